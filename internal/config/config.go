@@ -1,0 +1,160 @@
+// Package config reads postern.yaml into a validated Config. Every error names
+// the file, the line, the key and the fix.
+package config
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Config is a validated postern.yaml with its defaults filled in and its host
+// paths made absolute.
+type Config struct {
+	Version int               `yaml:"version"`
+	Name    string            `yaml:"name"`
+	Agent   Agent             `yaml:"agent"`
+	Secrets map[string]Secret `yaml:"secrets"`
+	Egress  Egress            `yaml:"egress"`
+	DNS     DNS               `yaml:"dns"`
+	TLS     TLS               `yaml:"tls"`
+	Network Network           `yaml:"network"`
+	Log     Log               `yaml:"log"`
+
+	// File is the absolute path of the file, or "" when there is none.
+	File string `yaml:"-"`
+	// Dir is the folder that relative paths start at.
+	Dir string `yaml:"-"`
+
+	label string         // the file as errors name it
+	lines map[string]int // by key, such as "agent.mounts[0]"
+}
+
+// Agent describes the agent's container.
+type Agent struct {
+	// Image and Build exclude each other. With neither, Postern's own image is used.
+	Image     string   `yaml:"image"`
+	Build     string   `yaml:"build"`
+	Packages  []string `yaml:"packages"`
+	Command   []string `yaml:"command"`
+	Workspace string   `yaml:"workspace"`
+	Mounts    []Mount  `yaml:"mounts"`
+	// Hide holds clean, slash-separated paths relative to the workspace.
+	Hide     []string          `yaml:"hide"`
+	Env      map[string]string `yaml:"env"`
+	Ports    []Port            `yaml:"ports"`
+	ReadOnly bool              `yaml:"read_only"`
+	Limits   Resources         `yaml:"limits"`
+}
+
+// Mount is a bind mount, written "SOURCE:TARGET[:ro|rw]".
+type Mount struct {
+	Source   string
+	Target   string
+	ReadOnly bool
+}
+
+// Port leads from the host's loopback to the agent's, written "PORT" or "HOST:AGENT".
+type Port struct {
+	Host  uint16
+	Agent uint16
+}
+
+// Resources bounds the agent's container.
+type Resources struct {
+	Memory Bytes   `yaml:"memory"`
+	CPUs   float64 `yaml:"cpus"` // 0: every core
+	PIDs   int     `yaml:"pids"`
+}
+
+// Bytes is a size, written as a number or with a unit such as 512m or 4g.
+type Bytes int64
+
+// Secret binds a credential to hosts, and to places in their requests.
+type Secret struct {
+	Hosts       []string          `yaml:"hosts" json:"hosts"`
+	From        Source            `yaml:"from" json:"-"`
+	Placeholder string            `yaml:"placeholder" json:"placeholder"`
+	Headers     []string          `yaml:"headers" json:"headers,omitempty"`
+	Query       []string          `yaml:"query" json:"query,omitempty"`
+	Path        []string          `yaml:"path" json:"path,omitempty"`
+	Form        []string          `yaml:"form" json:"form,omitempty"`
+	Set         map[string]string `yaml:"set" json:"set,omitempty"`
+	Exclusive   bool              `yaml:"exclusive" json:"exclusive,omitempty"`
+	Plaintext   bool              `yaml:"plaintext" json:"plaintext,omitempty"`
+}
+
+// Source says where the host finds a secret's value. At most one field is set.
+// With none, it is the variable of the secret's name, else secrets.env.
+type Source struct {
+	Env     string   `yaml:"env"`
+	File    string   `yaml:"file"`
+	Command []string `yaml:"command"`
+}
+
+// The values of egress.default.
+const (
+	DefaultAllow = "allow"
+	DefaultDeny  = "deny"
+	DefaultNone  = "none"
+)
+
+// Egress is the policy for traffic that leaves the sandbox.
+type Egress struct {
+	Default string `yaml:"default" json:"default"`
+	Rules   []Rule `yaml:"rules" json:"rules,omitempty"`
+	Limits  Limits `yaml:"limits" json:"limits"`
+}
+
+// Rule allows or denies targets. Exactly one of Allow and Deny is set.
+type Rule struct {
+	Allow   []string `yaml:"allow" json:"allow,omitempty"`
+	Deny    []string `yaml:"deny" json:"deny,omitempty"`
+	Private bool     `yaml:"private" json:"private,omitempty"`
+}
+
+// Limits bounds what the agent can make the gateway hold or do.
+type Limits struct {
+	Connections  int           `yaml:"connections" json:"connections"`
+	DNSPerSecond int           `yaml:"dns_per_second" json:"dns_per_second"`
+	HeaderSize   Bytes         `yaml:"header_size" json:"header_size"`
+	Handshake    time.Duration `yaml:"handshake" json:"handshake"`
+}
+
+// DNS says how the gateway resolves names.
+type DNS struct {
+	// Upstreams are "ADDRESS:PORT". With none, the gateway's resolv.conf is used.
+	Upstreams []string              `yaml:"upstreams" json:"upstreams,omitempty"`
+	Hosts     map[string]netip.Addr `yaml:"hosts" json:"hosts,omitempty"`
+}
+
+// TLS names further certificate authorities.
+type TLS struct {
+	ExtraRoots []string `yaml:"extra_roots"`
+}
+
+// Network describes the Docker networks.
+type Network struct {
+	// External names an existing Docker network to use as the outside.
+	External string `yaml:"external"`
+	// LinkBlock is the /16 that link addresses and refused names come from.
+	LinkBlock netip.Prefix `yaml:"link_block"`
+	// MTU is that of the outside network; 0 leaves it to Docker.
+	MTU int `yaml:"mtu"`
+}
+
+// Log configures the gateway's log.
+type Log struct {
+	Level string `yaml:"level" json:"level"`
+}
+
+// Gateway is the part of a Config that the gateway runs on. It holds no secret
+// and refers to no file.
+type Gateway struct {
+	Secrets map[string]Secret `json:"secrets,omitempty"`
+	Egress  Egress            `json:"egress"`
+	DNS     DNS               `json:"dns"`
+	// ExtraRoots is the PEM text of tls.extra_roots.
+	ExtraRoots string       `json:"extra_roots,omitempty"`
+	LinkBlock  netip.Prefix `json:"link_block"`
+	Log        Log          `json:"log"`
+}

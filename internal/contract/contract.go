@@ -1,0 +1,85 @@
+// Package contract holds what the host, the gateway and the agent's init must
+// agree on: paths, variables, ports and the messages that pass between them.
+package contract
+
+import "github.com/postern-sandbox/postern/internal/config"
+
+// Paths in the containers.
+const (
+	// ImageBinary is the postern binary in the gateway's image.
+	ImageBinary = "/usr/local/bin/postern"
+	// StateDir is the volume that only the gateway mounts.
+	StateDir = "/var/lib/postern"
+	// SharedDir is the volume that the gateway writes and the agent only reads.
+	SharedDir = "/.postern"
+	// SharedBinary is the agent's init, and the way into its container.
+	SharedBinary = SharedDir + "/postern"
+	// SharedBundle holds the public roots, the sandbox's CA and tls.extra_roots.
+	SharedBundle = SharedDir + "/ca-bundle.pem"
+	// RunDir is a tmpfs in both containers.
+	RunDir = "/run/postern"
+	// Workspace is where the agent finds the user's files.
+	Workspace = "/workspace"
+	// Home is the workload's home folder, a volume.
+	Home = "/home/agent"
+	// SystemBundle is the agent's full trust bundle, which the CA variables name.
+	SystemBundle = "/etc/ssl/certs/ca-certificates.crt"
+)
+
+// GatewayUID is the user and group of the gateway once its network is set up.
+const GatewayUID = 65532
+
+// Variables that configure the containers.
+const (
+	// GatewaySpecVar holds a GatewaySpec as JSON.
+	GatewaySpecVar = "POSTERN_GATEWAY"
+	// AgentSpecVar holds an AgentSpec as JSON.
+	AgentSpecVar = "POSTERN_AGENT"
+	// ConfigVarPrefix, followed by 0, 1, ..., holds the pieces of a config.Gateway
+	// as JSON. It is set under plain Compose only; otherwise the gateway waits for
+	// a Setup on its control socket.
+	ConfigVarPrefix = "POSTERN_CONFIG_"
+	// SecretVarPrefix, followed by a secret's name, holds its value under plain Compose.
+	SecretVarPrefix = "POSTERN_SECRET_"
+	// GitNameVar and GitEmailVar give the workload's git identity.
+	GitNameVar  = "POSTERN_GIT_NAME"
+	GitEmailVar = "POSTERN_GIT_EMAIL"
+)
+
+// Setup is all that the gateway's data path runs on.
+type Setup struct {
+	Config config.Gateway `json:"config"`
+	// Secrets holds real values by name. Requests that need a missing one are refused.
+	Secrets map[string]string `json:"secrets"`
+}
+
+// GatewaySpec is the part of the gateway's configuration that is fixed for the
+// life of its container.
+type GatewaySpec struct {
+	Links []Link `json:"links"`
+	// Ports are the agent's ports that the host may reach. The gateway listens for
+	// Ports[i] on FirstForwardPort+i.
+	Ports []uint16 `json:"ports,omitempty"`
+}
+
+// FirstForwardPort is the gateway's port that the first of agent.ports is published from.
+const FirstForwardPort = 20000
+
+// AgentSpec configures the agent's init.
+type AgentSpec struct {
+	Link Link `json:"link"`
+	// User is the workload's identity. When nil it is the workspace's owner.
+	User *User `json:"user,omitempty"`
+	// Command replaces the image's command. The image's entrypoint stays.
+	Command []string `json:"command,omitempty"`
+	// Idle starts no workload, so that `postern run` can start it on a terminal.
+	Idle bool `json:"idle,omitempty"`
+	// Ports are the ports on localhost that the gateway may lead the host to.
+	Ports []uint16 `json:"ports,omitempty"`
+}
+
+// User is a numeric identity.
+type User struct {
+	UID int `json:"uid"`
+	GID int `json:"gid"`
+}
