@@ -1,0 +1,117 @@
+// Package engine drives the Docker engine and Compose through their command
+// lines, so that the user's contexts, credential helpers and builders apply.
+package engine
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"time"
+)
+
+// The reasons why there is no engine to work with.
+var (
+	ErrNoDocker     = errors.New("the docker command is not installed")
+	ErrNoDaemon     = errors.New("the Docker engine does not answer")
+	ErrNoPermission = errors.New("you may not use the Docker engine")
+	ErrNoCompose    = errors.New("there is no Docker Compose")
+	ErrRemote       = errors.New("the Docker engine is on another machine")
+)
+
+// interruptGrace is how long an interrupted command may tidy up before it is killed.
+const interruptGrace = 5 * time.Second
+
+// Engine runs docker commands. It is safe for concurrent use.
+type Engine struct {
+	docker string
+	env    []string
+}
+
+// New finds the docker command, and does not yet contact the engine. The
+// withheld variables, such as those that hold secrets, are kept from every
+// command that the Engine starts, and so is every COMPOSE_ variable.
+func New(withheld ...string) (*Engine, error) {
+	docker, err := exec.LookPath("docker")
+	if err != nil {
+		return nil, fmt.Errorf("%w, or not on PATH: see https://docs.docker.com/get-docker/", ErrNoDocker)
+	}
+	env := slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		name, _, _ := strings.Cut(entry, "=")
+		return strings.HasPrefix(name, "COMPOSE_") || slices.Contains(withheld, name)
+	})
+	return &Engine{docker: docker, env: append(env, "DOCKER_CLI_HINTS=false")}, nil
+}
+
+// Command prepares `docker ARGS`. The end of ctx interrupts it as Ctrl-C would.
+func (e *Engine) Command(ctx context.Context, args ...string) *exec.Cmd {
+	return e.command(ctx, e.docker, args)
+}
+
+// Output runs `docker ARGS` and returns its standard output without the space
+// around it. See Run for its errors.
+func (e *Engine) Output(ctx context.Context, args ...string) (string, error) {
+	return Run(ctx, e.Command(ctx, args...))
+}
+
+func (e *Engine) command(ctx context.Context, path string, args []string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, path, args...)
+	cmd.Env = slices.Clone(e.env)
+	cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) }
+	cmd.WaitDelay = interruptGrace
+	return cmd
+}
+
+// Error is a command that ran and failed.
+type Error struct {
+	Args   []string
+	Status int
+	Stderr string
+}
+
+func (e *Error) Error() string {
+	if e.Stderr != "" {
+		return e.Stderr
+	}
+	return fmt.Sprintf("`%s` failed with status %d", strings.Join(e.Args, " "), e.Status)
+}
+
+// Run runs cmd, which was prepared with ctx, and returns its standard output
+// without the space around it. A failure is ctx's error, ErrNoDaemon,
+// ErrNoPermission or an *Error.
+func Run(ctx context.Context, cmd *exec.Cmd) (string, error) {
+	var stdout, stderr bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	err := cmd.Run()
+	output := strings.TrimSpace(stdout.String())
+	var exit *exec.ExitError
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return output, ctx.Err()
+	case errors.As(err, &exit):
+		failure := &Error{Args: cmd.Args, Status: exit.ExitCode(), Stderr: strings.TrimSpace(stderr.String())}
+		return output, explain(failure)
+	}
+	return output, err
+}
+
+// explain recognises a failure to reach the engine. The docker command tells
+// it apart only in words, and those changed with version 29.
+func explain(failure *Error) error {
+	text := strings.ToLower(failure.Stderr)
+	contains := func(phrase string) bool { return strings.Contains(text, phrase) }
+	switch {
+	case contains("permission denied while trying to connect"):
+		return fmt.Errorf("%w: join the group \"docker\" and log in again, or use a rootless engine\n%s",
+			ErrNoPermission, failure.Stderr)
+	case contains("cannot connect to the docker daemon"), contains("failed to connect to the docker api"),
+		contains("error during connect"):
+		return fmt.Errorf("%w: start Docker, or check DOCKER_HOST and `docker context ls`\n%s",
+			ErrNoDaemon, failure.Stderr)
+	}
+	return failure
+}
