@@ -1,0 +1,82 @@
+package contract
+
+// ContainerUser is the user that both containers start as. It is numeric so that
+// it means the same whatever the image's /etc/passwd says.
+const ContainerUser = "0:0"
+
+// Grants is all that a container gets beyond a service that drops every
+// capability and sets no-new-privileges.
+type Grants struct {
+	// Capabilities are added back, and spelled as in Compose's cap_add.
+	Capabilities []string
+	Sysctls      map[string]string
+	// Tmpfs holds mounts as "TARGET:OPTIONS", spelled as in Compose's tmpfs.
+	Tmpfs []string
+}
+
+// GatewayGrants returns what the gateway's container needs. The gateway gives
+// the capabilities up before it reads any traffic.
+func GatewayGrants() Grants {
+	return Grants{
+		Capabilities: []string{
+			"CHOWN",     // hand its folders to GatewayUID
+			"NET_ADMIN", // links and firewall
+			"NET_RAW",   // the legacy back end of iptables
+			"SETGID",
+			"SETPCAP", // empty the bounding set
+			"SETUID",
+		},
+		Sysctls: map[string]string{
+			"net.ipv4.ip_forward": "0",
+			// Every refused datagram is answered, so that QUIC falls back at once.
+			"net.ipv4.icmp_ratelimit": "0",
+		},
+		Tmpfs: []string{"/run:rw,nosuid,nodev,noexec,mode=755,size=1m"},
+	}
+}
+
+// AgentGrants returns what the agent's container needs. The capabilities are the
+// init's; the workload holds none. The container's memory limit bounds /tmp and /run.
+func AgentGrants() Grants {
+	return Grants{
+		Capabilities: []string{
+			"CHOWN",     // hand the home folder to the workload
+			"KILL",      // pass signals to another user
+			"NET_ADMIN", // raise the link and follow the gateway
+			"SETGID",
+			"SETPCAP", // empty the workload's bounding set
+			"SETUID",
+		},
+		Tmpfs: []string{
+			"/tmp:rw,nosuid,nodev,exec,mode=1777",
+			"/run:rw,nosuid,nodev,exec,mode=1777",
+			// A mount of its own cannot be renamed by a workload that may write /run.
+			RunDir + ":rw,nosuid,nodev,noexec,mode=755,size=32m",
+		},
+	}
+}
+
+// TrustEnv returns the variables that lead tools with a trust store of their own
+// to SystemBundle. They belong in the environment of the agent's container, where
+// every `docker exec` sees them.
+func TrustEnv() map[string]string {
+	env := map[string]string{"DENO_TLS_CA_STORE": "system,mozilla"}
+	for _, name := range []string{
+		"AWS_CA_BUNDLE",
+		"CARGO_HTTP_CAINFO",
+		"CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",
+		"CODEX_CA_CERTIFICATE",
+		"CURL_CA_BUNDLE",
+		"DENO_CERT",
+		"GIT_SSL_CAINFO",
+		"GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+		"NIX_SSL_CERT_FILE",
+		"NODE_EXTRA_CA_CERTS",
+		"PIP_CERT",
+		"REQUESTS_CA_BUNDLE",
+		"SSL_CERT_FILE",
+	} {
+		env[name] = SystemBundle
+	}
+	return env
+}
