@@ -1,0 +1,6 @@
+package contract
+
+// ImageStartVar holds the entrypoint and command of the agent's base image, as
+// {"entrypoint":[...],"cmd":[...]}. `prepare-image` reads it when it is given no
+// argument: a RUN step in exec form, which needs no shell, cannot expand one.
+const ImageStartVar = "POSTERN_IMAGE_START"
