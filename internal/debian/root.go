@@ -32,7 +32,10 @@ func writeRoot(ctx context.Context, w io.Writer, debs string) error {
 		return err
 	}
 	root := tar.NewWriter(w)
+	// Packages share folders, and the engine refuses a name that comes twice.
+	seen := map[string]bool{".": true}
 	for _, dir := range merged {
+		seen["usr/"+dir] = true
 		err := errors.Join(
 			root.WriteHeader(&tar.Header{Typeflag: tar.TypeDir, Name: "usr/" + dir, Mode: 0o755}),
 			root.WriteHeader(&tar.Header{Typeflag: tar.TypeSymlink, Name: dir, Linkname: "usr/" + dir, Mode: 0o777}),
@@ -48,14 +51,14 @@ func writeRoot(ctx context.Context, w io.Writer, debs string) error {
 		if err := engine.RunLogged(ctx, cmd); err != nil {
 			return err
 		}
-		if err := copyMerged(root, tar.NewReader(&files)); err != nil {
+		if err := copyMerged(root, tar.NewReader(&files), seen); err != nil {
 			return fmt.Errorf("%s: %w", entry.Name(), err)
 		}
 	}
 	return root.Close()
 }
 
-func copyMerged(root *tar.Writer, files *tar.Reader) error {
+func copyMerged(root *tar.Writer, files *tar.Reader, seen map[string]bool) error {
 	for {
 		header, err := files.Next()
 		if errors.Is(err, io.EOF) {
@@ -65,9 +68,10 @@ func copyMerged(root *tar.Writer, files *tar.Reader) error {
 			return err
 		}
 		header.Name = mergedPath(header.Name)
-		if header.Name == "." || slices.ContainsFunc(omitted, func(dir string) bool { return strings.HasPrefix(header.Name, dir) }) {
+		if seen[header.Name] || slices.ContainsFunc(omitted, func(dir string) bool { return strings.HasPrefix(header.Name, dir) }) {
 			continue
 		}
+		seen[header.Name] = true
 		if header.Typeflag == tar.TypeLink {
 			header.Linkname = mergedPath(header.Linkname)
 		}
