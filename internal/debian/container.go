@@ -46,17 +46,24 @@ func readImage(ctx context.Context, docker *engine.Engine, image, program, arg s
 // runScript runs script as root in a new container, with the folder debs as a
 // tar archive on its standard input. On success it hands the container to keep.
 func runScript(ctx context.Context, docker *engine.Engine, image, script, debs string, keep func(container string) error) error {
+	env, err := readImage(ctx, docker, image, "env", "--null")
+	if err != nil {
+		return err
+	}
 	name := temporaryName()
 	defer remove(ctx, docker, "rm", "--force", "--volumes", name)
+	// A commit cannot clear an entrypoint, so the container has none.
 	args := []string{"run", "--name", name, "--interactive", "--network", "none", "--log-driver", "none",
-		"--user", "0:0", "--entrypoint", "/bin/sh"}
-	for _, variable := range proxyVars {
-		// A name without a value, and absent from the command's own environment, is unset.
-		args = append(args, "--env", variable, "--env", strings.ToLower(variable))
+		"--user", "0:0", "--entrypoint="}
+	for entry := range strings.SplitSeq(env, "\x00") {
+		if variable, _, _ := strings.Cut(entry, "="); isProxy(entry) {
+			// A name without a value, and absent from the command's own environment, is unset.
+			args = append(args, "--env", variable)
+		}
 	}
-	cmd := docker.Command(ctx, append(args, image, "-c", script)...)
-	cmd.Env = withoutProxies(cmd.Env)
-	err := feed(ctx, cmd, func(w io.Writer) error {
+	cmd := docker.Command(ctx, append(args, image, "/bin/sh", "-c", script)...)
+	cmd.Env = slices.DeleteFunc(cmd.Env, isProxy)
+	err = feed(ctx, cmd, func(w io.Writer) error {
 		archive := tar.NewWriter(w)
 		if err := archive.AddFS(os.DirFS(debs)); err != nil {
 			return err
@@ -69,11 +76,10 @@ func runScript(ctx context.Context, docker *engine.Engine, image, script, debs s
 	return keep(name)
 }
 
-func withoutProxies(env []string) []string {
-	return slices.DeleteFunc(env, func(entry string) bool {
-		name, _, _ := strings.Cut(entry, "=")
-		return slices.Contains(proxyVars, strings.ToUpper(name))
-	})
+// isProxy reports whether an entry of an environment sets one of proxyVars.
+func isProxy(entry string) bool {
+	name, _, _ := strings.Cut(entry, "=")
+	return slices.Contains(proxyVars, strings.ToUpper(name))
 }
 
 // commit saves container as tag, to start in the way that the image from does.
