@@ -2,10 +2,7 @@
 // the file, the line, the key and the fix.
 package config
 
-import (
-	"net/netip"
-	"time"
-)
+import "net/netip"
 
 // Config is a validated postern.yaml with its defaults filled in and its host
 // paths made absolute.
@@ -89,35 +86,6 @@ type Source struct {
 	Env     string   `yaml:"env"`
 	File    string   `yaml:"file"`
 	Command []string `yaml:"command"`
-}
-
-// The values of egress.default.
-const (
-	DefaultAllow = "allow"
-	DefaultDeny  = "deny"
-	DefaultNone  = "none"
-)
-
-// Egress is the policy for traffic that leaves the sandbox.
-type Egress struct {
-	Default string `yaml:"default" json:"default"`
-	Rules   []Rule `yaml:"rules" json:"rules,omitempty"`
-	Limits  Limits `yaml:"limits" json:"limits"`
-}
-
-// Rule allows or denies targets. Exactly one of Allow and Deny is set.
-type Rule struct {
-	Allow   []string `yaml:"allow" json:"allow,omitempty"`
-	Deny    []string `yaml:"deny" json:"deny,omitempty"`
-	Private bool     `yaml:"private" json:"private,omitempty"`
-}
-
-// Limits bounds what the agent can make the gateway hold or do.
-type Limits struct {
-	Connections  int           `yaml:"connections" json:"connections"`
-	DNSPerSecond int           `yaml:"dns_per_second" json:"dns_per_second"`
-	HeaderSize   Bytes         `yaml:"header_size" json:"header_size"`
-	Handshake    time.Duration `yaml:"handshake" json:"handshake"`
 }
 
 // DNS says how the gateway resolves names.

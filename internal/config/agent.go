@@ -1,0 +1,94 @@
+package config
+
+import (
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/distribution/reference"
+)
+
+// maxPorts keeps the gateway's forwarding ports within their range.
+const maxPorts = 256
+
+var (
+	packageName  = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9+._:=~-]*$`)
+	variableName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
+)
+
+func (v *validator) agent(agent *Agent) {
+	if v.has("agent.image") {
+		if _, err := reference.ParseAnyReference(agent.Image); err != nil {
+			v.fail("agent.image", "%q is not an image such as debian:bookworm-slim", agent.Image)
+		}
+	}
+	if v.has("agent.build") {
+		if v.has("agent.image") {
+			v.fail("agent.build", "cannot stand beside agent.image: keep one")
+		}
+		agent.Build = v.hostPath("agent.build", agent.Build)
+	}
+	v.each("agent.packages", agent.Packages, func(name string) error {
+		return unless(packageName.MatchString(name), "%q is not one package's name, such as ripgrep", name)
+	})
+	if len(agent.Command) > 0 && agent.Command[0] == "" {
+		v.fail("agent.command", "must start with a program, as in [sleep, infinity]")
+	}
+	agent.Workspace = v.hostPath("agent.workspace", agent.Workspace)
+	v.mounts(agent.Mounts)
+	for i, path := range agent.Hide {
+		key := fmt.Sprintf("agent.hide[%d]", i)
+		agent.Hide[i] = filepath.ToSlash(filepath.Clean(path))
+		if !filepath.IsLocal(path) || agent.Hide[i] == "." {
+			v.fail(key, "%q is not a path inside the workspace, such as .env", path)
+		} else if strings.ContainsAny(path, "*?") {
+			v.fail(key, "%q: wildcards are not expanded here, so list each path", path)
+		}
+	}
+	for name := range agent.Env {
+		if err := checkVariable(name); err != nil {
+			v.fail("agent.env."+name, "%v", err)
+		} else if _, isSecret := v.cfg.Secrets[name]; isSecret {
+			v.fail("agent.env."+name, "is also a secret, whose placeholder fills this variable: remove it here")
+		}
+	}
+	v.ports(agent.Ports)
+	within(v, "agent.limits.memory", agent.Limits.Memory, 32<<20, 16<<40)
+	within(v, "agent.limits.pids", agent.Limits.PIDs, 32, 4<<20)
+	if v.has("agent.limits.cpus") {
+		within(v, "agent.limits.cpus", agent.Limits.CPUs, 0.01, 4096)
+	}
+}
+
+func checkVariable(name string) error {
+	if strings.HasPrefix(name, "POSTERN_") {
+		return fmt.Errorf("%q: names that start with POSTERN_ are Postern's own, so choose another", name)
+	}
+	return unless(variableName.MatchString(name), "%q is not a variable's name: use letters, digits and _, as in API_KEY", name)
+}
+
+func (v *validator) mounts(mounts []Mount) {
+	targets := map[string]bool{}
+	for i, mount := range mounts {
+		key := fmt.Sprintf("agent.mounts[%d]", i)
+		mounts[i].Source = v.hostPath(key, mount.Source)
+		if targets[mount.Target] {
+			v.fail(key, "%s is the target of an earlier mount: choose another", mount.Target)
+		}
+		targets[mount.Target] = true
+	}
+}
+
+func (v *validator) ports(ports []Port) {
+	if len(ports) > maxPorts {
+		v.fail("agent.ports", "lists %d ports, and the limit is %d", len(ports), maxPorts)
+	}
+	taken := map[uint16]bool{}
+	for i, port := range ports {
+		if taken[port.Host] {
+			v.fail(fmt.Sprintf("agent.ports[%d]", i), "the host's port %d is listed twice: remove one", port.Host)
+		}
+		taken[port.Host] = true
+	}
+}

@@ -1,0 +1,205 @@
+package config
+
+import (
+	"fmt"
+	"net/url"
+	"regexp"
+	"strings"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/postern-sandbox/postern/internal/pattern"
+)
+
+// The values of egress.default.
+const (
+	DefaultAllow = "allow"
+	DefaultDeny  = "deny"
+	DefaultNone  = "none"
+)
+
+// Egress is the policy for traffic that leaves the sandbox.
+type Egress struct {
+	Default string `yaml:"default" json:"default"`
+	Rules   []Rule `yaml:"rules" json:"rules,omitempty"`
+	Proxy   *Proxy `yaml:"proxy" json:"proxy,omitempty"`
+	Limits  Limits `yaml:"limits" json:"limits"`
+}
+
+// Rule allows or denies targets. Exactly one of Allow and Deny is set.
+type Rule struct {
+	Allow   []string `yaml:"allow" json:"allow,omitempty"`
+	Deny    []string `yaml:"deny" json:"deny,omitempty"`
+	Private bool     `yaml:"private" json:"private,omitempty"`
+	Methods []string `yaml:"methods" json:"methods,omitempty"`
+	Paths   []string `yaml:"paths" json:"paths,omitempty"`
+	Push    *Push    `yaml:"push" json:"push,omitempty"`
+	GraphQL *GraphQL `yaml:"graphql" json:"graphql,omitempty"`
+	Limit   *Quota   `yaml:"limit" json:"limit,omitempty"`
+}
+
+// Push names the only git pushes that an allow rule lets through.
+type Push struct {
+	Repos []string `yaml:"repos" json:"repos,omitempty"` // none: any repository
+	// Refs are branches, or full names that start with "refs/".
+	Refs   []string `yaml:"refs" json:"refs,omitempty"`
+	Delete bool     `yaml:"delete" json:"delete,omitempty"`
+}
+
+// GraphQL lets through queries, and only the mutation fields that it names.
+type GraphQL struct {
+	Mutations []string `yaml:"mutations" json:"mutations,omitempty"`
+}
+
+// Quota caps the traffic of one allow rule. Zero is no cap.
+type Quota struct {
+	RequestsPerMinute int   `yaml:"requests_per_minute" json:"requests_per_minute,omitempty"`
+	UploadPerRequest  Bytes `yaml:"upload_per_request" json:"upload_per_request,omitempty"`
+	UploadTotal       Bytes `yaml:"upload_total" json:"upload_total,omitempty"`
+}
+
+// Proxy is an HTTP proxy that the gateway's traffic leaves through.
+type Proxy struct {
+	// URL holds no user name or password once the file is loaded.
+	URL      string   `yaml:"url" json:"url"`
+	Username string   `yaml:"username" json:"username,omitempty"`
+	Password Source   `yaml:"password" json:"-"`
+	Except   []string `yaml:"except" json:"except,omitempty"`
+	// InlinePassword is one that was written in the URL.
+	InlinePassword string `yaml:"-" json:"-"`
+}
+
+// ProxyPassword is the name of the proxy's password among the secrets' values.
+const ProxyPassword = "POSTERN_PROXY_PASSWORD"
+
+// Limits bounds what the agent can make the gateway hold or do.
+type Limits struct {
+	Connections  int           `yaml:"connections" json:"connections"`
+	DNSPerSecond int           `yaml:"dns_per_second" json:"dns_per_second"`
+	HeaderSize   Bytes         `yaml:"header_size" json:"header_size"`
+	Handshake    time.Duration `yaml:"handshake" json:"handshake"`
+}
+
+func (v *validator) egress(egress *Egress) {
+	switch egress.Default {
+	case DefaultAllow, DefaultDeny, DefaultNone:
+	default:
+		v.fail("egress.default", "%q is not a default: write allow, deny or none", egress.Default)
+	}
+	for i := range egress.Rules {
+		v.rule(RuleKey(i), &egress.Rules[i])
+	}
+	if egress.Proxy != nil {
+		v.proxy(egress.Proxy)
+	}
+	limits := egress.Limits
+	within(v, "egress.limits.connections", limits.Connections, 1, 1_000_000)
+	within(v, "egress.limits.dns_per_second", limits.DNSPerSecond, 1, 1_000_000)
+	within(v, "egress.limits.header_size", limits.HeaderSize, 1<<10, 16<<20)
+	within(v, "egress.limits.handshake", limits.Handshake, 100*time.Millisecond, 10*time.Minute)
+}
+
+// RuleKey names a rule in errors, in `check` and in the log.
+func RuleKey(index int) string { return fmt.Sprintf("egress.rules[%d]", index) }
+
+var graphQLField = regexp.MustCompile(`^[_A-Za-z*][_0-9A-Za-z*]*$`)
+
+func (v *validator) rule(key string, rule *Rule) {
+	if v.has(key+".allow") == v.has(key+".deny") {
+		v.fail(key, "a rule needs either `allow` or `deny`, as in `- allow: [example.com]`")
+	}
+	// Read as absent, an empty one of these would change the rule's reach unseen.
+	for _, list := range []struct {
+		name  string
+		items []string
+	}{{"allow", rule.Allow}, {"deny", rule.Deny}, {"methods", rule.Methods}, {"paths", rule.Paths}} {
+		if v.has(key+"."+list.name) && len(list.items) == 0 {
+			v.fail(key+"."+list.name, "is empty: list at least one entry, or remove the key")
+		}
+	}
+	v.each(key+".allow", rule.Allow, checkTarget)
+	v.each(key+".deny", rule.Deny, checkTarget)
+	v.each(key+".paths", rule.Paths, checkPath)
+	v.each(key+".methods", rule.Methods, func(method string) error {
+		return unless(httpguts.ValidHeaderFieldName(method) && method != "*", "%q is not an HTTP method such as GET or DELETE", method)
+	})
+	for _, name := range []string{"private", "push", "graphql", "limit"} {
+		if len(rule.Deny) > 0 && v.has(key+"."+name) {
+			v.fail(key+"."+name, "belongs on an allow rule, where it says what may pass")
+		}
+	}
+	if rule.Push != nil {
+		v.push(key+".push", rule.Push)
+	}
+	if rule.GraphQL != nil {
+		v.each(key+".graphql.mutations", rule.GraphQL.Mutations, func(field string) error {
+			return unless(graphQLField.MatchString(field), "%q is not a field name such as addComment", field)
+		})
+	}
+	if rule.Limit != nil {
+		v.quota(key+".limit", *rule.Limit)
+	}
+}
+
+func (v *validator) push(key string, push *Push) {
+	if v.has(key+".repos") && len(push.Repos) == 0 {
+		v.fail(key+".repos", "is empty: list a repository such as acme/shop, or remove the key to mean any")
+	}
+	v.each(key+".repos", push.Repos, func(repo string) error { return checkPath("/" + strings.TrimPrefix(repo, "/")) })
+	v.each(key+".refs", push.Refs, func(ref string) error {
+		valid := ref != "" && !strings.ContainsAny(ref, " ~^:?[\\") && !strings.Contains(ref, "..") && !strings.HasPrefix(ref, "/")
+		return unless(valid, "%q is not a branch such as agent/* or a ref such as refs/tags/v*", ref)
+	})
+}
+
+func (v *validator) quota(key string, quota Quota) {
+	if quota == (Quota{}) {
+		v.fail(key, "caps nothing: set requests_per_minute, upload_per_request or upload_total above 0")
+	}
+	for name, value := range map[string]int64{
+		"requests_per_minute": int64(quota.RequestsPerMinute),
+		"upload_per_request":  int64(quota.UploadPerRequest),
+		"upload_total":        int64(quota.UploadTotal),
+	} {
+		if v.has(key+"."+name) && value <= 0 {
+			v.fail(key+"."+name, "must be above 0; remove the key for no cap")
+		}
+	}
+}
+
+// proxy never quotes the URL, which may hold a password.
+func (v *validator) proxy(proxy *Proxy) {
+	const key = "egress.proxy"
+	parsed, err := url.Parse(proxy.URL)
+	if err == nil {
+		_, _, err = pattern.ParseAuthority(parsed.Host)
+	}
+	if err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || strings.Trim(parsed.RequestURI(), "/") != "" {
+		v.fail(key, "expected a URL such as http://proxy.example.com:3128, with special characters in a password percent-encoded")
+		return
+	}
+	if parsed.User != nil {
+		if proxy.Username != "" || v.has(key+".password") {
+			v.fail(key, "has credentials both in the URL and under `username` or `password`: keep the keys")
+		}
+		proxy.Username = parsed.User.Username()
+		proxy.InlinePassword, _ = parsed.User.Password()
+	}
+	if v.has(key+".password") && proxy.Username == "" {
+		v.fail(key+".password", "needs `username` beside it")
+	}
+	proxy.URL = parsed.Scheme + "://" + parsed.Host
+	v.source(key+".password", &proxy.Password)
+	v.each(key+".except", proxy.Except, checkTarget)
+}
+
+func checkTarget(text string) error {
+	_, err := pattern.ParseTarget(text)
+	return err
+}
+
+func checkPath(text string) error {
+	_, err := pattern.ParsePath(text)
+	return err
+}

@@ -1,0 +1,68 @@
+package config
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/textfile"
+)
+
+// Gateway returns the gateway's part of the configuration, reading the files of
+// tls.extra_roots.
+func (c *Config) Gateway() (Gateway, error) {
+	var roots strings.Builder
+	for i, path := range c.TLS.ExtraRoots {
+		certificates, err := readCertificates(path)
+		if err != nil {
+			return Gateway{}, c.Errorf(fmt.Sprintf("tls.extra_roots[%d]", i), "%v; name a file of PEM or DER certificates", err)
+		}
+		for _, certificate := range certificates {
+			roots.Write(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw}))
+		}
+	}
+	return Gateway{
+		Secrets:    c.Secrets,
+		Egress:     c.Egress,
+		DNS:        c.DNS,
+		ExtraRoots: roots.String(),
+		LinkBlock:  c.Network.LinkBlock,
+		Log:        c.Log,
+	}, nil
+}
+
+// readCertificates takes only certificates, so that a key in the same file never
+// reaches the agent's bundle.
+func readCertificates(path string) ([]*x509.Certificate, error) {
+	raw, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	if certificates, err := x509.ParseCertificates(raw); err == nil && len(certificates) > 0 {
+		return certificates, nil
+	}
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	var certificates []*x509.Certificate
+	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
+		if block.Type != "CERTIFICATE" {
+			continue
+		}
+		certificate, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+		certificates = append(certificates, certificate)
+	}
+	if len(certificates) == 0 {
+		return nil, errors.New(path + " holds no certificate")
+	}
+	if len(certificates) != strings.Count(text, "-----BEGIN CERTIFICATE-----") {
+		return nil, errors.New(path + " holds a damaged certificate")
+	}
+	return certificates, nil
+}

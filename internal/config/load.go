@@ -1,0 +1,109 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"reflect"
+	"time"
+
+	"github.com/postern-sandbox/postern/internal/textfile"
+)
+
+// FileName is the configuration that commands look for in the current folder.
+const FileName = "postern.yaml"
+
+func defaults() *Config {
+	return &Config{
+		Agent: Agent{Workspace: ".", ReadOnly: true, Limits: Resources{Memory: 4 << 30, PIDs: 4096}},
+		Egress: Egress{
+			Default: DefaultAllow,
+			Limits:  Limits{Connections: 4096, DNSPerSecond: 2000, HeaderSize: 256 << 10, Handshake: 30 * time.Second},
+		},
+		Network: Network{LinkBlock: netip.MustParsePrefix("100.127.0.0/16")},
+		Log:     Log{Level: "info"},
+		lines:   map[string]int{},
+	}
+}
+
+// Load reads the file at path. With "" it reads FileName, and gives the defaults
+// if there is none.
+func Load(path string) (*Config, error) {
+	if path == "" {
+		path = FileName
+		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+			return withoutFile()
+		}
+	}
+	raw, err := textfile.Read(path)
+	if err != nil {
+		return nil, &Error{Message: fmt.Sprintf("cannot read the configuration: %v; name a file with -c, or write one with `postern init`", err)}
+	}
+	return Parse(raw, path)
+}
+
+func withoutFile() (*Config, error) {
+	// Running on the defaults would leave open what such a file means to close.
+	for _, near := range []string{"postern.yml", "postern.yaml.txt"} {
+		if _, err := os.Stat(near); err == nil {
+			return nil, &Error{File: near, Message: "is not read under this name: rename it to " + FileName + ", or pass it with -c"}
+		}
+	}
+	cfg, err := Parse([]byte("version: 1"), FileName)
+	if err != nil {
+		return nil, err
+	}
+	cfg.File, cfg.label, cfg.lines = "", "", nil
+	return cfg, nil
+}
+
+// Parse reads raw as the content of file. It reports every fault that it finds.
+func Parse(raw []byte, file string) (*Config, error) {
+	cfg := defaults()
+	cfg.label = file
+	var err error
+	if cfg.File, err = filepath.Abs(file); err != nil {
+		return nil, err
+	}
+	cfg.Dir = filepath.Dir(cfg.File)
+
+	root, err := parseYAML(raw, file)
+	if err != nil {
+		return nil, err
+	}
+	v := &validator{cfg: cfg}
+	(&decoder{validator: v}).decode(root, "", reflect.ValueOf(cfg).Elem())
+	if len(v.faults) == 0 {
+		v.validate()
+	}
+	if err := v.result(); err != nil {
+		return nil, err
+	}
+	return cfg, nil
+}
+
+// StateDir returns the host's folder for the sandbox of this name.
+func StateDir(name string) (string, error) {
+	base, err := xdgDir("XDG_STATE_HOME", ".local/state")
+	return filepath.Join(base, "postern", name), err
+}
+
+// UserDir returns the folder of the user's own files, such as secrets.env.
+func UserDir() (string, error) {
+	base, err := xdgDir("XDG_CONFIG_HOME", ".config")
+	return filepath.Join(base, "postern"), err
+}
+
+func xdgDir(variable, inHome string) (string, error) {
+	if dir := os.Getenv(variable); filepath.IsAbs(dir) {
+		return dir, nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("%w: set HOME or %s", err, variable)
+	}
+	return filepath.Join(home, inHome), nil
+}

@@ -1,0 +1,124 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/postern-sandbox/postern/internal/pattern"
+)
+
+// SecretMark stands for the value in a secret's `path` and `set` templates.
+const SecretMark = "{secret}"
+
+// SecretNames returns the names under `secrets`, sorted.
+func (c *Config) SecretNames() []string { return slices.Sorted(maps.Keys(c.Secrets)) }
+
+// ValidSecretName says why name cannot name a secret, or returns nil.
+func ValidSecretName(name string) error {
+	if name == ProxyPassword {
+		return nil
+	}
+	return checkVariable(name)
+}
+
+var placeholderText = regexp.MustCompile(`^[!-~]+$`)
+
+func (v *validator) secrets() {
+	names := v.cfg.SecretNames()
+	owners := map[string]string{}
+	for _, name := range names {
+		key, secret := "secrets."+name, v.cfg.Secrets[name]
+		if err := checkVariable(name); err != nil {
+			v.fail(key, "%v", err)
+			continue
+		}
+		if !v.has(key + ".placeholder") {
+			secret.Placeholder = "postern-placeholder-" + strings.ReplaceAll(strings.ToLower(name), "_", "-")
+		} else if !placeholderText.MatchString(secret.Placeholder) {
+			v.fail(key+".placeholder", "expected visible ASCII with no spaces, shaped like the real key")
+		}
+		if other, taken := owners[secret.Placeholder]; taken {
+			v.fail(key+".placeholder", "is also the placeholder of %s: give each secret its own", other)
+		}
+		owners[secret.Placeholder] = name
+		if !v.has(key + ".headers") {
+			secret.Headers = []string{"Authorization", "X-Api-Key"}
+		}
+		v.secretHosts(key+".hosts", secret.Hosts)
+		v.source(key+".from", &secret.From)
+		v.places(key, secret)
+		v.cfg.Secrets[name] = secret
+	}
+}
+
+func (v *validator) secretHosts(key string, hosts []string) {
+	if len(hosts) == 0 {
+		v.fail(key, "a secret goes only to the hosts bound to it: add `hosts: [api.example.com]`")
+	}
+	v.each(key, hosts, func(text string) error {
+		target, err := pattern.ParseTarget(text)
+		if err != nil {
+			return err
+		}
+		return unless(!target.Wildcard || strings.Contains(target.Name, "."),
+			"%q would hand the secret to anyone with a name there: name the service's own domain", text)
+	})
+}
+
+func (v *validator) source(key string, source *Source) {
+	given := 0
+	for _, name := range []string{"env", "file", "command"} {
+		if v.has(key + "." + name) {
+			given++
+		}
+	}
+	switch {
+	case !v.has(key):
+	case given != 1:
+		v.fail(key, "expected one of {env: NAME}, {file: PATH} and {command: [PROGRAM, ARG]}")
+	case v.has(key + ".file"):
+		source.File = v.hostPath(key+".file", source.File)
+	case v.has(key+".env") && !variableName.MatchString(source.Env):
+		// Not quoted: people paste the value itself here.
+		v.fail(key+".env", "expected the name of a variable, such as API_KEY, with no $")
+	case v.has(key+".command") && (len(source.Command) == 0 || source.Command[0] == ""):
+		v.fail(key+".command", "must start with a program, as in [op, read, REFERENCE]")
+	}
+}
+
+func (v *validator) places(key string, secret Secret) {
+	v.each(key+".headers", secret.Headers, checkSecretHeader)
+	named := func(name string) error { return unless(name != "", "is empty: name a parameter") }
+	v.each(key+".query", secret.Query, named)
+	v.each(key+".form", secret.Form, named)
+	v.each(key+".path", secret.Path, func(prefix string) error {
+		valid := strings.HasPrefix(prefix, "/") && strings.Count(prefix, SecretMark) == 1 &&
+			placeholderText.MatchString(prefix) && !strings.ContainsAny(prefix, "?#*")
+		return unless(valid, "got %q, expected the start of a path with one %s in it, such as \"/bot%[2]s/\"", prefix, SecretMark)
+	})
+	for name, template := range secret.Set {
+		if err := checkSecretHeader(name); err != nil {
+			v.fail(key+".set."+name, "%v", err)
+		} else if !httpguts.ValidHeaderFieldValue(template) {
+			v.fail(key+".set."+name, "holds a line break or control character: remove it")
+		}
+	}
+	if len(secret.Headers)+len(secret.Query)+len(secret.Path)+len(secret.Form)+len(secret.Set) == 0 {
+		v.fail(key, "names no place for the secret: add `headers`, `query`, `path`, `form` or `set`")
+	}
+}
+
+func checkSecretHeader(name string) error {
+	switch http.CanonicalHeaderKey(name) {
+	case "Host", "Content-Length", "Transfer-Encoding", "Connection", "Upgrade", "Te", "Trailer", "Keep-Alive",
+		"Proxy-Connection", "Proxy-Authorization":
+		return fmt.Errorf("%s steers the connection and cannot carry a secret: name a header such as Authorization", name)
+	}
+	return unless(httpguts.ValidHeaderFieldName(name), "%q is not a header's name, such as X-Api-Key", name)
+}

@@ -1,0 +1,73 @@
+package config
+
+import (
+	"errors"
+	"io"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/postern-sandbox/postern/internal/textfile"
+)
+
+// parseYAML returns the root of the file's one document.
+func parseYAML(raw []byte, file string) (*yaml.Node, error) {
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return nil, &Error{File: file, Message: err.Error()}
+	}
+	root := &yaml.Node{Kind: yaml.MappingNode}
+	documents := yaml.NewDecoder(strings.NewReader(text))
+	for seen := false; ; {
+		var document yaml.Node
+		err := documents.Decode(&document)
+		switch {
+		case errors.Is(err, io.EOF):
+			return root, nil
+		case err != nil:
+			return nil, syntaxError(err, text, file)
+		case len(document.Content) == 0 || isNull(document.Content[0]):
+		case seen:
+			return nil, &Error{File: file, Line: document.Line, Message: "a second document starts here: remove the `---` line"}
+		default:
+			root, seen = document.Content[0], true
+		}
+	}
+}
+
+func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == "!!null" }
+
+var yamlProblem = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
+
+// The parser's line is often that of the enclosing block, so a known slip is
+// looked for in the text itself.
+var slips = []struct {
+	sign *regexp.Regexp
+	fix  string
+}{
+	{regexp.MustCompile(`^ *\t\s*[^\s#]`), "indent with spaces, not tabs"},
+	{regexp.MustCompile(`^[^#]*\x{a0}`), "replace the no-break space with an ordinary one"},
+	{regexp.MustCompile(`^[^#"']*[\[,:-]\s*\*[.*]`), `put a value that starts with * in quotes, as in "*.example.com"`},
+	{regexp.MustCompile(`[\x00-\x08\x0b\x0c\x0e-\x1f]`), "remove the control character, and save the file as UTF-8"},
+}
+
+func syntaxError(err error, text, file string) error {
+	fault := &Error{File: file, Message: err.Error()}
+	if parts := yamlProblem.FindStringSubmatch(err.Error()); parts != nil {
+		fault.Line, _ = strconv.Atoi(parts[1])
+		fault.Line = max(fault.Line, 1)
+		fault.Message = "not valid YAML: " + parts[2]
+	}
+	for i, line := range strings.Split(text, "\n") {
+		for _, slip := range slips {
+			if i+1 >= fault.Line && slip.sign.MatchString(line) {
+				fault.Line, fault.Message = i+1, fault.Message+"; "+slip.fix
+				return fault
+			}
+		}
+	}
+	fault.Message += "; check the indentation, quotes and brackets from this line on"
+	return fault
+}
