@@ -1,0 +1,161 @@
+// Package secret finds secrets' values on the host. No error holds a value.
+package secret
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"time"
+	"unicode"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/textfile"
+)
+
+const (
+	// MaxSize bounds one value.
+	MaxSize = 32 << 10
+	// commandTimeout leaves time to unlock a password manager.
+	commandTimeout = 2 * time.Minute
+)
+
+// Resolve returns the value of every secret of cfg by name, and the proxy's
+// password as config.ProxyPassword. It reports all that are missing at once.
+func Resolve(ctx context.Context, cfg *config.Config) (map[string]string, error) {
+	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
+	values := map[string]string{}
+	var faults []error
+	find := func(key, name string, source config.Source) {
+		value, err := finder.find(ctx, name, source)
+		if err != nil {
+			faults = append(faults, cfg.Errorf(key, "%v", err))
+		}
+		values[name] = value
+	}
+	for _, name := range cfg.SecretNames() {
+		find("secrets."+name, name, cfg.Secrets[name].From)
+	}
+	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
+		values[config.ProxyPassword] = proxy.InlinePassword
+	} else if proxy != nil && proxy.Username != "" {
+		find("egress.proxy.password", config.ProxyPassword, proxy.Password)
+	}
+	if len(faults) > 0 {
+		return nil, errors.Join(faults...)
+	}
+	return values, nil
+}
+
+type finder struct {
+	dir    string
+	stored func() (*envFile, error)
+}
+
+func (f finder) find(ctx context.Context, name string, source config.Source) (string, error) {
+	switch {
+	case source.File != "":
+		raw, err := textfile.Read(source.File)
+		if err != nil {
+			return "", fmt.Errorf("cannot read %s: %w; create the file, or change `from`", name, err)
+		}
+		return fromFile(name, raw)
+	case len(source.Command) > 0:
+		return f.fromCommand(ctx, name, source.Command)
+	}
+	variable := cmp.Or(source.Env, name)
+	value, isSet := os.LookupEnv(variable)
+	if value != "" {
+		return Clean(name, []byte(value))
+	}
+	store, err := f.stored()
+	if err != nil {
+		return "", err
+	}
+	if value, found, err := store.lookup(variable); found {
+		return value, err
+	}
+	state := "is missing"
+	if isSet {
+		state = "is empty"
+	}
+	return "", fmt.Errorf("%s %s: export the variable %s, or run `postern secret set %[3]s` (which stores it in %s), "+
+		"or give it `from: {file: PATH}` or `from: {command: [...]}`%s", name, state, variable, store.path, store.unreadHint())
+}
+
+// fromFile also takes a file that assigns the secret's name, as a .env does.
+func fromFile(name string, raw []byte) (string, error) {
+	if text, err := textfile.Decode(raw); err == nil {
+		file := parseEnvFile("its file", text)
+		if value, found, err := file.lookup(name); found {
+			return value, err
+		}
+		if lines := file.otherLines(); len(lines) == 1 {
+			raw = []byte(lines[0])
+		}
+	}
+	return Clean(name, raw)
+}
+
+func (f finder) fromCommand(ctx context.Context, name string, argv []string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+	defer cancel()
+	var output cappedBuffer
+	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
+	// Its prompts reach the user. Standard input stays unread: it may be the agent's.
+	command.Dir, command.Stdout, command.Stderr, command.WaitDelay = f.dir, &output, os.Stderr, time.Second
+	if err := command.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+		return "", fmt.Errorf("the command for %s, %s, failed: %w; try it by hand in %s", name, argv[0], cmp.Or(ctx.Err(), err), f.dir)
+	}
+	return Clean(name, output.kept.Bytes())
+}
+
+type cappedBuffer struct{ kept bytes.Buffer }
+
+func (b *cappedBuffer) Write(p []byte) (int, error) {
+	if b.kept.Len()+len(p) > 4*MaxSize {
+		return 0, errors.New("it printed too much")
+	}
+	return b.kept.Write(p)
+}
+
+// Clean returns the value that raw holds, without its encoding, surrounding space
+// and quotes.
+func Clean(name string, raw []byte) (string, error) {
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", name, err)
+	}
+	text = strings.TrimSpace(text)
+	if last := len(text) - 1; last > 0 && (text[0] == '"' || text[0] == '\'') && strings.IndexByte(text[1:], text[0]) == last-1 {
+		text = text[1:last]
+	}
+	if err := Check(name, text); err != nil {
+		return "", err
+	}
+	return text, nil
+}
+
+// Check says why value cannot be sent as a credential, or returns nil.
+func Check(name, value string) error {
+	switch {
+	case strings.TrimSpace(value) == "":
+		return fmt.Errorf("%s is empty: supply its value", name)
+	case len(value) > MaxSize:
+		return fmt.Errorf("%s is longer than %d KiB: supply only the credential", name, MaxSize>>10)
+	case strings.Contains(value, "\n"):
+		return fmt.Errorf("%s holds a line break, a control character: supply the credential alone, on one line", name)
+	case strings.ContainsFunc(value, func(r rune) bool { return unicode.In(r, unicode.Cc, unicode.Cf) }):
+		return fmt.Errorf("%s holds a control character or an invisible one: copy the credential again", name)
+	case textfile.Undecodable(value):
+		return fmt.Errorf("%s is not valid UTF-8: save it as UTF-8", name)
+	case strings.HasPrefix(value, "“") || strings.HasPrefix(value, "‘"):
+		return fmt.Errorf("%s starts with a curly quote: use straight quotes, or none", name)
+	}
+	return nil
+}

@@ -1,0 +1,75 @@
+package secret
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/postern-sandbox/postern/internal/atomicfile"
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/textfile"
+)
+
+// StorePath returns the path of secrets.env.
+func StorePath() (string, error) {
+	dir, err := config.UserDir()
+	return filepath.Join(dir, "secrets.env"), err
+}
+
+func readStore() (*envFile, error) {
+	path, err := StorePath()
+	if err != nil {
+		return nil, err
+	}
+	raw, err := textfile.Read(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return parseEnvFile(path, text), nil
+}
+
+// Store writes one secret into secrets.env, at mode 0600, and keeps its other lines.
+func Store(name, value string) error {
+	if err := errors.Join(config.ValidSecretName(name), Check(name, value)); err != nil {
+		return err
+	}
+	path, err := StorePath()
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
+	// The file is replaced, so the lock is on its folder.
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer func() { _ = dir.Close() }()
+	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX); err != nil {
+		return fmt.Errorf("locking %s: %w", dir.Name(), err)
+	}
+
+	file, err := readStore()
+	if err != nil {
+		return err
+	}
+	file.set(name, value)
+	text := strings.Join(file.lines, "\n") + "\n"
+	if textfile.Undecodable(text) {
+		return fmt.Errorf("%s is not valid UTF-8, and rewriting it would lose characters: save it as UTF-8 first", path)
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	return atomicfile.Write(path, []byte(text), 0o600)
+}
