@@ -1,0 +1,181 @@
+package policy
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// defaultRule names egress.default where a rule's name would stand.
+const defaultRule = "default"
+
+// Decision is the policy's answer.
+type Decision struct {
+	// Refusal is nil when the traffic may pass.
+	Refusal *refusal.Refusal
+	// Rule names the rule that decided.
+	Rule string
+	// Secrets names the secrets bound to the destination.
+	Secrets []string
+	// Quotas are the caps that the traffic counts against.
+	Quotas []*Quota
+
+	// Intercept is set on a connection whose requests must be judged one by one.
+	Intercept bool
+	// HTTPOnly is set on a connection that may carry nothing but such requests.
+	HTTPOnly bool
+
+	// Push is set on a git push whose commands must pass it too.
+	Push *PushLimit
+	// GraphQL is set on a request whose operations must pass these too.
+	GraphQL []*GraphQLLimit
+	// ByMethod is set on a request that another method could have been refused for.
+	ByMethod bool
+
+	private bool
+}
+
+// Quota is a rule's cap on traffic. The gateway does the counting.
+type Quota struct {
+	config.Quota
+	Rule string
+	// Key stays the same while the rule's reach does, so that a reload keeps the count.
+	Key string
+}
+
+func refuse(r *refusal.Refusal) Decision { return Decision{Refusal: r, Rule: r.Rule} }
+
+// Connect judges a connection.
+func (p *Policy) Connect(dest Destination) Decision {
+	return p.judge(dest, func(entries []entry) Decision { return p.connect(dest, entries) })
+}
+
+// judge decides by the name alone, so that an allowed address opens no name, and
+// then by name and address together, so that a name opens no denied address.
+func (p *Policy) judge(dest Destination, decide func([]entry) Decision) Decision {
+	if p.fallback == config.DefaultNone {
+		return refuse(nothingAllowed(dest))
+	}
+	asked := dest
+	if dest.Host.Name != "" {
+		asked.Host.Addr = netip.Addr{}
+	}
+	entries := p.matching(asked)
+	decision := decide(entries)
+	if dest.Host.Name == HostMachine && !slices.ContainsFunc(entries, opensHostMachine) {
+		return refuse(HostMachineClosed(dest))
+	}
+	if decision.Refusal == nil && asked != dest {
+		if withAddr := p.matching(dest); len(withAddr) > len(entries) {
+			decision = decision.and(decide(withAddr))
+		}
+	}
+	if r := p.refuseAddress(dest, decision); r != nil {
+		return refuse(r)
+	}
+	for _, e := range entries {
+		if e.secret != "" && decision.Refusal == nil && !slices.Contains(decision.Secrets, e.secret) {
+			decision.Secrets = append(decision.Secrets, e.secret)
+			decision.Intercept, decision.HTTPOnly = true, true
+		}
+	}
+	return decision
+}
+
+// and holds traffic to both decisions.
+func (d Decision) and(other Decision) Decision {
+	if other.Refusal != nil {
+		return other
+	}
+	d.Intercept, d.HTTPOnly = d.Intercept || other.Intercept, d.HTTPOnly || other.HTTPOnly
+	d.ByMethod, d.private = d.ByMethod || other.ByMethod, d.private || other.private
+	d.Quotas, d.GraphQL = appendNew(d.Quotas, other.Quotas...), appendNew(d.GraphQL, other.GraphQL...)
+	if d.Push == nil {
+		d.Push = other.Push
+	}
+	return d
+}
+
+func appendNew[T comparable](list []T, items ...T) []T {
+	for _, item := range items {
+		if !slices.Contains(list, item) {
+			list = append(list, item)
+		}
+	}
+	return list
+}
+
+func (p *Policy) connect(dest Destination, entries []entry) Decision {
+	d := Decision{private: slices.ContainsFunc(entries, func(e entry) bool { return e.private })}
+	var someAllowed *rule
+	final := Decision{Rule: defaultRule, Refusal: p.refuseByDefault(dest)}
+	for _, e := range entries {
+		if e.conditional() || e.limited() {
+			d.Intercept = true
+		}
+		// A deny with no port covers all of them, yet a rule about methods and paths
+		// is not meant to close the host's SSH.
+		if (e.conditional() || e.push != nil || e.graphQL != nil) && (e.target.Port != 0 || isWebPort(dest.Port)) {
+			d.HTTPOnly = true
+		}
+		if e.conditional() {
+			if e.allow && someAllowed == nil {
+				someAllowed = e.rule
+			}
+			continue
+		}
+		if final = (Decision{Rule: e.name}); !e.allow {
+			final.Refusal = deniedByRule(dest, e.name)
+		}
+		if e.quota != nil {
+			d.Quotas = append(d.Quotas, e.quota)
+		}
+		break
+	}
+	switch {
+	case final.Refusal == nil:
+		d.Rule = final.Rule
+	case someAllowed != nil:
+		d.Rule, d.HTTPOnly = someAllowed.name, true
+	default:
+		return refuse(final.Refusal)
+	}
+	return d
+}
+
+func (p *Policy) refuseByDefault(dest Destination) *refusal.Refusal {
+	switch {
+	case isMailPort(dest.Port):
+		return mailPortClosed(dest)
+	case p.fallback != config.DefaultAllow:
+		return notListed(dest)
+	}
+	return nil
+}
+
+// Lookup judges a DNS query: a name may be resolved if some port of it may be reached.
+func (p *Policy) Lookup(name string) Decision {
+	host := pattern.Host{Name: name}
+	refused := p.Connect(Destination{host, 443})
+	if refused.Refusal == nil {
+		return refused
+	}
+	// Only the ports that rules name can differ from one that no rule names.
+	ports := []uint16{80}
+	for _, e := range p.index.Lookup(host) {
+		ports = appendNew(ports, e.target.Port)
+	}
+	unnamed := uint16(65535)
+	for slices.Contains(ports, unnamed) && unnamed > 1 {
+		unnamed--
+	}
+	for _, port := range append(ports, unnamed) {
+		if decision := p.Connect(Destination{host, port}); port != 0 && decision.Refusal == nil {
+			return decision
+		}
+	}
+	return refused
+}

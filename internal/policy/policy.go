@@ -1,0 +1,183 @@
+// Package policy is the one engine that decides what may leave a sandbox. It is
+// pure: DNS, relayed connections, intercepted requests and `postern check` bring
+// it the facts, and it does no I/O.
+package policy
+
+import (
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/pattern"
+)
+
+// Policy is a compiled configuration. It never changes, and is safe to share.
+type Policy struct {
+	fallback  string
+	rules     []*rule // egress.rules, then one for each secret's hosts
+	index     pattern.Index[entry]
+	hosts     map[string]netip.Addr
+	linkBlock netip.Prefix
+}
+
+type rule struct {
+	name    string
+	order   int
+	targets []pattern.Target
+	allow   bool
+	private bool
+	secret  string // set on the rule that a secret's hosts imply
+	methods []string
+	paths   []pattern.Path
+	push    *pushScope
+	graphQL *GraphQLLimit
+	quota   *Quota
+}
+
+// conditional reports whether the rule matches only some requests.
+func (r *rule) conditional() bool { return len(r.methods) > 0 || len(r.paths) > 0 }
+
+// limited reports whether the rule restricts what it allows.
+func (r *rule) limited() bool { return r.push != nil || r.graphQL != nil || r.quota != nil }
+
+// entry is one target of a rule.
+type entry struct {
+	*rule
+	target pattern.Target
+}
+
+func isWebPort(port uint16) bool  { return port == 80 || port == 443 }
+func isMailPort(port uint16) bool { return port == 25 || port == 465 || port == 587 }
+
+func (e entry) matchesPort(port uint16) bool {
+	switch {
+	case e.target.Port != 0:
+		return port == e.target.Port
+	case !e.allow:
+		return true
+	case e.target.AnyPort:
+		return !isMailPort(port)
+	}
+	return isWebPort(port)
+}
+
+// Destination is where traffic is going. A named host also carries its address
+// once that is known, and is then judged by both.
+type Destination struct {
+	Host pattern.Host
+	Port uint16
+}
+
+func (d Destination) String() string {
+	return net.JoinHostPort(d.Host.String(), strconv.Itoa(int(d.Port)))
+}
+
+// At returns the destination with the address that is about to be dialled.
+func (d Destination) At(addr netip.Addr) Destination {
+	d.Host.Addr = addr
+	return d
+}
+
+// New compiles a configuration.
+func New(cfg config.Gateway) (*Policy, error) {
+	p := &Policy{fallback: cfg.Egress.Default, hosts: cfg.DNS.Hosts, linkBlock: cfg.LinkBlock}
+	if !slices.Contains([]string{config.DefaultAllow, config.DefaultDeny, config.DefaultNone}, p.fallback) {
+		return nil, fmt.Errorf("egress.default: %q is not allow, deny or none", p.fallback)
+	}
+	for i, spec := range cfg.Egress.Rules {
+		compiled, err := compileRule(config.RuleKey(i), spec)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", config.RuleKey(i), err)
+		}
+		p.add(compiled)
+	}
+	for _, name := range slices.Sorted(maps.Keys(cfg.Secrets)) {
+		compiled, err := compileSecret(name, cfg.Secrets[name])
+		if err != nil {
+			return nil, fmt.Errorf("secrets.%s: %w", name, err)
+		}
+		p.add(compiled)
+	}
+	return p, nil
+}
+
+func (p *Policy) add(r *rule) {
+	r.order = len(p.rules)
+	p.rules = append(p.rules, r)
+	for _, target := range r.targets {
+		p.index.Add(target, entry{r, target})
+	}
+}
+
+func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
+	r := &rule{name: name, allow: len(spec.Deny) == 0, private: spec.Private}
+	if r.targets, err = parseAll(slices.Concat(spec.Allow, spec.Deny), pattern.ParseTarget); err != nil {
+		return nil, err
+	}
+	if r.paths, err = parseAll(spec.Paths, pattern.ParsePath); err != nil {
+		return nil, err
+	}
+	for _, method := range spec.Methods {
+		r.methods = append(r.methods, strings.ToUpper(method))
+	}
+	if spec.Push != nil {
+		if r.push, err = compilePush(name, *spec.Push); err != nil {
+			return nil, err
+		}
+	}
+	if spec.GraphQL != nil {
+		r.graphQL = &GraphQLLimit{rule: name, mutations: spec.GraphQL.Mutations}
+	}
+	if spec.Limit != nil {
+		r.quota = &Quota{Quota: *spec.Limit, Rule: name, Key: fmt.Sprint(r.targets, r.methods, spec.Paths)}
+	}
+	return r, nil
+}
+
+func compileSecret(name string, spec config.Secret) (*rule, error) {
+	targets, err := parseAll(spec.Hosts, pattern.ParseTarget)
+	r := &rule{name: "secret " + name, allow: true, secret: name}
+	for _, target := range targets {
+		if target.Port == 0 && !target.AnyPort && !spec.Plaintext {
+			target.Port = 443
+		}
+		r.targets = append(r.targets, target)
+	}
+	return r, err
+}
+
+func parseAll[T any](texts []string, parse func(string) (T, error)) ([]T, error) {
+	parsed := make([]T, len(texts))
+	for i, text := range texts {
+		var err error
+		if parsed[i], err = parse(text); err != nil {
+			return nil, err
+		}
+	}
+	return parsed, nil
+}
+
+// matching returns the entries that cover dest, in the order of their rules.
+func (p *Policy) matching(dest Destination) []entry {
+	dest.Host.Addr = embeddedIPv4(dest.Host.Addr)
+	entries := slices.DeleteFunc(p.index.Lookup(dest.Host), func(e entry) bool { return !e.matchesPort(dest.Port) })
+	slices.SortFunc(entries, func(a, b entry) int { return a.order - b.order })
+	return entries
+}
+
+// FixedAddr returns the address of a name that is never looked up: one under
+// dns.hosts, or localhost.
+func (p *Policy) FixedAddr(name string) (netip.Addr, bool) {
+	if addr, ok := p.hosts[name]; ok {
+		return addr, true
+	}
+	if name == "localhost" || strings.HasSuffix(name, ".localhost") {
+		return netip.AddrFrom4([4]byte{127, 0, 0, 1}), true
+	}
+	return netip.Addr{}, false
+}

@@ -1,0 +1,200 @@
+package policy
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// Request is an HTTP request as the agent sent it.
+type Request struct {
+	Destination
+	Method string
+	// Target is the raw path and query.
+	Target string
+	Header http.Header
+	// FormMethods are the values of a form body's _method field.
+	FormMethods []string
+}
+
+// maxOverrides bounds the methods and paths that one request can ask to be judged by.
+const maxOverrides = 8
+
+func (r Request) path() string { return cutAtAny(r.Target, "?") }
+
+// overrides returns the values of the named headers, which frameworks also take
+// with _ for -.
+func (r Request) overrides(names ...string) []string {
+	var values []string
+	for key, list := range r.Header {
+		key = strings.ReplaceAll(key, "_", "-")
+		if slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, key) }) {
+			values = append(values, list...)
+		}
+	}
+	slices.Sort(values)
+	return values
+}
+
+// methods returns each method that a server may act on.
+func (r Request) methods() []string {
+	_, query, _ := strings.Cut(r.Target, "?")
+	methods := []string{strings.ToUpper(r.Method)}
+	for _, list := range slices.Concat(r.overrides("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override"),
+		FormValues(query, "_method"), r.FormMethods) {
+		for method := range strings.SplitSeq(list, ",") {
+			if method = strings.TrimSpace(method); method != "" && len(methods) <= maxOverrides {
+				methods = appendNew(methods, strings.ToUpper(method))
+			}
+		}
+	}
+	return methods
+}
+
+// paths returns each path that a server may act on.
+func (r Request) paths() []readings {
+	paths := []readings{readPath(r.path())}
+	for _, target := range r.overrides("X-Original-URL", "X-Rewrite-URL") {
+		if len(paths) <= maxOverrides {
+			paths = append(paths, readPath(cutAtAny(target, "?")))
+		}
+	}
+	return paths
+}
+
+// Request judges one HTTP request.
+func (p *Policy) Request(req Request) Decision {
+	return p.judge(req.Destination, func(entries []entry) Decision {
+		connection := p.connect(req.Destination, entries)
+		if connection.Refusal != nil || !slices.ContainsFunc(entries, func(e entry) bool { return e.conditional() || e.limited() }) {
+			return connection
+		}
+		return requestJudge{req: req, entries: entries, open: p.refuseByDefault(req.Destination) == nil}.decide()
+	})
+}
+
+// requestJudge decides a request on a host with rules about requests.
+type requestJudge struct {
+	req     Request
+	entries []entry
+	open    bool // whether the default allows
+}
+
+func (j requestJudge) decide() Decision {
+	methods, paths := j.req.methods(), j.req.paths()
+	if len(methods) > maxOverrides || len(paths) > maxOverrides {
+		return refuse(&refusal.Refusal{
+			Code: refusal.RequestNotAllowed, Rule: j.entries[0].name,
+			Message:     "the request names too many overriding methods or paths to be judged",
+			Remediation: "Send it with one method and one path",
+		})
+	}
+	d := Decision{Intercept: true}
+	last := 0 // the latest entry that any spelling of the request falls to
+	for _, method := range methods {
+		for _, path := range paths {
+			at := j.decisive(method, path)
+			if !j.allows(at) {
+				return refuse(requestRefused(j.req, method, j.ruleName(at)))
+			}
+			if d.Rule == "" {
+				d.Rule = j.ruleName(at)
+			}
+			last = max(last, at)
+		}
+	}
+	for i, e := range j.entries {
+		d.ByMethod = d.ByMethod || len(e.methods) > 0
+		d.private = d.private || e.private && e.matches(methods[0], paths[0].all[0])
+		if i > last || !e.touches(paths) {
+			continue
+		}
+		if e.graphQL != nil {
+			d.GraphQL = appendNew(d.GraphQL, e.graphQL)
+		}
+		if e.quota != nil && slices.ContainsFunc(methods, e.matchesMethod) {
+			d.Quotas = appendNew(d.Quotas, e.quota)
+		}
+		if e.push != nil && d.Push == nil {
+			d.Push = j.pushLimit(j.entries[i:], paths)
+		}
+	}
+	return d
+}
+
+// decisive returns the index of the entry that decides, or len(entries) for the default.
+func (j requestJudge) decisive(method string, path readings) int {
+	meant := path.all[0]
+	at := j.first(method, meant)
+	if !j.allows(at) && path.scoped != nil && j.deniesAlike(at, method, path.scoped) {
+		meant = path.scoped
+		at = j.first(method, meant)
+	}
+	if !j.allows(at) {
+		return at
+	}
+	// Another reading refuses when it runs into a rule that the spelling would get
+	// round. Falling to a catch-all counts only with dot segments, or a GitLab
+	// project's %2F could never match a *.
+	for _, other := range path.all {
+		if otherAt := j.first(method, other); !j.allows(otherAt) && (path.climbs || !j.deniesAlike(otherAt, method, meant)) {
+			return otherAt
+		}
+	}
+	return at
+}
+
+// deniesAlike reports whether what refused one reading covers these segments too.
+func (j requestJudge) deniesAlike(at int, method string, segments []string) bool {
+	return at == len(j.entries) || j.entries[at].matches(method, segments)
+}
+
+func (j requestJudge) first(method string, segments []string) int {
+	for i, e := range j.entries {
+		if e.matches(method, segments) {
+			return i
+		}
+	}
+	return len(j.entries)
+}
+
+func (j requestJudge) allows(at int) bool {
+	if at == len(j.entries) {
+		return j.open
+	}
+	return j.entries[at].allow
+}
+
+func (j requestJudge) ruleName(at int) string {
+	if at == len(j.entries) {
+		return defaultRule
+	}
+	return j.entries[at].name
+}
+
+func (r *rule) matchesMethod(method string) bool {
+	return len(r.methods) == 0 || slices.Contains(r.methods, method)
+}
+
+// matches ignores case for a deny, because many servers do.
+func (r *rule) matches(method string, segments []string) bool {
+	return r.matchesMethod(method) && (len(r.paths) == 0 || slices.ContainsFunc(r.paths, func(path pattern.Path) bool {
+		return path.Match(segments) || !r.allow && path.MatchFold(segments)
+	}))
+}
+
+// touches reports whether any spelling falls under the rule's paths. A rule's
+// limits hold then, even if a later rule or the default is what allows the request.
+func (r *rule) touches(paths []readings) bool {
+	for _, path := range paths {
+		for _, segments := range path.all {
+			if len(r.paths) == 0 || slices.ContainsFunc(r.paths, func(p pattern.Path) bool { return p.MatchFold(segments) }) {
+				return true
+			}
+		}
+	}
+	return false
+}

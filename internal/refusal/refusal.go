@@ -1,0 +1,99 @@
+// Package refusal says why traffic did not pass, in a form that a person or a
+// model can act on.
+package refusal
+
+import (
+	"encoding/json"
+	"net/http"
+	"time"
+)
+
+// Header names the refusal's code in an HTTP response.
+const Header = "Postern-Error"
+
+// Code is a stable name for a kind of refusal.
+type Code string
+
+// Refusals by policy.
+const (
+	HostNotAllowed     Code = "host_not_allowed"
+	RequestNotAllowed  Code = "request_not_allowed"
+	PushNotAllowed     Code = "push_not_allowed"
+	GraphQLNotAllowed  Code = "graphql_not_allowed"
+	MailPortClosed     Code = "mail_port_closed"
+	PrivateAddress     Code = "private_address"
+	ForbiddenAddress   Code = "forbidden_address"
+	InvalidHost        Code = "invalid_host"
+	InspectionRequired Code = "inspection_required"
+	ForeignCredential  Code = "foreign_credential"
+	SecretMissing      Code = "secret_missing"
+	NotConfigured      Code = "not_configured"
+)
+
+// Refusals at a limit, or of what cannot be read.
+const (
+	RateLimited        Code = "rate_limited"
+	UploadLimit        Code = "upload_limit"
+	TooManyConnections Code = "too_many_connections"
+	HandshakeFailed    Code = "handshake_failed"
+	BodyTooLarge       Code = "body_too_large"
+	HeaderTooLarge     Code = "header_too_large"
+	BadRequest         Code = "bad_request"
+	Misdirected        Code = "misdirected_request"
+)
+
+// Failures of the upstream.
+const (
+	UpstreamDNS         Code = "upstream_dns"
+	UpstreamRefused     Code = "upstream_refused"
+	UpstreamTimeout     Code = "upstream_timeout"
+	UpstreamCertificate Code = "upstream_certificate"
+	UpstreamProxy       Code = "upstream_proxy"
+	UpstreamFailed      Code = "upstream_failed"
+	Unmaskable          Code = "unmaskable_response"
+)
+
+// Refusal says what was refused and why, and what would allow it.
+type Refusal struct {
+	Code        Code   `json:"code"`
+	Message     string `json:"message"`
+	Remediation string `json:"remediation"`
+	// Rule names the rule that refused, if one did.
+	Rule string `json:"-"`
+	// RetryAfter is set when waiting would help.
+	RetryAfter time.Duration `json:"-"`
+}
+
+func (r *Refusal) Error() string { return r.Message }
+
+// Upstream reports whether the policy allowed the traffic and the other side failed.
+func (r *Refusal) Upstream() bool {
+	switch r.Code {
+	case UpstreamDNS, UpstreamRefused, UpstreamTimeout, UpstreamCertificate, UpstreamProxy, UpstreamFailed, Unmaskable:
+		return true
+	}
+	return false
+}
+
+// Status is the HTTP status that carries the refusal.
+func (r *Refusal) Status() int {
+	switch {
+	case r.Upstream():
+		return http.StatusBadGateway
+	case r.Code == BadRequest:
+		return http.StatusBadRequest
+	case r.Code == HeaderTooLarge:
+		return http.StatusRequestHeaderFieldsTooLarge
+	case r.Code == Misdirected:
+		return http.StatusMisdirectedRequest
+	}
+	return http.StatusForbidden
+}
+
+// JSON is the body that carries the refusal.
+func (r *Refusal) JSON() []byte {
+	body, _ := json.Marshal(struct { // strings always encode
+		Error *Refusal `json:"error"`
+	}{r})
+	return append(body, '\n')
+}
