@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -115,3 +116,11 @@ func explain(failure *Error) error {
 	}
 	return failure
 }
+
+// IsNotFound reports whether err says that a container, network, volume or image does not exist.
+func IsNotFound(err error) bool {
+	var failure *Error
+	return errors.As(err, &failure) && notFound.MatchString(failure.Stderr)
+}
+
+var notFound = regexp.MustCompile(`(?i)no such (container|network|volume|image|object)|network \S+ not found`)
