@@ -1,0 +1,9 @@
+# The sandbox that compose.yaml starts. After a change here, bring that file in step:
+#   go test ./internal/stack -run TestRootComposeFile -update
+version: 1
+name: example
+agent:
+  workspace: ./workspace
+secrets:
+  ANTHROPIC_API_KEY:
+    hosts: [api.anthropic.com]
