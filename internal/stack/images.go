@@ -1,0 +1,30 @@
+package stack
+
+import (
+	"context"
+	"io/fs"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/image"
+	"github.com/postern-sandbox/postern/internal/render"
+)
+
+// Build makes the sandbox's images from sources, unless they are up to date.
+func (s *Sandbox) Build(ctx context.Context, sources fs.FS) (image.Images, error) {
+	if _, err := s.docker.Info(ctx); err != nil {
+		return image.Images{}, err
+	}
+	return s.builder(sources).Ensure(ctx, image.SpecOf(s.cfg))
+}
+
+func (s *Sandbox) builder(sources fs.FS) *image.Builder {
+	return &image.Builder{Engine: s.docker, Source: sources, Progress: func(message string) { s.say("%s", message) }}
+}
+
+// imageOptions names the sandbox's images.
+func imageOptions(cfg *config.Config) render.Options {
+	return render.Options{
+		GatewayImage: render.Image{Name: image.GatewayName(cfg.Name)},
+		AgentImage:   render.Image{Name: image.AgentName(cfg.Name)},
+	}
+}
