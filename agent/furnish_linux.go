@@ -1,0 +1,130 @@
+package agent
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/moby/sys/mountinfo"
+
+	"github.com/postern-sandbox/postern/agent/internal/rootfs"
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/privilege"
+)
+
+// furnish gives the workload its account, folders and trust, and then opens the
+// container to `enter`.
+func furnish(spec contract.AgentSpec, image *rootfs.Image, trust *trustFiles) (workload, error) {
+	user, err := workloadUser(spec.User, contract.Workspace)
+	if err != nil {
+		return workload{}, err
+	}
+	if err := claimFolders(user); err != nil {
+		return workload{}, err
+	}
+	if err := trust.refresh(); err != nil {
+		return workload{}, err
+	}
+	w := workload{User: user, Main: mainCommand(image.Process, spec.Command)}
+	err = privilege.WithFileOwner(keeperUID, func() (err error) {
+		w.Name, err = image.WriteAccount(contract.RunDir, rootfs.Account{
+			User: user, Shell: shell(),
+			GitName: os.Getenv(contract.GitNameVar), GitEmail: os.Getenv(contract.GitEmailVar),
+		})
+		if err != nil {
+			return err
+		}
+		return w.write(contract.RunDir)
+	})
+	return w, err
+}
+
+// workloadUser returns the configured user, or else the workspace's owner.
+func workloadUser(configured *contract.User, workspace string) (contract.User, error) {
+	var user contract.User
+	if configured != nil {
+		user = *configured
+	} else {
+		info, err := os.Stat(workspace)
+		if err != nil {
+			return user, fmt.Errorf("find the workspace's owner: %w", err)
+		}
+		user = owner(info)
+	}
+	if user.UID == keeperUID {
+		return user, fmt.Errorf("the workload cannot run as uid %d, which owns Postern's own files: use another user", keeperUID)
+	}
+	return user, nil
+}
+
+func owner(info fs.FileInfo) contract.User {
+	stat := info.Sys().(*syscall.Stat_t)
+	return contract.User{UID: int(stat.Uid), GID: int(stat.Gid)}
+}
+
+func claimFolders(user contract.User) error {
+	infos, err := mountinfo.GetMounts(nil)
+	if err != nil {
+		return err
+	}
+	mounts, types := map[string]bool{}, map[string]string{}
+	for _, info := range infos {
+		mounts[info.Mountpoint], types[info.Mountpoint] = true, info.FSType
+	}
+	if types[contract.RunDir] != "tmpfs" {
+		return fmt.Errorf("%s must be a tmpfs of its own, or the workload could replace it", contract.RunDir)
+	}
+	// runc gives a tmpfs the mode of the folder beneath it, whatever its options say.
+	for _, dir := range []string{"/tmp", "/run"} {
+		if types[dir] == "tmpfs" {
+			err = errors.Join(err, os.Chmod(dir, fs.ModeSticky|0o777))
+		}
+	}
+	if err = errors.Join(err, os.Chmod(contract.RunDir, 0o755), os.Chown(contract.RunDir, keeperUID, keeperUID)); err != nil {
+		return err
+	}
+	if err := claimHome(contract.Home, user, mounts); err != nil {
+		return fmt.Errorf("give %s to the workload: %w", contract.Home, err)
+	}
+	return nil
+}
+
+// trustFiles keeps the image's trust stores in step with the gateway's bundle.
+type trustFiles struct {
+	image   *rootfs.Image
+	written fs.FileInfo // the bundle that the stores hold
+}
+
+func (t *trustFiles) refresh() error {
+	info, err := os.Stat(contract.SharedBundle)
+	if err != nil {
+		return err
+	}
+	if t.written != nil && os.SameFile(info, t.written) && info.ModTime().Equal(t.written.ModTime()) {
+		return nil
+	}
+	bundle, err := os.ReadFile(contract.SharedBundle)
+	if err != nil {
+		return err
+	}
+	err = privilege.WithFileOwner(keeperUID, func() error { return t.image.WriteTrust(contract.RunDir, bundle) })
+	if err == nil {
+		t.written = info
+	}
+	return err
+}
+
+// follow never returns. It reports the first of a run of failures.
+func (t *trustFiles) follow() {
+	failing := false
+	for range time.Tick(500 * time.Millisecond) {
+		err := t.refresh()
+		if err != nil && !failing {
+			report(fmt.Errorf("update the trusted roots: %w", err))
+		}
+		failing = err != nil
+	}
+}

@@ -1,0 +1,129 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/postern-sandbox/postern/agent/internal/rootfs"
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/link"
+	"github.com/postern-sandbox/postern/internal/portforward"
+)
+
+// gatewayTimeout is how long the init waits for the gateway before it gives up.
+const gatewayTimeout = 30 * time.Second
+
+// runInit is PID 1 of the agent's container.
+func runInit(args []string) error {
+	if len(args) > 0 {
+		return usage("init (the workload's command is agent.command in postern.yaml)")
+	}
+	if os.Getpid() != 1 {
+		return errors.New("`init` runs only as the first process of the agent's container")
+	}
+	starting, started := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	defer started()
+
+	spec, err := contract.ParseAgentSpec(os.Getenv(contract.AgentSpecVar))
+	if err != nil {
+		return err
+	}
+	image, err := rootfs.Open("/", keeperUID)
+	if err != nil {
+		return err
+	}
+	follower, err := connect(starting, spec.Link)
+	if starting.Err() != nil {
+		return exitError{status: signalStatus(syscall.SIGTERM)}
+	}
+	// A stale binary may be the very reason that the gateway was not reached.
+	if err := errors.Join(err, replaceIfStale()); err != nil {
+		return err
+	}
+	if err := servePorts(spec); err != nil {
+		return err
+	}
+	trust := &trustFiles{image: image}
+	w, err := furnish(spec, image, trust)
+	if err != nil {
+		return err
+	}
+
+	s := newSupervisor()
+	if starting.Err() != nil {
+		return exitError{status: signalStatus(syscall.SIGTERM)}
+	}
+	go follower.Follow(context.Background(), reportLink)
+	go trust.follow()
+	if !spec.Idle && len(w.Main) > 0 {
+		if err := s.start("/proc/self/exe", contract.SharedBinary, "enter", "--main"); err != nil {
+			return err
+		}
+	}
+	return exitError{status: s.wait()}
+}
+
+// connect raises the link and waits until the gateway is ready.
+func connect(ctx context.Context, l contract.Link) (*link.Follower, error) {
+	peer, err := link.RaisePeer(l)
+	if err != nil {
+		return nil, err
+	}
+	if err := peer.Fence(); err != nil {
+		report(fmt.Sprintf("warning: this kernel lacks nftables (%v), so the workload may be able to send "+
+			"one-way datagrams to the Docker host; load nf_tables, or set rp_filter=1 on the host", err))
+	}
+	ctx, cancel := context.WithTimeout(ctx, gatewayTimeout)
+	defer cancel()
+	follower := &link.Follower{End: peer}
+	if err := follower.Await(ctx); err != nil {
+		return nil, fmt.Errorf("the gateway could not be reached within %s, so the workload was not started: %w; "+
+			"see the gateway's log, and run `postern up`", gatewayTimeout, err)
+	}
+	return follower, nil
+}
+
+func reportLink(err error) {
+	if err != nil {
+		report(fmt.Sprintf("the gateway is gone, and connections fail until it is back: %v", err))
+		return
+	}
+	report("the gateway is back")
+}
+
+// replaceIfStale starts the init afresh if the gateway has shared a newer binary
+// since this one began, as it does after an upgrade.
+func replaceIfStale() error {
+	running, err := os.Stat("/proc/self/exe")
+	if err != nil {
+		return err
+	}
+	shared, err := os.Stat(contract.SharedBinary)
+	if err != nil || os.SameFile(running, shared) {
+		return err
+	}
+	err = syscall.Exec(contract.SharedBinary, []string{contract.SharedBinary, "init"}, os.Environ())
+	return fmt.Errorf("start %s: %w", contract.SharedBinary, err)
+}
+
+func servePorts(spec contract.AgentSpec) error {
+	if len(spec.Ports) == 0 {
+		return nil
+	}
+	l, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: spec.Link.PeerAddr().AsSlice(), Port: link.ForwardPort})
+	if err != nil {
+		return err
+	}
+	go portforward.Exit{
+		Gateway: spec.Link.GatewayAddr(),
+		Ports:   spec.Ports,
+		Failed:  func(err error) { report(fmt.Sprintf("a connection to a published port failed: %v", err)) },
+	}.Serve(l)
+	return nil
+}
