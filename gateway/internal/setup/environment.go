@@ -1,0 +1,38 @@
+package setup
+
+import (
+	"encoding/json"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/contract"
+)
+
+// fromEnvironment reads the setup that plain Compose passes. It returns nil if
+// there is none. A secret whose variable is empty is left out.
+func fromEnvironment(getenv func(string) string) (*contract.Setup, error) {
+	var text strings.Builder
+	for i := 0; ; i++ {
+		piece := getenv(contract.ConfigVarPrefix + strconv.Itoa(i))
+		if piece == "" {
+			break
+		}
+		text.WriteString(piece)
+	}
+	if text.Len() == 0 {
+		return nil, nil
+	}
+	setup := &contract.Setup{Secrets: map[string]string{}}
+	decoder := json.NewDecoder(strings.NewReader(text.String()))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&setup.Config); err != nil {
+		return nil, fmt.Errorf("read %s*: %w; write the project again with `postern render`", contract.ConfigVarPrefix, err)
+	}
+	for name := range setup.Config.Secrets {
+		if value := getenv(contract.SecretVarPrefix + name); value != "" {
+			setup.Secrets[name] = value
+		}
+	}
+	return setup, nil
+}
