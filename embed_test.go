@@ -1,0 +1,59 @@
+package main
+
+import (
+	"bytes"
+	"io/fs"
+	"os"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/moby/patternmatcher"
+	"github.com/moby/patternmatcher/ignorefile"
+
+	"github.com/postern-sandbox/postern/internal/image"
+)
+
+func TestEmbeddedSourceGivesTheCheckoutsContext(t *testing.T) {
+	if diff := cmp.Diff(contextFiles(t, os.DirFS(".")), contextFiles(t, source)); diff != "" {
+		t.Errorf("embed.go and internal/image name different files (-checkout +embedded):\n%s", diff)
+	}
+}
+
+func TestDockerignoreAdmitsTheSourceAlone(t *testing.T) {
+	text, err := os.ReadFile(".dockerignore")
+	if err != nil {
+		t.Fatal(err)
+	}
+	patterns, err := ignorefile.ReadAll(bytes.NewReader(text))
+	if err != nil {
+		t.Fatal(err)
+	}
+	want := map[string]bool{".env": true, ".git/config": true, "workspace/main.go": true, "prebuilt/postern": true}
+	for _, name := range contextFiles(t, source) {
+		want[name] = false
+	}
+	for name, wantIgnored := range want {
+		if ignored, err := patternmatcher.MatchesOrParentMatches(name, patterns); err != nil || ignored != wantIgnored {
+			t.Errorf("%s: ignored = %v, %v; want %v", name, ignored, err, wantIgnored)
+		}
+	}
+}
+
+func contextFiles(t *testing.T, source fs.FS) []string {
+	t.Helper()
+	dir := t.TempDir()
+	if err := image.WriteContext(source, dir); err != nil {
+		t.Fatal(err)
+	}
+	var names []string
+	err := fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && name[0] != '.' {
+			names = append(names, name)
+		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return names
+}
