@@ -13,7 +13,7 @@ import (
 
 func TestMountGuards(t *testing.T) {
 	files := []string{"work/key", "work/sub/", "data/", "home/state/one/", "home/config/", "run/docker.sock",
-		"alias -> home", "linked/store -> ../data", "key-link -> work/key"}
+		"alias -> home", "linked/store -> ../vault/store", "vault/store", "key-link -> work/key"}
 	const secret = "\nsecrets: {KEY: {hosts: [a.example], from: {file: key-link}}}"
 	for _, test := range []struct{ agent, rest, wantKey, want string }{
 		{"workspace: work, mounts: ['data:/data', 'data:/workspace/sub', 'data:/home/agent/.cache', 'data:/tmp/x']", "", "", ""},
@@ -26,6 +26,7 @@ func TestMountGuards(t *testing.T) {
 		{"workspace: alias", "", "agent.workspace", "the state"},
 		{"workspace: home/state/one", "", "agent.workspace", "the state"},
 		{"workspace: home/config", "", "agent.workspace", "the store"},
+		{"workspace: vault", "", "agent.workspace", "the linked file"},
 		{"workspace: linked", "", "agent.workspace", "the linked file"},
 		{"workspace: work, mounts: ['data:/a', 'run:/b:ro']", "", "agent.mounts[1]", "the socket"},
 		{"workspace: work, mounts: ['run/docker.sock:/docker.sock']", "", "agent.mounts[0]", "the socket"},
@@ -49,9 +50,6 @@ func TestMountGuards(t *testing.T) {
 				{filepath.Join(cfg.Dir, "alias/config/not/yet/secrets.env"), "the store"},
 				{filepath.Join(cfg.Dir, "run/docker.sock"), "the socket"},
 				{filepath.Join(cfg.Dir, "linked/store"), "the linked file"},
-			}
-			if test.want != "the linked file" {
-				opts.Protected = opts.Protected[:3] // its target is the folder that the other cases mount
 			}
 			_, err := New(cfg, opts)
 			if test.want == "" {

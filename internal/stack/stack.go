@@ -51,7 +51,7 @@ func (s *Sandbox) project() string { return render.ProjectName(s.cfg.Name) }
 func (s *Sandbox) say(format string, args ...any) { say(s.progress, format, args...) }
 
 func say(progress io.Writer, format string, args ...any) {
-	_, _ = fmt.Fprintf(progress, format+"\n", args...) // lost progress is no reason to stop
+	fmt.Fprintf(progress, format+"\n", args...)
 }
 
 // ForeignError says that the sandbox's name is in use by another folder.
