@@ -25,6 +25,8 @@ const (
 var (
 	// agentPackages are what the default agent holds beyond the base.
 	agentPackages = []string{"ca-certificates", "curl", "git"}
+	// stages are the names that FROM would not take for an image's.
+	stages = []string{"binary", "gateway", "packages", "agent"}
 	// packageName admits nothing that a package manager reads as an option, a
 	// pattern, a file or a removal.
 	packageName = regexp.MustCompile(`^[A-Za-z0-9]([A-Za-z0-9+._:~=@-]*[A-Za-z0-9+])?$`)
@@ -95,6 +97,9 @@ func AgentRecipe(spec Spec, start Start) (Recipe, error) {
 
 // agentRecipe installs packages in base; "" is the gateway's base.
 func agentRecipe(base string, packages []string, start Start) (Recipe, error) {
+	if slices.Contains(stages, base) {
+		base += ":latest"
+	}
 	args := map[string]string{}
 	if !slices.Equal(packages, agentPackages) {
 		args["AGENT_PACKAGES"] = strings.Join(packages, " ")

@@ -25,6 +25,7 @@ func TestAgentRecipe(t *testing.T) {
 		{name: "plain Debian", spec: Spec{Image: "docker.io/library/" + DefaultBase}, want: args{"AGENT_PACKAGES": ""}},
 		{name: "own image", spec: Spec{Image: "distroless:1"}, start: Start{Entrypoint: []string{"/a b"}},
 			want: args{"AGENT_BASE": "distroless:1", "AGENT_PACKAGES": "", contract.ImageStartVar: `{"entrypoint":["/a b"]}`}},
+		{name: "image named like a stage", spec: Spec{Image: "gateway"}, want: args{"AGENT_BASE": "gateway:latest", "AGENT_PACKAGES": ""}},
 		{name: "own build with packages", spec: Spec{Name: "shop", Build: "/dir", Packages: []string{"jq=1:1.6~a"}},
 			want: args{"PACKAGES_BASE": "postern-shop-base", "AGENT_PACKAGES": "jq=1:1.6~a"}},
 	}
