@@ -25,17 +25,24 @@ func (j *job) trim(ctx context.Context) {
 		// This renews the tag's time, which is all that the engine knows of use.
 		_, _ = j.Engine.Output(ctx, "tag", tag, tag)
 	}
+	if stale := superseded(j.ownImages(ctx), j.used, time.Now()); len(stale) > 0 {
+		_, _ = j.Engine.Output(ctx, append([]string{"image", "rm"}, stale...)...)
+	}
+}
+
+// ownImages describes the cache, as far as the engine will: another process may
+// remove an image between the listing and the inspection.
+func (j *job) ownImages(ctx context.Context) []details {
 	tagged, _ := j.Engine.Output(ctx, "image", "ls", "--quiet", cacheRepository)
 	// The classic builder leaves each stage that is not the target without a name.
 	stages, _ := j.Engine.Output(ctx, "image", "ls", "--quiet", "--filter", "dangling=true", "--filter", "label=postern.stage=binary")
-	output, _ := j.Engine.Output(ctx, append([]string{"image", "inspect"}, strings.Fields(tagged+" "+stages)...)...)
+	ids := slices.Compact(slices.Sorted(strings.FieldsSeq(tagged + " " + stages)))
+	output, _ := j.Engine.Output(ctx, append([]string{"image", "inspect"}, ids...)...)
 	var images []details
 	if json.Unmarshal([]byte(output), &images) != nil {
-		return
+		return nil
 	}
-	if stale := superseded(images, j.used, time.Now()); len(stale) > 0 {
-		_, _ = j.Engine.Output(ctx, append([]string{"image", "rm"}, stale...)...)
-	}
+	return images
 }
 
 // superseded returns the names to remove, or the IDs of images that have none.

@@ -2,6 +2,7 @@ package image
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -41,5 +42,29 @@ func TestSuperseded(t *testing.T) {
 				t.Errorf("(-want +got):\n%s", diff)
 			}
 		})
+	}
+}
+
+// Nothing is removed by age here, as other tests share the cache.
+func TestSupersededOnTheEngine(t *testing.T) {
+	f := newFixture(t)
+	job, err := f.newJob(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	built, err := job.buildOwn(t.Context(), Spec{Name: f.name, Build: folder(t, map[string]string{"Dockerfile": "FROM scratch\nLABEL test=" + f.name})})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer f.docker("image", "rm", built.ref)
+	staleAfter := func(wait time.Duration) bool {
+		return slices.Contains(superseded(job.ownImages(t.Context()), nil, time.Now().Add(wait)), built.ref)
+	}
+	if staleAfter(2 * maxAge) {
+		t.Error("a sandbox's image is stale")
+	}
+	f.docker("image", "rm", builtName(f.name))
+	if now, later := staleAfter(0), staleAfter(2*maxAge); now || !later {
+		t.Errorf("an unused image is stale now: %v, and later: %v", now, later)
 	}
 }
