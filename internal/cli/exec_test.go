@@ -177,7 +177,7 @@ func TestSecretPrompt(t *testing.T) {
 	binary, err := buildBinary()
 	check(t, err)
 	enterProject(t)
-	for keys, want := range map[string]int{"\x03": 1, realKey + "\r": 0} {
+	for keys, want := range map[string]int{"\x03": 1, "wrong\x15" + realKey + "é\x7f\r": 0} {
 		cmd := exec.CommandContext(t.Context(), binary, "secret", "set", "SHOP_KEY")
 		terminal := startOnTerminal(t, cmd)
 		expect(t, terminal, "(not shown): ")
@@ -187,7 +187,7 @@ func TestSecretPrompt(t *testing.T) {
 		}
 		wantExit(t, cmd, want)
 	}
-	if stored := read(t, filepath.Join(os.Getenv("XDG_CONFIG_HOME"), "postern", "secrets.env")); !strings.Contains(stored, realKey) {
+	if stored := read(t, filepath.Join(os.Getenv("XDG_CONFIG_HOME"), "postern", "secrets.env")); !strings.Contains(stored, realKey) || strings.Contains(stored, "wrong") || strings.Contains(stored, "é") {
 		t.Errorf("the store holds %q", stored)
 	}
 }

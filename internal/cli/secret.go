@@ -1,12 +1,14 @@
 package cli
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -92,12 +94,39 @@ func (a *app) readSecret(ctx context.Context, name string) ([]byte, error) {
 		return await(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(a.stdin, maxSecretInput+1)) })
 	}
 	fd := int(a.stdin.(*os.File).Fd())
-	before, err := term.GetState(fd)
+	before, err := term.MakeRaw(fd) // first, so that nothing typed after the prompt is shown
 	if err != nil {
 		return nil, err
 	}
 	fmt.Fprintf(a.stderr, "Value of %s (not shown): ", name)
-	value, err := await(ctx, func() ([]byte, error) { return term.ReadPassword(fd) })
+	value, err := await(ctx, func() ([]byte, error) { return readRawLine(a.stdin) })
+	err = errors.Join(err, term.Restore(fd, before))
 	a.say("")
-	return value, errors.Join(err, term.Restore(fd, before)) // after Ctrl-C, echo is still off
+	return value, err
+}
+
+// readRawLine reads a line from a terminal in raw mode. The terminal's own line
+// editing would cut a long token short, at 1024 bytes on macOS.
+func readRawLine(terminal io.Reader) ([]byte, error) {
+	const ctrlC, ctrlD, ctrlU, del = 0x03, 0x04, 0x15, 0x7f
+	keys := bufio.NewReader(terminal)
+	var line []byte
+	for len(line) <= maxSecretInput {
+		switch key, err := keys.ReadByte(); {
+		case err != nil:
+			return nil, err
+		case key == ctrlC:
+			return nil, errors.New("interrupted")
+		case key == '\r' || key == '\n' || key == ctrlD:
+			return line, nil
+		case key == ctrlU:
+			line = nil
+		case key == del || key == '\b':
+			_, size := utf8.DecodeLastRune(line)
+			line = line[:len(line)-size]
+		default:
+			line = append(line, key)
+		}
+	}
+	return line, nil
 }
