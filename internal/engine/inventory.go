@@ -30,7 +30,8 @@ type Container struct {
 		OOMKilled bool
 	}
 	NetworkSettings struct {
-		Ports map[string][]struct{ HostIP, HostPort string }
+		Ports    map[string][]struct{ HostIP, HostPort string }
+		Networks map[string]struct{} // by name
 	}
 }
 

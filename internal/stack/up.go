@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
@@ -115,7 +116,32 @@ func (s *Sandbox) converge(ctx context.Context, state *state, wanted plan, found
 	if _, err := engine.Run(ctx, create); err != nil {
 		return found, withAdvice(fmt.Errorf("creating the containers: %w", err))
 	}
-	return s.inventory(ctx)
+	if found, err = s.inventory(ctx); err != nil {
+		return found, err
+	}
+	return found, s.connect(ctx, wanted, found)
+}
+
+// connect attaches new containers to the networks that they lack. docker-compose
+// 1.29 creates a container on one network, and adds the others only if it starts it.
+func (s *Sandbox) connect(ctx context.Context, wanted plan, found engine.Inventory) error {
+	for name, service := range wanted.Services {
+		container := found.Container(name)
+		for key, endpoint := range service.Networks {
+			network := cmp.Or(wanted.Networks[key].Name, s.project()+"_"+key)
+			if _, attached := container.NetworkSettings.Networks[network]; attached || container.Running() {
+				continue
+			}
+			args := []string{"network", "connect", "--alias", name}
+			for _, alias := range endpoint.Aliases {
+				args = append(args, "--alias", alias)
+			}
+			if _, err := s.docker.Output(ctx, append(args, "--", network, container.ID)...); err != nil {
+				return fmt.Errorf("connecting the %s to %s: %w", name, network, err)
+			}
+		}
+	}
+	return nil
 }
 
 // start starts the agent only once the gateway has published the init and the trust bundle.
