@@ -53,6 +53,12 @@ func (p *Policy) Connect(dest Destination) Decision {
 	return p.judge(dest, func(entries []entry) Decision { return p.connect(dest, entries) })
 }
 
+// AllowsByRule reports whether a rule, and not just the default, allows a connection.
+func (p *Policy) AllowsByRule(dest Destination) bool {
+	decision := p.Connect(dest)
+	return decision.Refusal == nil && decision.Rule != defaultRule
+}
+
 // judge decides by the name alone, so that an allowed address opens no name, and
 // then by name and address together, so that a name opens no denied address.
 func (p *Policy) judge(dest Destination, decide func([]entry) Decision) Decision {
@@ -97,6 +103,13 @@ func (d Decision) and(other Decision) Decision {
 		d.Push = other.Push
 	}
 	return d
+}
+
+// SameTerms reports whether two allowing decisions hold traffic to the same checks.
+func (d Decision) SameTerms(other Decision) bool {
+	samePush := d.Push == other.Push || d.Push != nil && other.Push != nil && *d.Push == *other.Push
+	return d.Intercept == other.Intercept && d.HTTPOnly == other.HTTPOnly && d.ByMethod == other.ByMethod &&
+		samePush && slices.Equal(d.GraphQL, other.GraphQL) && slices.Equal(d.Quotas, other.Quotas)
 }
 
 func appendNew[T comparable](list []T, items ...T) []T {

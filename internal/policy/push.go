@@ -49,7 +49,7 @@ type PushLimit struct {
 // pushLimit returns nil unless the request is a push. The first of the entries
 // whose `push` lists the repository decides.
 func (j requestJudge) pushLimit(entries []entry, paths []readings) *PushLimit {
-	isPush := slices.ContainsFunc(j.req.Header.Values("Content-Type"), func(value string) bool {
+	isPush := slices.ContainsFunc(j.req.headers("Content-Type"), func(value string) bool {
 		return strings.Contains(strings.ToLower(value), "x-git-receive-pack")
 	})
 	var repos [][]string

@@ -20,6 +20,15 @@ type readings struct {
 	climbs bool
 }
 
+// PathReadings returns the decoded paths that servers may take a raw one for.
+func PathReadings(path string) []string {
+	var paths []string
+	for _, segments := range readPath(path).all {
+		paths = append(paths, "/"+strings.Join(segments, "/"))
+	}
+	return paths
+}
+
 func readPath(path string) readings {
 	literal := strings.Split(path, "/")
 	if !strings.ContainsAny(path, `%\;#`) && !strings.Contains(path, "/.") {

@@ -1,7 +1,7 @@
 package policy
 
 import (
-	"net/http"
+	"iter"
 	"slices"
 	"strings"
 
@@ -15,7 +15,8 @@ type Request struct {
 	Method string
 	// Target is the raw path and query.
 	Target string
-	Header http.Header
+	// Header yields each field's name and value. It may be nil.
+	Header iter.Seq2[string, string]
 	// FormMethods are the values of a form body's _method field.
 	FormMethods []string
 }
@@ -25,17 +26,19 @@ const maxOverrides = 8
 
 func (r Request) path() string { return cutAtAny(r.Target, "?") }
 
-// overrides returns the values of the named headers, which frameworks also take
+// headers returns the values of the named headers, which frameworks also take
 // with _ for -.
-func (r Request) overrides(names ...string) []string {
+func (r Request) headers(names ...string) []string {
+	if r.Header == nil {
+		return nil
+	}
 	var values []string
-	for key, list := range r.Header {
+	for key, value := range r.Header {
 		key = strings.ReplaceAll(key, "_", "-")
 		if slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, key) }) {
-			values = append(values, list...)
+			values = append(values, value)
 		}
 	}
-	slices.Sort(values)
 	return values
 }
 
@@ -43,7 +46,7 @@ func (r Request) overrides(names ...string) []string {
 func (r Request) methods() []string {
 	_, query, _ := strings.Cut(r.Target, "?")
 	methods := []string{strings.ToUpper(r.Method)}
-	for _, list := range slices.Concat(r.overrides("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override"),
+	for _, list := range slices.Concat(r.headers("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override"),
 		FormValues(query, "_method"), r.FormMethods) {
 		for method := range strings.SplitSeq(list, ",") {
 			if method = strings.TrimSpace(method); method != "" && len(methods) <= maxOverrides {
@@ -57,7 +60,7 @@ func (r Request) methods() []string {
 // paths returns each path that a server may act on.
 func (r Request) paths() []readings {
 	paths := []readings{readPath(r.path())}
-	for _, target := range r.overrides("X-Original-URL", "X-Rewrite-URL") {
+	for _, target := range r.headers("X-Original-URL", "X-Rewrite-URL") {
 		if len(paths) <= maxOverrides {
 			paths = append(paths, readPath(cutAtAny(target, "?")))
 		}

@@ -27,7 +27,6 @@ const (
 	InspectionRequired Code = "inspection_required"
 	ForeignCredential  Code = "foreign_credential"
 	SecretMissing      Code = "secret_missing"
-	NotConfigured      Code = "not_configured"
 )
 
 // Refusals at a limit, or of what cannot be read.
@@ -51,6 +50,12 @@ const (
 	UpstreamProxy       Code = "upstream_proxy"
 	UpstreamFailed      Code = "upstream_failed"
 	Unmaskable          Code = "unmaskable_response"
+)
+
+// Endings that only the log can tell of.
+const (
+	BodyCut    Code = "body_cut"
+	ClientLeft Code = "client_left"
 )
 
 // Refusal says what was refused and why, and what would allow it.

@@ -1,0 +1,223 @@
+// Package credential puts real secrets in the named places of a request.
+package credential
+
+import (
+	"encoding/base64"
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/gateway/internal/form"
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// Store holds the secrets of one configuration, by name.
+type Store map[string]*secret
+
+type secret struct {
+	config.Secret
+	name  string
+	value string // "" when it was not supplied
+}
+
+// NewStore pairs each binding with its value.
+func NewStore(bindings map[string]config.Secret, values map[string]string) Store {
+	store := Store{}
+	for name, binding := range bindings {
+		store[name] = &secret{Secret: binding, name: name, value: values[name]}
+	}
+	return store
+}
+
+// Swap applies the secrets bound to one request's destination.
+type Swap struct {
+	secrets []*secret
+	// Used names the secrets that were put in.
+	Used    []string
+	missing *secret
+}
+
+// For returns the Swap of the named secrets. Without TLS only `plaintext` ones count.
+func (s Store) For(names []string, secure bool) *Swap {
+	swap := &Swap{}
+	for _, name := range names {
+		if secure || s[name].Plaintext {
+			swap.secrets = append(swap.secrets, s[name])
+		}
+	}
+	return swap
+}
+
+// WantsForm reports whether a secret has a place in form bodies.
+func (s *Swap) WantsForm() bool {
+	return slices.ContainsFunc(s.secrets, func(c *secret) bool { return len(c.Form) > 0 })
+}
+
+// Form is the start of a request's form body, or the whole of it.
+type Form struct {
+	Syntax form.Syntax
+	Data   []byte
+	Whole  bool
+}
+
+// Apply changes req, and body if there is one. After a refusal neither may be sent.
+func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
+	if len(s.secrets) == 0 {
+		return nil
+	}
+	path, query, hasQuery := strings.Cut(req.Target, "?")
+	if r := s.refuseForeign(req.Header, path, query, body); r != nil {
+		return r
+	}
+	for i, field := range req.Header {
+		req.Header[i].Value = s.inHeader(field)
+	}
+	for _, c := range s.secrets {
+		for _, name := range slices.Sorted(maps.Keys(c.Set)) {
+			req.Header.Set(name, strings.ReplaceAll(c.Set[name], config.SecretMark, s.use(c)))
+		}
+	}
+	if req.Target = s.inPath(path); hasQuery {
+		req.Target += "?" + string(s.inFields(Form{Data: []byte(query), Whole: true}, queryNames))
+	}
+	if body != nil {
+		body.Data = s.inFields(*body, formNames)
+	}
+	if s.missing != nil {
+		return &refusal.Refusal{
+			Code: refusal.SecretMissing, Rule: "secret " + s.missing.name,
+			Message:     fmt.Sprintf("the request needs the secret %s, and the gateway was started without it", s.missing.name),
+			Remediation: fmt.Sprintf("Ask the operator to set %s and start the sandbox again", s.missing.name),
+		}
+	}
+	return nil
+}
+
+func queryNames(c *secret) []string { return c.Query }
+func formNames(c *secret) []string  { return c.Form }
+
+func (s *Swap) use(c *secret) string {
+	if c.value == "" {
+		s.missing = c
+	} else if !slices.Contains(s.Used, c.name) {
+		s.Used = append(s.Used, c.name)
+	}
+	return c.value
+}
+
+// those returns the secrets that have a given place.
+func (s *Swap) those(hasPlace func(*secret) bool) []*secret {
+	var found []*secret
+	for _, c := range s.secrets {
+		if hasPlace(c) {
+			found = append(found, c)
+		}
+	}
+	return found
+}
+
+func (s *Swap) forHeader(field wire.Field) []*secret {
+	return s.those(func(c *secret) bool { return slices.ContainsFunc(c.Headers, field.Is) })
+}
+
+func (s *Swap) inHeader(field wire.Field) string {
+	secrets := s.forHeader(field)
+	if len(secrets) == 0 {
+		return field.Value
+	}
+	if scheme, pair, ok := cutBasic(field.Value); ok {
+		if swapped := s.inText(pair, secrets); swapped != pair {
+			return scheme + base64.StdEncoding.EncodeToString([]byte(swapped))
+		}
+	}
+	return s.inText(field.Value, secrets)
+}
+
+// cutBasic splits a Basic credential into its scheme, as spelled, and "user:password".
+func cutBasic(value string) (scheme, pair string, ok bool) {
+	word, encoded, _ := strings.Cut(value, " ")
+	if !strings.EqualFold(word, "Basic") {
+		return "", "", false
+	}
+	encoded = strings.TrimLeft(encoded, " ")
+	decoded, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(encoded, "="))
+	return value[:len(value)-len(encoded)], string(decoded), err == nil
+}
+
+func (s *Swap) inFields(fields Form, namesOf func(*secret) []string) []byte {
+	return fields.Syntax.Edit(fields.Data, fields.Whole, func(name string, value func() string) (string, bool) {
+		secrets := s.those(func(c *secret) bool { return slices.Contains(namesOf(c), name) })
+		if len(secrets) == 0 {
+			return "", false
+		}
+		text := value()
+		swapped := s.inText(text, secrets)
+		return swapped, swapped != text
+	})
+}
+
+// inText swaps placeholders that stand as whole words, in one pass, so that one
+// which starts another, or occurs in a real value, is left alone.
+func (s *Swap) inText(text string, secrets []*secret) string {
+	var swapped strings.Builder
+	done := 0
+	for at := 0; at < len(text); at++ {
+		if at > 0 && inWord(text[at-1]) {
+			continue
+		}
+		var longest *secret
+		for _, c := range secrets {
+			if rest, ok := strings.CutPrefix(text[at:], c.Placeholder); ok && (rest == "" || !inWord(rest[0])) &&
+				(longest == nil || len(c.Placeholder) > len(longest.Placeholder)) {
+				longest = c
+			}
+		}
+		if longest != nil {
+			swapped.WriteString(text[done:at] + s.use(longest))
+			done = at + len(longest.Placeholder)
+			at = done - 1
+		}
+	}
+	if done == 0 {
+		return text
+	}
+	return swapped.String() + text[done:]
+}
+
+func inWord(c byte) bool {
+	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '_'
+}
+
+func (s *Swap) inPath(path string) string {
+	for _, c := range s.secrets {
+		for _, template := range c.Path {
+			before, after, _ := strings.Cut(template, config.SecretMark)
+			fromSecret, startsWell := cutEncoded(path, before)
+			rest, holdsIt := cutEncoded(fromSecret, c.Placeholder)
+			if _, endsWell := cutEncoded(rest, after); startsWell && holdsIt && endsWell && (after != "" || rest == "" || !inWord(rest[0])) {
+				return path[:len(path)-len(fromSecret)] + url.PathEscape(s.use(c)) + rest
+			}
+		}
+	}
+	return path
+}
+
+// cutEncoded is strings.CutPrefix for a path in which any byte may be percent-encoded.
+func cutEncoded(path, prefix string) (rest string, found bool) {
+	for i := range len(prefix) {
+		switch {
+		case len(path) >= 3 && policy.PercentDecode(path[:3]) == prefix[i:i+1]:
+			path = path[3:]
+		case path != "" && path[0] == prefix[i]:
+			path = path[1:]
+		default:
+			return "", false
+		}
+	}
+	return path, true
+}

@@ -1,0 +1,123 @@
+// Package form finds the fields of a query or a form in place, so that one can be
+// changed and every other byte kept.
+package form
+
+import (
+	"bufio"
+	"bytes"
+	"mime"
+	"net/textproto"
+	"net/url"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/policy"
+)
+
+// URLEncoded is the media type of the usual form, and the syntax of a query.
+const URLEncoded = "application/x-www-form-urlencoded"
+
+// Field is a named value in a form. An uploaded file is not one.
+type Field struct {
+	Name string
+	// Start and End delimit the encoded value.
+	Start, End int
+}
+
+// Syntax is how one body spells its fields.
+type Syntax struct {
+	boundary string // "" when URL-encoded
+}
+
+// SyntaxOf returns the syntax of a body, and whether it is a form at all.
+func SyntaxOf(contentType string) (Syntax, bool) {
+	mediaType, parameters, _ := mime.ParseMediaType(contentType)
+	if mediaType == "multipart/form-data" && parameters["boundary"] != "" {
+		return Syntax{boundary: parameters["boundary"]}, true
+	}
+	return Syntax{}, strings.HasPrefix(strings.ToLower(contentType), URLEncoded)
+}
+
+// Edit returns data with the values that change gives, decoded and encoded for it.
+// Unless whole is set, data is only the start of the form.
+func (s Syntax) Edit(data []byte, whole bool, change func(name string, value func() string) (string, bool)) []byte {
+	var edited []byte
+	done := 0
+	s.each(data, whole, func(field Field) {
+		value, changed := change(field.Name, func() string { return s.decode(data[field.Start:field.End]) })
+		if changed {
+			edited = append(append(edited, data[done:field.Start]...), s.encode(value)...)
+			done = field.End
+		}
+	})
+	if edited == nil {
+		return data
+	}
+	return append(edited, data[done:]...)
+}
+
+// Values returns every value that a server might read for the field of this name.
+func (s Syntax) Values(data []byte, name string) []string {
+	if s.boundary == "" {
+		return policy.FormValues(string(data), name)
+	}
+	var values []string
+	s.each(data, false, func(field Field) {
+		if strings.EqualFold(field.Name, name) {
+			values = append(values, string(data[field.Start:field.End]))
+		}
+	})
+	return values
+}
+
+func (s Syntax) decode(raw []byte) string {
+	if s.boundary != "" {
+		return string(raw)
+	}
+	return policy.PercentDecode(strings.ReplaceAll(string(raw), "+", " "))
+}
+
+func (s Syntax) encode(value string) string {
+	if s.boundary != "" {
+		return value
+	}
+	return strings.ReplaceAll(url.QueryEscape(value), "+", "%20") // which every decoder reads as a space
+}
+
+func (s Syntax) each(data []byte, whole bool, visit func(Field)) {
+	if s.boundary != "" {
+		s.eachPart(data, visit)
+		return
+	}
+	start := 0
+	for pair := range bytes.SplitSeq(data, []byte("&")) {
+		end := start + len(pair)
+		if name, _, ok := bytes.Cut(pair, []byte("=")); ok && (whole || end < len(data)) {
+			visit(Field{Name: s.decode(name), Start: start + len(name) + 1, End: end})
+		}
+		start = end + 1
+	}
+}
+
+// eachPart visits the parts that a later boundary has ended.
+func (s Syntax) eachPart(data []byte, visit func(Field)) {
+	delimiter := []byte("\r\n--" + s.boundary)
+	start := bytes.Index(data, delimiter[2:])
+	if start < 0 {
+		return
+	}
+	start += len(delimiter) - 2
+	for {
+		part, _, ended := bytes.Cut(data[start:], delimiter)
+		if !ended {
+			return
+		}
+		if head, _, ok := bytes.Cut(part, []byte("\r\n\r\n")); ok {
+			header, _ := textproto.NewReader(bufio.NewReader(bytes.NewReader(bytes.TrimSpace(head)))).ReadMIMEHeader()
+			_, parameters, _ := mime.ParseMediaType(header.Get("Content-Disposition"))
+			if _, isFile := parameters["filename"]; !isFile {
+				visit(Field{Name: parameters["name"], Start: start + len(head) + 4, End: start + len(part)})
+			}
+		}
+		start += len(part) + len(delimiter)
+	}
+}

@@ -1,0 +1,61 @@
+package pipeline
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// flows holds the connections and requests under way, so that a reload can end
+// those that it no longer allows.
+type flows struct {
+	mu   sync.Mutex
+	live map[*flow]struct{}
+}
+
+type flow struct {
+	recheck func(*setting) *refusal.Refusal
+	end     context.CancelCauseFunc
+}
+
+func (f *flow) review(s *setting) {
+	if r := f.recheck(s); r != nil {
+		f.end(r)
+	}
+}
+
+// watch has end called with the refusal if a setting other than judgedBy refuses the
+// flow. Call the returned function when the flow is over.
+func (p *Pipeline) watch(judgedBy *setting, end context.CancelCauseFunc, recheck func(*setting) *refusal.Refusal) (forget func()) {
+	f := &flow{recheck: recheck, end: end}
+	p.flows.mu.Lock()
+	if p.flows.live == nil {
+		p.flows.live = map[*flow]struct{}{}
+	}
+	p.flows.live[f] = struct{}{}
+	p.flows.mu.Unlock()
+	if now := p.current.Load(); now != judgedBy { // a reload came in between
+		f.review(now)
+	}
+	return func() {
+		p.flows.mu.Lock()
+		defer p.flows.mu.Unlock()
+		delete(p.flows.live, f)
+	}
+}
+
+func (all *flows) review(s *setting) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	for f := range all.live {
+		f.review(s)
+	}
+}
+
+// refusalIn returns the refusal that ended ctx, or nil.
+func refusalIn(ctx context.Context) *refusal.Refusal {
+	r, _ := errors.AsType[*refusal.Refusal](context.Cause(ctx))
+	return r
+}

@@ -1,0 +1,157 @@
+package pipeline
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
+	"github.com/postern-sandbox/postern/gateway/internal/credential"
+	"github.com/postern-sandbox/postern/gateway/internal/form"
+	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
+	"github.com/postern-sandbox/postern/gateway/internal/graphql"
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// maxInspected is how much of a form or a GraphQL request is read before it is sent.
+const maxInspected = 8 << 20
+
+// startHolding prepares to read the body before the server has seen the request.
+func (x *exchange) startHolding() {
+	if x.held != nil {
+		return
+	}
+	x.held = x.session.p.budget.NewBuffer()
+	if x.continued = x.req.Header.HasToken("Expect", "100-continue"); x.continued {
+		x.w.Interim(&wire.Response{Status: http.StatusContinue})
+	}
+}
+
+// holdBody reads the body, up to maxInspected, into x.held.
+func (x *exchange) holdBody() *refusal.Refusal {
+	x.startHolding()
+	if x.heldWhole = x.heldWhole || x.req.Body == nil; x.heldWhole {
+		return nil
+	}
+	var err error
+	if x.heldWhole, err = x.held.Fill(x.req.Body, maxInspected); errors.Is(err, budget.ErrSpent) {
+		return &refusal.Refusal{
+			Code: refusal.BodyTooLarge, RetryAfter: time.Second,
+			Message: err.Error(), Remediation: "Send fewer large forms or GraphQL requests at once",
+		}
+	} else if err != nil {
+		return badRequest("its body ends early")
+	}
+	return nil
+}
+
+// restoreBody puts what was held, as the swap left it, back in front of the rest.
+func (x *exchange) restoreBody() {
+	if x.held == nil || x.req.Body == nil {
+		return
+	}
+	start := x.held.Bytes
+	if x.form != nil {
+		start = x.form.Data
+	}
+	if x.req.Length != wire.Unknown {
+		x.req.Length += int64(len(start) - len(x.held.Bytes))
+	}
+	if x.heldWhole {
+		x.req.Body = bytes.NewReader(start)
+	} else {
+		x.req.Body = io.MultiReader(bytes.NewReader(start), x.req.Body)
+	}
+}
+
+// checkPush lets a push through only if every one of its commands may pass.
+func (x *exchange) checkPush() *refusal.Refusal {
+	limit := x.decision.Push
+	if limit == nil || x.req.Body == nil {
+		return nil
+	}
+	x.startHolding()
+	push, err := gitpush.Read(io.TeeReader(x.req.Body, x.held), x.req.Header.Get("Content-Encoding"))
+	if err != nil {
+		return limit.Unreadable(err)
+	}
+	judge := func(command gitpush.Command) *refusal.Refusal { return limit.Update(command.Ref, command.Deletes) }
+	at := slices.IndexFunc(push.Commands, func(command gitpush.Command) bool { return judge(command) != nil })
+	if at < 0 {
+		return nil
+	}
+	r := judge(push.Commands[at])
+	r.Message = fmt.Sprintf("the push to %s is refused: %s", push.Commands[at].Ref, r.Message)
+	x.pushReport = push.Report(func(command gitpush.Command) string {
+		if own := judge(command); own != nil {
+			return "Postern: " + own.Message
+		}
+		return "Postern: not pushed, because another ref was refused"
+	}, fmt.Sprintf("Postern: %s. %s", r.Message, r.Remediation))
+	// Git reads no answer until it has sent its pack.
+	_, _ = io.Copy(io.Discard, x.req.Body)
+	return r
+}
+
+func (x *exchange) checkGraphQL() *refusal.Refusal {
+	limits := x.decision.GraphQL
+	if len(limits) == 0 {
+		return nil
+	}
+	if r := x.holdBody(); r != nil {
+		return r
+	}
+	_, query, _ := strings.Cut(x.req.Target, "?")
+	fields, err := graphql.Mutations(graphql.Request{Query: query, ContentType: x.req.Header.Get("Content-Type"), Body: x.held.Bytes})
+	switch {
+	case x.req.Upgrade != "":
+		err = errors.New("it would switch to another protocol")
+	case x.req.Header.Has("Content-Encoding"):
+		err = errors.New("its body is compressed")
+	case !x.heldWhole:
+		err = fmt.Errorf("its body is larger than %d MiB", maxInspected>>20)
+	}
+	if err != nil {
+		return limits[0].Unreadable(err)
+	}
+	for _, limit := range limits {
+		for _, field := range fields {
+			if r := limit.Mutation(field); r != nil {
+				return r
+			}
+		}
+	}
+	return nil
+}
+
+// checkForm reads a form if a secret has a place in it, or if its _method field
+// could get round a rule.
+func (x *exchange) checkForm() *refusal.Refusal {
+	byMethod := x.decision.ByMethod && strings.EqualFold(x.req.Method, http.MethodPost)
+	if x.req.Body == nil || !byMethod && !x.swap.WantsForm() {
+		return nil
+	}
+	syntax, isForm := form.SyntaxOf(x.req.Header.Get("Content-Type"))
+	// Rack reads a POST with no type as a form.
+	if !isForm && (!byMethod || x.req.Header.Has("Content-Type")) {
+		return nil
+	}
+	if r := x.holdBody(); r != nil {
+		return r
+	}
+	if isForm {
+		x.form = &credential.Form{Syntax: syntax, Data: x.held.Bytes, Whole: x.heldWhole}
+	}
+	if !byMethod {
+		return nil
+	}
+	asked := x.asked
+	asked.Destination, asked.FormMethods = asked.At(x.route.Addrs[0]), syntax.Values(x.held.Bytes, "_method")
+	return x.setting.policy.Request(asked).Refusal
+}

@@ -1,0 +1,147 @@
+package pipeline
+
+import (
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/postern-sandbox/postern/gateway/internal/credential"
+	"github.com/postern-sandbox/postern/gateway/internal/dial"
+	"github.com/postern-sandbox/postern/gateway/internal/mask"
+	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
+	"github.com/postern-sandbox/postern/gateway/internal/resolve"
+	"github.com/postern-sandbox/postern/gateway/internal/upstream"
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/secret"
+)
+
+const (
+	// maxRetired bounds the replaced values that are still masked, as they may still work.
+	maxRetired = 64
+	// shortSecret is the length below which a value is likely to occur by chance.
+	shortSecret = 8
+)
+
+// setting is all that follows from one Setup. A reload replaces it whole.
+type setting struct {
+	policy      *policy.Policy
+	credentials credential.Store
+	known       []mask.Secret // the current values, then the retired
+	masks       *mask.Set
+	dialer      *dial.Dialer
+	upstream    *upstream.Client
+	nameserver  *nameserver.Server
+	limits      config.Limits
+	level       slog.Level
+	extraRoots  string
+	warnings    []string
+}
+
+func closedSetup() contract.Setup {
+	return contract.Setup{Config: config.Gateway{
+		Egress: config.Egress{
+			Default: config.DefaultNone,
+			Limits:  config.Limits{Connections: 64, DNSPerSecond: 100, HeaderSize: 64 << 10, Handshake: 5 * time.Second},
+		},
+		LinkBlock: netip.MustParsePrefix("100.127.0.0/16"),
+		Log:       config.Log{Level: "info"},
+	}}
+}
+
+func (p *Pipeline) compile(setup contract.Setup, earlier []mask.Secret) (s *setting, err error) {
+	cfg := setup.Config
+	s = &setting{limits: cfg.Egress.Limits, extraRoots: cfg.ExtraRoots, credentials: credential.NewStore(cfg.Secrets, setup.Secrets)}
+	if err := errors.Join(checkSnapshot(cfg), s.level.UnmarshalText([]byte(cfg.Log.Level))); err != nil {
+		return nil, err
+	}
+	if s.policy, err = policy.New(cfg); err != nil {
+		return nil, err
+	}
+	s.warnings = s.policy.Warnings()
+	if err := s.learnSecrets(setup.Secrets, earlier); err != nil {
+		return nil, err
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		return nil, fmt.Errorf("reading the system's root certificates: %w", err)
+	}
+	if cfg.ExtraRoots != "" && !roots.AppendCertsFromPEM([]byte(cfg.ExtraRoots)) {
+		return nil, errors.New("tls.extra_roots holds no certificate")
+	}
+	proxy, err := dial.NewProxy(cfg.Egress.Proxy, setup.Secrets[config.ProxyPassword], roots)
+	if err != nil {
+		return nil, fmt.Errorf("egress.proxy: %w", err)
+	}
+	resolver := resolve.New(cfg.DNS.Upstreams, s.policy.FixedAddr)
+	s.dialer = &dial.Dialer{
+		Resolver: resolver, Policy: s.policy, Local: p.options.Local, Proxy: proxy,
+		Timeout: s.limits.Handshake, Open: p.options.Open,
+	}
+	s.upstream = upstream.New(s.dialer, roots)
+	s.nameserver = &nameserver.Server{
+		Policy: s.policy, Resolver: resolver, Book: p.book, Log: p.log, Block: cfg.LinkBlock,
+		Proxied: func(name string) bool { return proxy.Takes(policy.Destination{Host: pattern.Host{Name: name}}) },
+		Limiter: rate.NewLimiter(rate.Limit(s.limits.DNSPerSecond), s.limits.DNSPerSecond),
+	}
+	return s, nil
+}
+
+// checkSnapshot guards against a snapshot that did not come from package config.
+func checkSnapshot(cfg config.Gateway) error {
+	limits := cfg.Egress.Limits
+	if limits.Connections <= 0 || limits.DNSPerSecond <= 0 || limits.HeaderSize <= 0 || limits.Handshake <= 0 {
+		return errors.New("egress.limits: each must be above 0")
+	}
+	if !cfg.LinkBlock.Addr().Is4() || cfg.LinkBlock.Bits() != 16 {
+		return errors.New("network.link_block: expected an IPv4 /16")
+	}
+	for name, binding := range cfg.Secrets {
+		if binding.Placeholder == "" {
+			return fmt.Errorf("secrets.%s: it has no placeholder", name)
+		}
+	}
+	return nil
+}
+
+func (s *setting) learnSecrets(values map[string]string, earlier []mask.Secret) error {
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		if values[name] == "" {
+			continue
+		}
+		if err := secret.Check(name, values[name]); err != nil {
+			return err
+		}
+		if len(values[name]) < shortSecret {
+			s.warnings = append(s.warnings, name+" is so short that ordinary text may match it, and be masked")
+		}
+		s.known = append(s.known, mask.Secret{Name: name, Value: values[name]})
+	}
+	limit := len(s.known) + maxRetired
+	for _, old := range earlier {
+		if len(s.known) < limit && !slices.Contains(s.known, old) {
+			s.known = append(s.known, old)
+		}
+	}
+	s.masks = mask.NewSet(s.known)
+	return nil
+}
+
+// publicRoots returns the system's bundle, ending in a line break, or nothing.
+func publicRoots() []byte {
+	bundle, err := os.ReadFile(contract.SystemBundle)
+	if err != nil {
+		return nil
+	}
+	return append(bundle, '\n')
+}

@@ -1,0 +1,122 @@
+package upstream
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/policy"
+)
+
+const (
+	// idleTimeout is below the 60 s at which most load balancers close.
+	idleTimeout = 45 * time.Second
+	maxIdle     = 512
+	maxShared   = 256
+)
+
+// origin includes the address, so that a connection is reused only by a request
+// that may go to that very address.
+type origin struct {
+	dest             policy.Destination
+	secure, viaProxy bool
+}
+
+type idleConn struct {
+	conn   *wire.Conn1
+	expiry *time.Timer
+}
+
+// pool holds idle HTTP/1 connections and shared HTTP/2 clients.
+type pool struct {
+	mu      sync.Mutex
+	idle    map[origin][]idleConn
+	count   int
+	clients *simplelru.LRU[origin, *wire.Client2]
+	closed  bool
+}
+
+func newPool() *pool {
+	clients, _ := simplelru.NewLRU(maxShared, func(_ origin, client *wire.Client2) { go client.CloseIdle() }) // fails only on a size below 1
+	return &pool{idle: map[origin][]idleConn{}, clients: clients}
+}
+
+// take returns the latest idle connection that is still open, or nil.
+func (p *pool) take(key origin) *wire.Conn1 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.idle[key]) > 0 {
+		conn := p.remove(key, len(p.idle[key])-1)
+		if conn.Quiet() {
+			return conn
+		}
+		conn.Close()
+	}
+	return nil
+}
+
+func (p *pool) put(key origin, conn *wire.Conn1) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed || p.count >= maxIdle {
+		conn.Close()
+		return
+	}
+	p.count++
+	p.idle[key] = append(p.idle[key], idleConn{conn, time.AfterFunc(idleTimeout, func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if at := slices.IndexFunc(p.idle[key], func(idle idleConn) bool { return idle.conn == conn }); at >= 0 {
+			p.remove(key, at).Close()
+		}
+	})})
+}
+
+func (p *pool) remove(key origin, at int) *wire.Conn1 {
+	idle := p.idle[key][at]
+	idle.expiry.Stop()
+	p.count--
+	if p.idle[key] = slices.Delete(p.idle[key], at, at+1); len(p.idle[key]) == 0 {
+		delete(p.idle, key)
+	}
+	return idle.conn
+}
+
+func (p *pool) shared(key origin) *wire.Client2 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	client, _ := p.clients.Get(key)
+	return client
+}
+
+// share keeps client for key, unless another got there first; it returns the one kept.
+func (p *pool) share(key origin, client *wire.Client2) *wire.Client2 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if earlier, ok := p.clients.Get(key); ok {
+		return earlier
+	}
+	p.clients.Add(key, client)
+	return client
+}
+
+func (p *pool) unshare(key origin) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.clients.Remove(key)
+}
+
+func (p *pool) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.closed = true
+	p.clients.Purge()
+	for key := range p.idle {
+		for len(p.idle[key]) > 0 {
+			p.remove(key, 0).Close()
+		}
+	}
+}

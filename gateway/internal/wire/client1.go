@@ -1,0 +1,167 @@
+package wire
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// maxResponseHead bounds a server's head, and maxInterim how many 1xx precede it.
+	maxResponseHead = 1 << 20
+	maxInterim      = 100
+	// uploadGrace is how long an upload's last write may lag behind the response.
+	uploadGrace = 50 * time.Millisecond
+)
+
+// ErrNoAnswer says that a connection ended before any byte of a response.
+var ErrNoAnswer = errors.New("the server closed the connection without answering")
+
+// Conn1 is an HTTP/1 connection to a server, for one request at a time.
+type Conn1 struct {
+	conn net.Conn
+	r    *bufio.Reader
+	w    *bufio.Writer
+}
+
+// NewConn1 takes over conn.
+func NewConn1(conn net.Conn) *Conn1 {
+	return &Conn1{conn: conn, r: bufio.NewReader(conn), w: bufio.NewWriter(conn)}
+}
+
+// Close closes the connection without waiting on the server.
+func (c *Conn1) Close() { cut(c.conn) }
+
+// Quiet reports whether an idle connection is open and has nothing to read.
+func (c *Conn1) Quiet() bool {
+	socket := socketOf(c.conn)
+	if socket == nil || c.r.Buffered() > 0 {
+		return false
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return false
+	}
+	var peekErr error
+	err = raw.Control(func(fd uintptr) {
+		_, _, peekErr = unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
+	})
+	return err == nil && errors.Is(peekErr, unix.EAGAIN)
+}
+
+// RoundTrip sends req, and its body while the response comes. Closing the response
+// calls reuse if the connection can take another request, and closes it otherwise.
+func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Response), reuse func()) (*Response, error) {
+	stop := context.AfterFunc(ctx, c.Close)
+	uploaded := c.send(req)
+	resp, last, err := c.receive(req, interim)
+	if err != nil {
+		stop()
+		c.Close()
+		return nil, cmp.Or(context.Cause(ctx), err)
+	}
+	var ended atomic.Bool
+	ended.Store(resp.Body == nil)
+	if source := resp.Body; source != nil {
+		resp.Body = readFunc(func(p []byte) (int, error) {
+			n, err := source.Read(p)
+			ended.Store(errors.Is(err, io.EOF))
+			return n, err
+		})
+	}
+	resp.Close = func() {
+		if stop() && !last && ended.Load() && req.Version >= 11 && completes(uploaded) {
+			reuse()
+		} else {
+			c.Close()
+		}
+	}
+	return resp, nil
+}
+
+func completes(uploaded <-chan error) bool {
+	select {
+	case err := <-uploaded:
+		return err == nil
+	case <-time.After(uploadGrace):
+		return false
+	}
+}
+
+func (c *Conn1) send(req *Request) <-chan error {
+	content := req.Content
+	content.Header = slices.Clone(req.Header)
+	if content.Header.Has("Host") {
+		content.Header.Set("Host", req.Authority)
+	} else {
+		content.Header = slices.Insert(content.Header, 0, Field{"Host", req.Authority})
+	}
+	var extra Header
+	if req.Upgrade != "" {
+		extra = upgradeFields(req.Upgrade)
+	}
+	_, _ = fmt.Fprintf(c.w, "%s %s HTTP/1.%d\r\n", req.Method, req.Target, min(req.Version-10, 1))
+	uploaded := make(chan error, 1)
+	if req.Body == nil {
+		if req.Version == 20 && slices.Contains([]string{http.MethodPost, http.MethodPut, http.MethodPatch}, req.Method) {
+			content.Header.Set("Content-Length", "0") // HTTP/1 servers ask for it
+		}
+		writeFields(c.w, content.Header, extra)
+		uploaded <- c.w.Flush()
+		return uploaded
+	}
+	body := startBody(c.w, &content, true, extra)
+	go func() { uploaded <- c.upload(&body, &content) }()
+	return uploaded
+}
+
+// upload leaves the connection open when a write fails, since the server may have
+// answered early; when the body itself fails, the server must see it cut.
+func (c *Conn1) upload(body *bodyWriter, content *Content) error {
+	if err := c.w.Flush(); err != nil {
+		return err
+	}
+	var readErr error
+	err := Pump(body, readFunc(func(p []byte) (n int, _ error) {
+		n, readErr = content.Body.Read(p)
+		return n, readErr
+	}))
+	if err == nil {
+		err = body.finish(content.TrailerFields())
+	}
+	if readErr != nil && !errors.Is(readErr, io.EOF) || errors.Is(err, errWrongLength) {
+		c.Close()
+	}
+	return err
+}
+
+func (c *Conn1) receive(req *Request, interim func(*Response)) (resp *Response, last bool, err error) {
+	if _, err := c.r.Peek(1); err != nil {
+		return nil, true, fmt.Errorf("%w (%w)", ErrNoAnswer, err)
+	}
+	for range maxInterim {
+		resp, last, err = readResponse(c.r, req.Method, maxResponseHead)
+		switch {
+		case err != nil || resp.Status >= http.StatusOK:
+			return resp, last, err
+		case resp.Status != http.StatusSwitchingProtocols:
+			interim(resp)
+		case req.Upgrade == "":
+			return nil, true, MalformedError("it switched protocols unasked")
+		default:
+			resp.Tunnel = ReadingFrom(c.conn, c.r)
+			return resp, true, nil
+		}
+	}
+	return nil, true, MalformedError("it sent too many interim responses")
+}

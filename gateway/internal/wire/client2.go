@@ -1,0 +1,148 @@
+package wire
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// maxReplay bounds a body that is kept so that its request can be sent again, when
+// a server that is shutting a connection down says that it did not take it.
+const maxReplay = 64 << 10
+
+// Client2 sends requests to one server over HTTP/2.
+type Client2 struct {
+	transport *http.Transport
+	scheme    string
+}
+
+// NewClient2 returns a client whose connections come from dial: each a *tls.Conn
+// that agreed on h2 if secure is set.
+func NewClient2(secure bool, idle time.Duration, dial func(context.Context) (net.Conn, error)) *Client2 {
+	dialAddress := func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }
+	c := &Client2{scheme: "https", transport: &http.Transport{
+		DialContext:            dialAddress,
+		DialTLSContext:         dialAddress,
+		Protocols:              new(http.Protocols),
+		DisableCompression:     true,
+		IdleConnTimeout:        idle,
+		MaxResponseHeaderBytes: maxResponseHead,
+		HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: 2 << 20},
+	}}
+	c.transport.Protocols.SetHTTP2(secure)
+	c.transport.Protocols.SetUnencryptedHTTP2(!secure)
+	if !secure {
+		c.scheme = "http"
+	}
+	return c
+}
+
+// CloseIdle closes the connections that carry no request.
+func (c *Client2) CloseIdle() { c.transport.CloseIdleConnections() }
+
+// RoundTrip sends req, and its body while the response comes.
+func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Response)) (*Response, error) {
+	ctx, cancel := context.WithCancel(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
+			interim(&Response{Status: status, Content: Content{Header: headerFrom(http.Header(header))}})
+			return nil
+		},
+	}))
+	std, err := c.transport.RoundTrip(c.standard(req).WithContext(ctx)) //nolint:bodyclose // by Response.Close
+	if err != nil {
+		cancel()
+		return nil, err
+	}
+	resp := &Response{Status: std.StatusCode, Close: func() {
+		cancel() // or Close would wait for the upload
+		_ = std.Body.Close()
+	}}
+	resp.Header = headerFrom(std.Header).announcing(std.Trailer)
+	resp.Header.dropHopByHop()
+	if HasBody(req.Method, resp.Status) && (std.ContentLength != 0 || len(std.Trailer) > 0) {
+		resp.Length, resp.Body = std.ContentLength, std.Body
+		resp.Trailer = func() Header { return headerFrom(std.Trailer) }
+	}
+	return resp, nil
+}
+
+func (c *Client2) standard(req *Request) *http.Request {
+	// An opaque URL is sent as it is spelled.
+	target := &url.URL{Scheme: c.scheme, Host: req.Authority, Opaque: req.Target}
+	if strings.HasPrefix(req.Target, "//") {
+		target.Opaque = "//" + req.Authority + req.Target
+	}
+	std := &http.Request{Method: req.Method, URL: target, Host: req.Authority, Header: http.Header{"User-Agent": nil}}
+	req.Header.addTo(std.Header)
+	announced := std.Header.Values("Trailer")
+	for _, name := range []string{"Host", "Content-Length", "Trailer"} {
+		std.Header.Del(name)
+	}
+	if req.Body == nil {
+		return std
+	}
+	if len(announced) > 0 || req.Length == Unknown && req.Version < 20 {
+		std.Trailer = http.Header{}
+		for name := range strings.FieldsFuncSeq(strings.Join(announced, ","), func(r rune) bool { return r == ',' || r == ' ' }) {
+			std.Trailer[http.CanonicalHeaderKey(name)] = nil
+		}
+	}
+	body := &replayable{content: req.Content, trailer: std.Trailer, keeps: req.Length != Unknown && req.Length <= maxReplay}
+	std.ContentLength, std.GetBody = req.Length, body.open
+	std.Body, _ = body.open() // nothing is read yet
+	return std
+}
+
+// replayable is a request's body that can be opened again while all that was read
+// of it is kept.
+type replayable struct {
+	content Content
+	trailer http.Header
+	keeps   bool
+	touched atomic.Bool
+
+	mu   sync.Mutex
+	kept []byte
+	err  error
+}
+
+func (b *replayable) open() (io.ReadCloser, error) {
+	if !b.keeps && b.touched.Load() {
+		return nil, errors.New("the server ended the connection during the upload")
+	}
+	offset := 0
+	return io.NopCloser(readFunc(func(p []byte) (n int, err error) {
+		b.touched.Store(true)
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if offset < len(b.kept) {
+			n = copy(p, b.kept[offset:])
+		} else {
+			n, err = b.readMore(p)
+		}
+		offset += n
+		return n, err
+	})), nil
+}
+
+func (b *replayable) readMore(p []byte) (n int, _ error) {
+	if b.err != nil {
+		return 0, b.err
+	}
+	if n, b.err = b.content.Body.Read(p); b.keeps {
+		b.kept = append(b.kept, p[:n]...)
+	}
+	if errors.Is(b.err, io.EOF) && b.trailer != nil {
+		b.content.TrailerFields().addTo(b.trailer)
+	}
+	return n, b.err
+}

@@ -1,0 +1,83 @@
+package gateway
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+
+	"github.com/postern-sandbox/postern/gateway/internal/ca"
+	"github.com/postern-sandbox/postern/gateway/internal/dial"
+	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
+	"github.com/postern-sandbox/postern/internal/contract"
+)
+
+// ProxyOptions configures RunProxy.
+type ProxyOptions struct {
+	// Listen is the proxy's address, such as "127.0.0.1:8080".
+	Listen string
+	// StateDir keeps the CA. Clients trust its ca.crt.
+	StateDir string
+	// Log gets one JSON line for each event.
+	Log io.Writer
+	// Load gives the configuration, at the start and at each Reload.
+	Load   func(context.Context) (contract.Setup, error)
+	Reload <-chan os.Signal
+}
+
+// RunProxy serves the gateway as an HTTP proxy until ctx ends. It confines nothing:
+// a client that ignores it goes its own way.
+func RunProxy(ctx context.Context, options ProxyOptions) error {
+	setup, err := options.Load(ctx)
+	if err != nil {
+		return err
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", options.Listen)
+	if err != nil {
+		return fmt.Errorf("%w; name another address with --listen", err)
+	}
+	defer func() { _ = listener.Close() }()
+	address := netip.MustParseAddrPort(listener.Addr().String())
+	local, err := dial.OnHost(address.Port())
+	if err != nil {
+		return err
+	}
+	p, err := pipeline.New(pipeline.Options{StateDir: options.StateDir, Log: options.Log, Local: local})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = p.Close() }()
+	log := p.Logger()
+	slog.SetDefault(log) // and with it the log package, which libraries use
+	if err := p.Apply(setup); err != nil {
+		return err
+	}
+	log.Info("listening", "address", address.String(), "ca", filepath.Join(options.StateDir, ca.CertificateFile))
+	if !address.Addr().IsLoopback() {
+		log.Warn("anyone who can reach this address can use the secrets: listen on 127.0.0.1 unless you mean that")
+	}
+
+	failed := make(chan error, 1)
+	go func() { failed <- p.ServeProxy(listener, "agent") }()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case err := <-failed:
+			return err
+		case <-options.Reload:
+			if setup, err = options.Load(ctx); err == nil {
+				err = p.Apply(setup)
+			}
+			if err != nil {
+				log.Error("reload refused; the old configuration stays in force", "error", err)
+			} else {
+				log.Info("reloaded")
+			}
+		}
+	}
+}
