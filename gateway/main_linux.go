@@ -1,0 +1,84 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/control"
+	"github.com/postern-sandbox/postern/gateway/internal/setup"
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/privilege"
+)
+
+const (
+	controlSocket = contract.RunDir + "/control.sock"
+	// startTimeout is how long `load` waits for a gateway that is still starting.
+	startTimeout   = 20 * time.Second
+	commandTimeout = time.Minute
+)
+
+// Main runs `postern gateway ARGS` and returns its exit status.
+func Main(args []string) int {
+	commands := map[string]func() error{
+		"run":    run,
+		"serve":  serve, // what run becomes once it has no privileges
+		"load":   withControl(load),
+		"forget": withControl(forget),
+		"health": withControl(func(ctx context.Context, c control.Client) error { return c.Health(ctx) }),
+	}
+	if len(args) != 1 || commands[args[0]] == nil {
+		fmt.Fprintln(os.Stderr, "usage: postern gateway run|load|forget|health")
+		return 2
+	}
+	if err := commands[args[0]](); err != nil {
+		if !errors.Is(err, errLogged) {
+			fmt.Fprintln(os.Stderr, "postern gateway:", err)
+		}
+		return 1
+	}
+	return 0
+}
+
+// withControl runs command as the gateway's user. `docker exec` starts it as
+// root, which without DAC_OVERRIDE can open neither the socket nor the state.
+func withControl(command func(context.Context, control.Client) error) func() error {
+	return func() error {
+		if os.Geteuid() == 0 {
+			if err := privilege.Become(contract.GatewayUID, contract.GatewayUID); err != nil {
+				return err
+			}
+		}
+		ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
+		defer cancel()
+		return command(ctx, control.Client{Socket: controlSocket})
+	}
+}
+
+func load(ctx context.Context, client control.Client) error {
+	given, err := control.ReadSetup(os.Stdin)
+	if err != nil {
+		return err
+	}
+	for deadline := time.Now().Add(startTimeout); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
+		// The socket's folder is closed to this user until the gateway has claimed it.
+		err = client.Load(ctx, given)
+		if !errors.Is(err, control.ErrNotRunning) && !errors.Is(err, os.ErrPermission) {
+			return err
+		}
+	}
+	return fmt.Errorf("%w after %s: see its container's log", err, startTimeout)
+}
+
+func forget(ctx context.Context, client control.Client) error {
+	err := client.Forget(ctx)
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, control.ErrNotRunning) {
+		err = nil
+	}
+	return errors.Join(err, setup.Erase(contract.StateDir))
+}
