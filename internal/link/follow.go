@@ -96,7 +96,7 @@ func (f *Follower) reach(ctx context.Context) error {
 	case err == nil:
 		return nil
 	case aimErr != nil:
-		return aimErr
+		return fmt.Errorf("the gateway's container does not seem to be running (%w)", aimErr)
 	default:
 		return fmt.Errorf("the gateway's container runs, but is not ready: %w", err)
 	}

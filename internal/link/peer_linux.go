@@ -100,7 +100,8 @@ func (p *Peer) SetOnline(online bool) error {
 	noDNS.Type = unix.FR_ACT_UNREACHABLE
 	noDNS.Dst = ipNet(p.link.GatewayAddr(), 32)
 	noDNS.Dport = netlink.NewRulePortRange(53, 53)
-	// The rule only spares lookups their time-out, so a kernel may refuse it.
+	// The rule only spares lookups their time-out, on engines whose resolver passes
+	// the failure on, so it does not matter if a kernel refuses it.
 	if online {
 		route.LinkIndex, route.Gw = p.device.Index, p.link.GatewayAddr().AsSlice()
 		_ = netlink.RuleDel(noDNS)
