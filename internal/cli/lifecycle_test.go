@@ -154,3 +154,29 @@ func TestDown(t *testing.T) {
 	p.run(t, "", "down", "--volumes").want(t, 1, "is gone", "--yes")
 	p.run(t, "", "down", "--volumes", "--yes").want(t, 0, "removed")
 }
+
+func TestPlainCompose(t *testing.T) {
+	p := newProject(t, "")
+	out := t.TempDir()
+	p.run(t, "", "render", "-o", out).want(t, 0)
+	p.run(t, "", "build").want(t, 0)
+	compose, err := p.docker.Compose(t.Context())
+	check(t, err)
+	up := compose.Command(t.Context(), render.ProjectName(p.name), filepath.Join(out, "compose.yaml"), "up", "--detach")
+	up.Env = append(up.Env, "SHOP_KEY="+realKey)
+	_, err = engine.Run(t.Context(), up)
+	check(t, err)
+
+	agent := p.status(t).Services[1].Container
+	p.engine(t, "exec", agent, contract.SharedBinary, "ready", "--wait", "1m")
+	if strings.Contains(p.engine(t, "inspect", agent), realKey) {
+		t.Error("the agent's container holds the secret")
+	}
+	p.shell(t, "echo $SHOP_KEY").want(t, 0, "placeholder")
+
+	// Postern takes the project over, and the secret leaves the gateway's environment.
+	p.run(t, "", "up").want(t, 0, "Replacing the gateway")
+	if strings.Contains(p.engine(t, "inspect", p.status(t).Services[0].Container), realKey) {
+		t.Error("the gateway's container holds the secret")
+	}
+}

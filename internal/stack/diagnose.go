@@ -17,25 +17,28 @@ const (
 	logBytes = 4 << 10
 )
 
-// diagnose replaces cause with the log of a container that has exited since
-// before was taken, if one has, and stops that container from restarting forever.
-func (s *Sandbox) diagnose(ctx context.Context, before engine.Inventory, cause error) error {
-	// The engine learns of an exit a moment after the commands in the container die.
-	for range 5 {
+// exitWatch is how many times to look for an exit. The engine learns of one a
+// moment after the commands in the container die.
+const exitWatch = 3
+
+// watchForExit returns an error that quotes the log of a container that has exited
+// since before was taken, if one has, and stops it from restarting forever.
+func (s *Sandbox) watchForExit(ctx context.Context, before engine.Inventory) error {
+	for range exitWatch {
+		if err := pause(ctx); err != nil {
+			return err
+		}
 		now, err := s.inventory(ctx)
 		if err != nil {
-			return cause
+			return err
 		}
 		for _, service := range []string{render.Gateway, render.Agent} {
 			if container := now.Container(service); exitedSince(before.Container(service), container) {
 				return s.explainExit(ctx, container)
 			}
 		}
-		if pause(ctx) != nil {
-			break
-		}
 	}
-	return cause
+	return nil
 }
 
 func exitedSince(before, now engine.Container) bool {

@@ -32,8 +32,7 @@ type plan struct {
 
 // newPlan renders cfg and labels each part with a digest of its definition.
 func newPlan(cfg *config.Config, opts render.Options) (plan, error) {
-	// Postern's own image has no command, so without one there is no workload to hold back.
-	opts.Idle = opts.Idle && (len(cfg.Agent.Command) > 0 || image.SpecOf(cfg).OwnBase())
+	opts.Idle = opts.Idle && hasWorkload(cfg)
 	project, err := render.New(cfg, opts)
 	if err != nil {
 		return plan{}, err
@@ -60,6 +59,11 @@ func newPlan(cfg *config.Config, opts render.Options) (plan, error) {
 		}
 	}
 	return plan{project}, nil
+}
+
+// hasWorkload reports whether the agent may have a command. Postern's own image brings none.
+func hasWorkload(cfg *config.Config) bool {
+	return len(cfg.Agent.Command) > 0 || image.SpecOf(cfg).OwnBase()
 }
 
 func digest(definition any) (string, error) {

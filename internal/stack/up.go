@@ -67,7 +67,13 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		return err
 	}
 	if err := s.start(ctx, found, setup); err != nil {
-		return s.diagnose(ctx, found, err)
+		return cmp.Or(s.watchForExit(ctx, found), err)
+	}
+	// A command that cannot start fails just after the agent has come online.
+	if hasWorkload(s.cfg) && !opts.Idle && !found.Container(render.Agent).Running() {
+		if err := s.watchForExit(ctx, found); err != nil {
+			return err
+		}
 	}
 	s.say("Sandbox %s is online (%.1f s)", s.cfg.Name, time.Since(began).Seconds())
 	for _, port := range s.cfg.Agent.Ports {
