@@ -23,6 +23,8 @@ const (
 	imagesLabel = "postern.images"
 	// idleLabel says whether the agent was started without its workload.
 	idleLabel = "postern.idle"
+	// linkBlockLabel holds the block that the gateway's links were made in.
+	linkBlockLabel = "postern.link-block"
 )
 
 // plan is the project that should be running.
@@ -45,6 +47,7 @@ func newPlan(cfg *config.Config, opts render.Options) (plan, error) {
 			return plan{}, fmt.Errorf("network %s: %w", name, err)
 		}
 	}
+	project.Services[render.Gateway].Labels[linkBlockLabel] = cfg.Network.LinkBlock.String()
 	project.Services[render.Agent].Labels[idleLabel] = strconv.FormatBool(opts.Idle)
 	for name, service := range project.Services {
 		definition := []any{service}

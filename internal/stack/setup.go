@@ -84,6 +84,10 @@ func (s *Sandbox) Reload(ctx context.Context) (needUp []string, err error) {
 	if err != nil {
 		return nil, err
 	}
+	// A policy for another block would not know the gateway's own addresses.
+	if block := gateway.Config.Labels[linkBlockLabel]; block != "" && !wanted.agrees(gateway, linkBlockLabel) {
+		return nil, s.cfg.Errorf("network.link_block", "the running sandbox uses %s, and only `postern up` can change that", block)
+	}
 	if err := s.load(ctx, gateway.ID, setup); err != nil {
 		return nil, err
 	}
