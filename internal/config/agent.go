@@ -13,7 +13,7 @@ import (
 const maxPorts = 256
 
 var (
-	packageName  = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9+._:=~-]*$`)
+	packageName  = regexp.MustCompile(`^[A-Za-z0-9]([A-Za-z0-9+._:=~-]*[A-Za-z0-9+])?$`) // to apt, a final - means "remove"
 	variableName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
 )
 

@@ -21,7 +21,8 @@ const (
 	// MaxCommands bounds the commands' bytes, compressed or not: some 60,000 refs.
 	MaxCommands = 8 << 20
 
-	flush = "0000"
+	flush  = "0000"
+	maxRef = 4096
 	// maxBand is the most that a packet of the older side-band holds.
 	maxBand = 995
 )
@@ -39,7 +40,7 @@ type Push struct {
 }
 
 var (
-	commandLine = regexp.MustCompile(`^(?:[0-9a-f]{40} ([0-9a-f]{40})|[0-9a-f]{64} ([0-9a-f]{64})) ([^\x00-\x20\x7f]{1,4096})$`)
+	commandLine = regexp.MustCompile(`^(?:[0-9a-f]{40} ([0-9a-f]{40})|[0-9a-f]{64} ([0-9a-f]{64})) ([^\x00-\x20\x7f]+)$`)
 	shallowLine = regexp.MustCompile(`^shallow [0-9a-f]{40,64}$`)
 )
 
@@ -68,7 +69,7 @@ func Read(body io.Reader, contentEncoding string) (*Push, error) {
 			push.capabilities = strings.Fields(capabilities)
 		}
 		switch parts := commandLine.FindStringSubmatch(line); {
-		case parts != nil:
+		case parts != nil && len(parts[3]) <= maxRef:
 			push.Commands = append(push.Commands, Command{Ref: parts[3], Deletes: strings.Trim(parts[1]+parts[2], "0") == ""})
 		case line == "push-cert":
 			return nil, errors.New("it is signed; push with --no-signed")
