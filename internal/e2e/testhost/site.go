@@ -1,0 +1,51 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/cgi"
+	"os"
+	"os/exec"
+	"path"
+
+	"github.com/postern-sandbox/postern/internal/e2e"
+)
+
+// newSite returns what is served under every name, with and without TLS.
+func newSite() http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) { fmt.Fprintln(w, "hello from", r.Host) })
+	mux.HandleFunc("/echo", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Echo", r.Header.Get("Authorization"))
+		_ = r.Header.Write(w) // the client has left
+	})
+	mux.Handle(e2e.FilesDir, http.StripPrefix(e2e.FilesDir, http.FileServer(http.Dir(e2e.FilesDir))))
+	mux.Handle(e2e.GitPath+"/", newGit(os.Getenv(e2e.GitTokenVar)))
+
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		record(e2e.Record{
+			Kind: e2e.HTTP, From: sender(r.RemoteAddr), Host: r.Host, Data: r.RequestURI,
+			Method: r.Method, Proto: r.Proto, TLS: r.TLS != nil, Header: r.Header,
+		})
+		mux.ServeHTTP(w, r)
+	})
+}
+
+// newGit serves a new repository to those whose password is token.
+func newGit(token string) http.Handler {
+	root := must(os.MkdirTemp("", "git-"))
+	must(exec.Command("git", "init", "--bare", "--initial-branch=main", path.Join(root, e2e.GitPath)).Output())
+	backend := &cgi.Handler{
+		Path: must(exec.LookPath("git")), Args: []string{"http-backend"},
+		Env: []string{"GIT_PROJECT_ROOT=" + root, "GIT_HTTP_EXPORT_ALL=1", "REMOTE_USER=tester"},
+	}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, password, ok := r.BasicAuth(); !ok || password != token {
+			w.Header().Set("WWW-Authenticate", `Basic realm="git"`)
+			http.Error(w, "wrong token", http.StatusUnauthorized)
+			return
+		}
+		r.TransferEncoding = nil // package cgi refuses chunks, though git reads a body to its end
+		backend.ServeHTTP(w, r)
+	})
+}
