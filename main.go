@@ -11,6 +11,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway"
 	"github.com/postern-sandbox/postern/internal/cli"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/standin"
 )
 
 func main() {
@@ -22,6 +23,8 @@ func main() {
 		os.Exit(gateway.Main(args[1:]))
 	case len(args) > 0 && isAgentVerb(os.Args[0], args[0]):
 		os.Exit(agent.Main(args))
+	case len(args) > 0 && args[0] == standin.Verb:
+		os.Exit(standin.Main(os.Stdin, os.Stdout, os.Stderr))
 	default:
 		os.Exit(cli.Main(args, source))
 	}
