@@ -34,10 +34,10 @@ func (p place) shell(t *testing.T, script string, args ...string) result {
 type container string
 
 // startContainer runs args in toolsImage until the test ends. The options are
-// those of `docker create`. Its resolver asks nobody.
+// those of `docker create`.
 func startContainer(t *testing.T, options []string, args ...string) container {
 	t.Helper()
-	create := []string{"create", "--dns", "127.0.0.1", "--volume", filepath.Join(binDir, "probe") + ":" + probe + ":ro"}
+	create := []string{"create", "--volume", filepath.Join(binDir, "probe") + ":" + probe + ":ro"}
 	id := docker(t, slices.Concat(create, options, []string{toolsImage}, args)...).want(t, 0)
 	t.Cleanup(func() { docker(t, "rm", "--force", id).want(t, 0) })
 	docker(t, "start", id).want(t, 0)
@@ -65,7 +65,7 @@ func (c container) logs(t *testing.T) result {
 
 // endpoint is a container's attachment to a network.
 type endpoint struct {
-	NetworkID   string
+	Gateway     string // the host, on a network that has one
 	IPAddress   netip.Addr
 	IPPrefixLen int
 }

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/engine"
@@ -37,6 +38,8 @@ type sandbox struct {
 	net *internet
 	// env is given to every command on the host. Later entries win.
 	env []string
+	// user, if set, is who runs postern.
+	user *syscall.Credential
 }
 
 // newSandbox returns one that is not up yet, and is removed when the test ends.
@@ -82,7 +85,7 @@ func (s *sandbox) configure(t *testing.T, with settings) {
 // postern runs the binary in the sandbox's folder.
 func (s *sandbox) postern(t *testing.T, args ...string) result {
 	t.Helper()
-	return command{Args: append([]string{filepath.Join(binDir, "postern")}, args...), Dir: s.dir, Env: s.env}.run(t)
+	return command{Args: append([]string{filepath.Join(binDir, "postern")}, args...), Dir: s.dir, Env: s.env, User: s.user}.run(t)
 }
 
 func (s *sandbox) up(t *testing.T) *sandbox {

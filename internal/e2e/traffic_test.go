@@ -14,8 +14,11 @@ import (
 func TestSandbox(t *testing.T) {
 	t.Parallel()
 	s := newSandbox(t, newInternet(t), settings{
+		Agent:  limits + ", " + mainProcess,
 		Egress: fmt.Sprintf(`default: deny, rules: [{deny: [denied.example.test]}, {allow: ["*.example.test", "ssh.example.test:%d"]}]`, BannerPort),
-	}).up(t)
+	})
+	s.env = append(s.env, "HTTPS_PROXY=http://127.0.0.1:9") // which the agent must not inherit
+	s.up(t)
 
 	// First, while the test host's address has been given out for no name.
 	t.Run("server speaks first", s.testNamelessConnection)
@@ -23,6 +26,12 @@ func TestSandbox(t *testing.T) {
 	t.Run("git", s.testGit)
 	t.Run("certificates", s.testCertificates)
 	t.Run("DNS", s.testDNS)
+	t.Run("workload", s.testWorkload)
+	t.Run("trust", s.testTrust)
+	// Last, when the key has been through the gateway in every way.
+	t.Run("no secret in the agent", s.testNoSecretInAgent)
+	t.Run("no secret in files", s.testNoSecretInFiles)
+	t.Run("no secret in the log", s.testNoSecretInLog)
 }
 
 func wantEvent(t *testing.T, got, want event) {
