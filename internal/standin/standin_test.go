@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
+	"errors"
 	"io"
 	"net/http"
 	"strings"
@@ -69,7 +70,7 @@ func TestRecordsWhatArrivesUntilItsInputEnds(t *testing.T) {
 	}
 
 	check(t, input.Close())
-	if err := <-ended; err != io.EOF {
+	if err := <-ended; !errors.Is(err, io.EOF) {
 		t.Errorf("Serve ended with %v", err)
 	}
 	want := []Record{
