@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/postern-sandbox/postern/internal/standin"
 )
 
@@ -63,18 +65,23 @@ type stage interface {
 	log(ctx context.Context) (string, error)
 }
 
-// play makes the requests that both stages share, and collects the others' records of them.
-func (e *evidence) play(ctx context.Context, on stage, internet *standIn) (err error) {
-	if e.api, err = on.get(ctx, apiHost); err != nil {
+// play makes the requests that both stages share, side by side with a stage's own
+// tasks, and then collects the gateway's and the stand-in's records of them all.
+func (e *evidence) play(ctx context.Context, on stage, internet *standIn, tasks ...func() error) error {
+	var group errgroup.Group
+	for _, task := range tasks {
+		group.Go(task)
+	}
+	for host, result := range map[string]*attempt{apiHost: &e.api, relayedHost: &e.relayed, refusedHost: &e.refused} {
+		group.Go(func() (err error) {
+			*result, err = on.get(ctx, host)
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
 		return err
 	}
-	if e.relayed, err = on.get(ctx, relayedHost); err != nil {
-		return err
-	}
-	if e.refused, err = on.get(ctx, refusedHost); err != nil {
-		return err
-	}
-	err = poll(ctx, logDelay, func() (done bool, err error) {
+	err := poll(ctx, logDelay, func() (done bool, err error) {
 		e.log, err = on.log(ctx)
 		return !slices.ContainsFunc([]string{apiHost, relayedHost, refusedHost}, func(host string) bool {
 			_, logged := trafficTo(host, e.log)

@@ -29,14 +29,18 @@ func (r *run) inContainers(ctx context.Context, docker *engine.Engine) (*evidenc
 	}
 	r.say("Running curl in the agent")
 	found := &evidence{key: r.key}
-	if found.environment, err = engine.Run(ctx, r.postern(ctx, "exec", "--", "env")); err != nil {
-		return nil, fmt.Errorf("reading the agent's environment: %w", err)
+	readEnvironment := func() (err error) {
+		if found.environment, err = engine.Run(ctx, r.postern(ctx, "exec", "--", "env")); err != nil {
+			return fmt.Errorf("reading the agent's environment: %w", err)
+		}
+		return nil
 	}
 	// A socket bound to Docker's own interface ignores the route to the gateway.
-	if found.bypass, err = s.curl(ctx, fmt.Sprintf("--interface eth0 --connect-timeout 2 https://%s/", address)); err != nil {
-		return nil, err
+	tryBypass := func() (err error) {
+		found.bypass, err = s.curl(ctx, fmt.Sprintf("--interface eth0 --connect-timeout 2 https://%s/", address))
+		return err
 	}
-	if err := found.play(ctx, s, internet); err != nil {
+	if err := found.play(ctx, s, internet, readEnvironment, tryBypass); err != nil {
 		return nil, err
 	}
 	return found, nil
