@@ -51,17 +51,22 @@ func (p *Policy) Check(method, target string) (Report, error) {
 		return Report{}, err
 	}
 	dest := Destination{Host: host, Port: cmp.Or(namedPort, port)}
-	if addr, ok := p.FixedAddr(host.Name); ok {
-		dest = dest.At(addr)
-	}
-	report := Report{Host: host.String(), Port: dest.Port}
-	decision := p.Connect(dest)
+	report, judge := Report{Host: host.String(), Port: dest.Port}, p.Connect
 	if method != "" || path != "" {
-		req := Request{Destination: dest, Method: cmp.Or(strings.ToUpper(method), http.MethodGet), Target: cmp.Or(path, "/")}
-		report.Method, report.Path, decision = req.Method, req.path(), p.Request(req)
-		if decision.Push != nil && decision.Push.unlisted {
-			decision = refuse(decision.Push.Repository())
+		req := Request{Method: cmp.Or(strings.ToUpper(method), http.MethodGet), Target: cmp.Or(path, "/")}
+		report.Method, report.Path = req.Method, req.path()
+		judge = func(at Destination) Decision {
+			req.Destination = at
+			return p.Request(req)
 		}
+	}
+	// As the dialer does: the name first, and then its address.
+	decision := judge(dest)
+	if addr, ok := p.FixedAddr(host.Name); ok && decision.Refusal == nil {
+		decision = judge(dest.At(addr))
+	}
+	if decision.Push != nil && decision.Push.unlisted {
+		decision = refuse(decision.Push.Repository())
 	}
 	return report.with(decision), nil
 }

@@ -123,6 +123,11 @@ func appendNew[T comparable](list []T, items ...T) []T {
 
 func (p *Policy) connect(dest Destination, entries []entry) Decision {
 	d := Decision{private: slices.ContainsFunc(entries, func(e entry) bool { return e.private })}
+	// `private` is granted by any rule that matches, so one that grants it to some
+	// requests only must see them, wherever it stands.
+	if d.private && !slices.ContainsFunc(entries, func(e entry) bool { return e.private && !e.conditional() }) {
+		d.Intercept, d.HTTPOnly = true, true
+	}
 	var someAllowed *rule
 	final := Decision{Rule: defaultRule, Refusal: p.refuseByDefault(dest)}
 	for _, e := range entries {

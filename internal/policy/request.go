@@ -70,13 +70,18 @@ func (r Request) paths() []readings {
 
 // Request judges one HTTP request.
 func (p *Policy) Request(req Request) Decision {
-	return p.judge(req.Destination, func(entries []entry) Decision {
-		connection := p.connect(req.Destination, entries)
-		if connection.Refusal != nil || !slices.ContainsFunc(entries, func(e entry) bool { return e.conditional() || e.limited() }) {
+	decision := p.judge(req.Destination, func(entries []entry) Decision {
+		if connection := p.connect(req.Destination, entries); connection.Refusal != nil || !connection.Intercept {
 			return connection
 		}
 		return requestJudge{req: req, entries: entries, open: p.refuseByDefault(req.Destination) == nil}.decide()
 	})
+	if decision.Refusal != nil { // what refuses every request is the reason to give
+		if connection := p.Connect(req.Destination); connection.Refusal != nil {
+			return connection
+		}
+	}
+	return decision
 }
 
 // requestJudge decides a request on a host with rules about requests.

@@ -37,9 +37,17 @@ func (p *Policy) futile(e entry) string {
 	if e.allow && e.target.Name == HostMachine && !slices.ContainsFunc(p.covering(e), opensHostMachine) {
 		return "allow it with its port and `private: true`"
 	}
+	const fix = " comes first and covers it; reorder them, or remove one"
+	// A rule about requests is meant for the web ports, though a deny covers all.
+	onWeb := e
+	onWeb.rule = &rule{allow: true, methods: e.methods, paths: e.paths}
 	for _, earlier := range p.covering(e) {
-		if earlier.order < e.order && earlier.shadows(e) {
-			return earlier.name + " comes first and covers it; reorder them, or remove one"
+		switch {
+		case earlier.order >= e.order:
+		case earlier.shadows(e):
+			return earlier.name + fix
+		case !e.allow && e.conditional() && earlier.shadows(onWeb):
+			return "on ports 80 and 443, " + earlier.name + fix
 		}
 	}
 	return ""

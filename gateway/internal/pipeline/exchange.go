@@ -131,10 +131,7 @@ func (x *exchange) judge() *refusal.Refusal {
 
 // meter counts the request against its rules' caps, and its body as it is read.
 func (x *exchange) meter() (r *refusal.Refusal) {
-	head := len(x.req.Method) + len(x.req.Target)
-	for _, field := range x.req.Header {
-		head += len(field.Name) + len(field.Value)
-	}
+	head := len(x.req.Method) + len(x.req.Target) + x.req.Header.Size()
 	if x.upload, r = x.session.p.meter.Admit(x.decision.Quotas, int64(head), max(0, x.req.Length)); r == nil && x.req.Body != nil {
 		x.req.Body = &meteredBody{exchange: x, source: x.req.Body, trailer: x.req.TrailerFields}
 	}
@@ -151,9 +148,7 @@ func (b *meteredBody) Read(p []byte) (int, error) {
 	n, err := b.source.Read(p)
 	size := n
 	if errors.Is(err, io.EOF) {
-		for _, field := range b.trailer() {
-			size += len(field.Name) + len(field.Value)
-		}
+		size += b.trailer().Size()
 	}
 	if r := b.exchange.upload.Add(size); r != nil {
 		b.exchange.end(r)

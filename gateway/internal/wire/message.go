@@ -40,6 +40,15 @@ func (h Header) All() iter.Seq2[string, string] {
 	}
 }
 
+// Size returns the bytes that the fields take as HTTP/1 lines.
+func (h Header) Size() int {
+	size := 0
+	for _, field := range h {
+		size += len(field.Name) + len(field.Value) + len(": \r\n")
+	}
+	return size
+}
+
 // Values returns the values of the fields with this name.
 func (h Header) Values(name string) []string {
 	var values []string

@@ -25,7 +25,7 @@ func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 		Handler:                      http.HandlerFunc(s.serveStream),
 		Protocols:                    new(http.Protocols),
 		DisableGeneralOptionsHandler: true,
-		MaxHeaderBytes:               s.MaxHead,
+		MaxHeaderBytes:               2*s.MaxHead + 64<<10, // past this net/http drops the connection, with no reason given
 		ReadHeaderTimeout:            s.HeadTimeout,
 		IdleTimeout:                  idleTimeout,
 		ErrorLog:                     s.ErrorLog,
@@ -51,6 +51,8 @@ func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 	}
 	if err := req.setTarget(r.RequestURI); err != nil {
 		s.Handler.Reject(err, x)
+	} else if len(req.Target)+req.Header.Size() > s.MaxHead {
+		s.Handler.Reject(ErrHeadTooLarge, x)
 	} else if host := req.Header.Get("Host"); host != "" && !strings.EqualFold(host, req.Authority) {
 		s.Handler.Reject(MalformedError("Host and :authority differ"), x)
 	} else {
