@@ -41,5 +41,8 @@ RUN ["/bin/sh", "-efc", "sh /install-packages.sh $AGENT_PACKAGES; rm /install-pa
 FROM ${AGENT_BASE} AS agent
 USER 0:0
 COPY --from=binary /postern /.postern-prepare
+# A bare `docker exec` holds the init's capabilities, so its shell must not read
+# start-up files from the workload's home.
+ENV HOME=/root
 ARG POSTERN_IMAGE_START={}
 RUN ["/.postern-prepare", "prepare-image"]
