@@ -1,0 +1,71 @@
+package eventlog
+
+import (
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/mask"
+)
+
+const key = `hush"/+0123456789`
+
+type lazy struct{}
+
+func (lazy) LogValue() slog.Value { return slog.StringValue(key) }
+
+func newLog(level slog.Level) (*Log, *slog.Logger, *strings.Builder) {
+	var out strings.Builder
+	log := New(&out)
+	early := log.With("early", key).WithGroup("group")
+	log.Configure(level, mask.NewSet([]mask.Secret{{Name: "KEY", Value: key}}))
+	return log, early, &out
+}
+
+func TestKnownValuesAreReplacedEverywhere(t *testing.T) {
+	log, early, out := newLog(slog.LevelDebug)
+	for name, write := range map[string]func(){
+		"message":        func() { log.Debug("a " + key) },
+		"attribute":      func() { log.Info("", "a", key) },
+		"group":          func() { log.Info("", slog.Group("a", slog.Group("b", "c", key))) },
+		"group's name":   func() { log.WithGroup(key).Info("", "a", 1) },
+		"error":          func() { log.Info("", "error", fmt.Errorf("get %q: %w", key, http.ErrNoCookie)) },
+		"URL in error":   func() { log.Info("", "error", &url.Error{URL: "/bot" + url.PathEscape(key), Err: http.ErrNoCookie}) },
+		"list":           func() { log.Info("", "a", []string{key}) },
+		"bytes":          func() { log.Info("", "a", []byte(key)) },
+		"struct":         func() { log.Info("", "a", struct{ B []string }{[]string{key}}) },
+		"lazy value":     func() { log.Info("", "a", lazy{}) },
+		"set beforehand": func() { early.Info("") },
+		"library":        func() { slog.NewLogLogger(log.Handler(), slog.LevelDebug).Printf("http: %s", key) },
+		"event":          func() { log.Record(&Event{Path: "/" + key}) },
+		"cut field":      func() { log.Record(&Event{Path: strings.Repeat("/", maxText-12) + key}) },
+	} {
+		out.Reset()
+		write()
+		if line := out.String(); strings.Contains(line, "hush") || !strings.Contains(line, Redacted) || !json.Valid([]byte(line)) {
+			t.Errorf("%s: %s", name, line)
+		}
+	}
+}
+
+func TestAttributesNamedLikeCredentialsAreDropped(t *testing.T) {
+	log, _, out := newLog(slog.LevelInfo)
+	log.With("Authorization", "unknown").Info("", "api_key", "unknown", slog.Group("a", "client_secret", "unknown", "kept", 1),
+		slog.Group("password", "b", "unknown"), "header", http.Header{"Cookie": {"unknown"}, "Accept": {"*/*"}}, "secrets", []string{"NAME"})
+	if line := out.String(); !strings.HasSuffix(line, `"msg":"","a":{"kept":1},"header":{"Accept":["*/*"]},"secrets":["NAME"]}`+"\n") {
+		t.Error(line)
+	}
+}
+
+func TestAnEventIsOneBoundedLineAtAnyLevel(t *testing.T) {
+	log, _, out := newLog(slog.LevelError)
+	log.Record(&Event{Start: time.Now(), Kind: KindHTTP, Host: "a\n{\"forged\":1}\x1b[0m", Path: strings.Repeat("/", 1<<20)})
+	if line := out.String(); strings.Count(line, "\n") != 1 || strings.Contains(line, "\x1b") || len(line) > 2*maxText || !strings.Contains(line, `"level":"INFO","msg":"egress"`) {
+		t.Error(line)
+	}
+}

@@ -1,0 +1,103 @@
+package pipeline
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"testing"
+
+	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+func TestMethodAndPathRules(t *testing.T) {
+	eachLeg(t, func(t *testing.T, d door, version, origin string) {
+		w := newWorld(t, `egress: {rules: [{deny: [api.test], methods: [DELETE], paths: ["/repos/**"]}]}`)
+		arrivals, client := w.record("api.test:443", origin), w.client(d, version)
+		const form = "Content-Type: application/x-www-form-urlencoded"
+		for name, req := range map[string]*http.Request{
+			"plain":       request("DELETE", "https://api.test/repos/a", ""),
+			"dots":        request("DELETE", "https://api.test/x/%2e%2e/repos/a", ""),
+			"by header":   request("POST", "https://api.test/repos/a", "", "X-HTTP-Method-Override: delete"),
+			"by query":    request("POST", "https://api.test/repos/a?_method=DELETE", ""),
+			"by form":     request("POST", "https://api.test/repos/a", "a=1&_method=delete", form),
+			"by typeless": request("POST", "https://api.test/repos/a", "_method=delete"),
+		} {
+			if got := w.do(client, req); got.code() != refusal.RequestNotAllowed || !strings.Contains(got.body, "egress.rules[0]") {
+				t.Errorf("%s: got %d %s", name, got.StatusCode, got.body)
+			}
+		}
+		if len(arrivals) > 0 {
+			t.Fatalf("%+v arrived", <-arrivals)
+		}
+		w.do(client, request("POST", "https://api.test/repos/a%2Fb", "a=1", form, "Expect: 100-continue"))
+		if got := receive(t, "the request", arrivals); got.Target != "/repos/a%2Fb" || got.Body != "a=1" {
+			t.Errorf("got %+v", got)
+		}
+	})
+}
+
+func TestGraphQLRule(t *testing.T) {
+	w := newWorld(t, `egress: {rules: [{allow: [api.test], paths: [/graphql], graphql: {mutations: [addComment]}}]}`)
+	arrivals, client := w.record("api.test:443", h1), w.client(transparent, h1)
+	post := func(path, query string, header ...string) *http.Request {
+		return request("POST", "https://api.test"+path, fmt.Sprintf(`{"query":%q}`, query), append(header, "Content-Type: application/json")...)
+	}
+	for _, req := range []*http.Request{
+		post("/graphql", "mutation { addComment: deleteRepository }"),
+		post("/GraphQL/", "mutation { deleteRepository }"),
+		post("/graphql", "{ unfinished"),
+		post("/graphql", "{ viewer }", "Content-Encoding: gzip"),
+		post("/graphql", "{ viewer }"+strings.Repeat(" ", maxInspected)),
+		request("GET", "https://api.test/graphql?query="+url.QueryEscape("mutation { deleteRepository }"), ""),
+		request("GET", "https://api.test/graphql?query=%7Ba%7D", "", "Connection: Upgrade", "Upgrade: websocket"),
+	} {
+		w.wantRefusal(w.do(client, req), 403, refusal.GraphQLNotAllowed, "egress.rules[0]")
+	}
+	if len(arrivals) > 0 {
+		t.Fatalf("%+v arrived", <-arrivals)
+	}
+	for _, req := range []*http.Request{post("/graphql", "{ viewer }"), post("/graphql", "mutation { addComment }"), post("/rest", "mutation { x }")} {
+		if w.do(client, req); !strings.HasPrefix(receive(t, "the request", arrivals).Body, `{"query":`) {
+			t.Error("the body did not arrive")
+		}
+	}
+}
+
+func TestPushRule(t *testing.T) {
+	w := newWorld(t, `egress: {rules: [{allow: [api.test], push: {repos: [acme/shop], refs: ["agent/*"]}}]}`)
+	arrivals, client := w.record("api.test:443", h1), w.client(transparent, h1)
+	commands := func(capabilities string, refs ...string) (body string) {
+		for _, ref := range refs {
+			line := strings.Repeat("0", 40) + " " + strings.Repeat("a", 40) + " refs/heads/" + ref + "\x00" + capabilities
+			body += fmt.Sprintf("%04x%s", len(line)+4, line)
+		}
+		return body + "0000PACK" + randomText(7, 1<<20)
+	}
+	push := func(repo, body string, header ...string) reply {
+		return w.do(client, request("POST", "https://api.test/"+repo+"/git-receive-pack", body, header...))
+	}
+	mixed := commands("report-status", "agent/x", "main")
+	for name, got := range map[string]reply{
+		"mixed":              push("acme/shop.git", mixed),
+		"mixed, compressed":  push("acme/shop.git", compress("gzip", mixed), "Content-Encoding: gzip"),
+		"another repository": push("acme/other.git", commands("report-status", "agent/x")),
+		"a climbing path":    push("acme/shop/../other", commands("report-status", "agent/x")),
+	} {
+		if got.code() != refusal.PushNotAllowed || got.Header.Get("Content-Type") != gitpush.ResultType || !strings.Contains(got.body, "ng refs/heads/agent/x Postern") {
+			t.Errorf("%s: got %d %q", name, got.StatusCode, got.body)
+		}
+	}
+	w.wantRefusal(push("acme/shop", commands("", "main")), 403, refusal.PushNotAllowed, "refs/heads/main")
+	w.wantRefusal(push("acme/shop", "junk"), 403, refusal.PushNotAllowed)
+	if len(arrivals) > 0 {
+		t.Fatalf("%s arrived", (<-arrivals).Target)
+	}
+	allowed := commands("report-status", "agent/x", "agent/a/b")
+	for body, header := range map[string]string{allowed: "Accept: */*", compress("gzip", allowed): "Content-Encoding: gzip", "0000": "Accept: */*"} {
+		if push("acme/shop.git", body, header); receive(t, "the push", arrivals).Body != body {
+			t.Error("the push arrived changed")
+		}
+	}
+}
