@@ -89,7 +89,7 @@ func (s *sandbox) testNoSecretInLog(t *testing.T) {
 	s.net.wantKeyArrives(t, s.exec, apiHost, keyVar)
 	// Even an agent that came by the key elsewhere cannot put it in the log.
 	path := unique("/leak") + "/"
-	s.exec(t, "curl", "-sS", "-m", "30", "https://"+apiHost+path+s.net.key, "http://"+s.net.key+".example.test"+path+"last").want(t, 0)
+	s.exec(t, "curl", "-sS", "-m", "30", "https://"+apiHost+path+s.net.key, "https://"+s.net.key+".example.test", "https://"+apiHost+path+"last").want(t, 0)
 	s.awaitEvent(t, "http", path+"last")
 
 	logs := s.container(t, "gateway").logs(t)
