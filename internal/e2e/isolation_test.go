@@ -134,6 +134,7 @@ func TestNoWayAround(t *testing.T) {
 			t.Skipf("this engine keeps IPv6 from the test host, so there can be no control: %s", got.Stderr)
 		}
 		control(t, probe, "assign", "2001:db8::2/64").want(t, 0)
+		agent.exec(t, probe, "assign", "2001:db8::3/64") // whether root may depends on the engine
 		eventually(t, func() error { // new addresses take a moment to be usable
 			return control(t, slices.Concat(hasty, []string{probe, "tcp", fmt.Sprint("[2001:db8::1]:", BannerPort), "ready"})...).is(0)
 		})
