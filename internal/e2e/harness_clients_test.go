@@ -1,0 +1,16 @@
+package e2e
+
+import "strings"
+
+// clientPackages make up the suite's one large image. Any other list makes
+// another, which takes minutes: add to this one.
+var clientPackages = []string{
+	"bind9-dnsutils", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
+	"python3-pip", "python3-requests", "redis-server", "redis-tools", "tcc", "tinyproxy",
+}
+
+// withClients returns s for an agent that has clientPackages, besides curl and git.
+func withClients(s settings) settings {
+	s.Agent = "packages: [" + strings.Join(clientPackages, ", ") + "], " + s.Agent
+	return s
+}
