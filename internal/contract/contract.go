@@ -51,6 +51,9 @@ type Setup struct {
 	Config config.Gateway `json:"config"`
 	// Secrets holds real values by name. Requests that need a missing one are refused.
 	Secrets map[string]string `json:"secrets"`
+	// RulesOnly has a running gateway take egress.default and egress.rules from
+	// Config, and keep all else that it has.
+	RulesOnly bool `json:"rules_only,omitempty"`
 }
 
 // GatewaySpec is the part of the gateway's configuration that is fixed for the

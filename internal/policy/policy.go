@@ -54,13 +54,16 @@ type entry struct {
 func isWebPort(port uint16) bool  { return port == 80 || port == 443 }
 func isMailPort(port uint16) bool { return port == 25 || port == 465 || port == 587 }
 
-func (e entry) matchesPort(port uint16) bool {
+func (e entry) matchesPort(port uint16) bool { return MatchesPort(e.target, e.allow, port) }
+
+// MatchesPort reports whether target covers port in an allow rule, or else in a deny rule.
+func MatchesPort(target pattern.Target, allow bool, port uint16) bool {
 	switch {
-	case e.target.Port != 0:
-		return port == e.target.Port
-	case !e.allow:
+	case target.Port != 0:
+		return port == target.Port
+	case !allow:
 		return true
-	case e.target.AnyPort:
+	case target.AnyPort:
 		return !isMailPort(port)
 	}
 	return isWebPort(port)

@@ -27,6 +27,8 @@ type Pipeline interface {
 	Logger() *slog.Logger
 }
 
+var errUnconfigured = errors.New("the gateway has no configuration: run `postern up`")
+
 // Manager implements control.Commands. Call Start first.
 type Manager struct {
 	Pipeline Pipeline
@@ -84,6 +86,14 @@ func (m *Manager) Start(getenv func(string) string) error {
 func (m *Manager) Load(_ context.Context, setup contract.Setup) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if setup.RulesOnly {
+		if m.current == nil {
+			return errUnconfigured
+		}
+		egress := setup.Config.Egress
+		setup = *m.current
+		setup.Config.Egress.Default, setup.Config.Egress.Rules = egress.Default, egress.Rules
+	}
 	if err := m.Pipeline.Apply(setup); err != nil {
 		return err
 	}
@@ -121,7 +131,7 @@ func (m *Manager) Health(context.Context) error {
 	case m.refused != nil:
 		return m.refused
 	default:
-		return errors.New("the gateway has no configuration: run `postern up`")
+		return errUnconfigured
 	}
 }
 

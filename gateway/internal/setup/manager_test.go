@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -88,6 +89,24 @@ func TestLoadRestartForget(t *testing.T) {
 	must(t, m.Forget(ctx))
 	if left, err := os.ReadDir(dir); err != nil || len(left) > 0 || len(r.setup.Secrets) > 0 {
 		t.Errorf("after Forget: files %v, secrets %v, %v", left, r.setup.Secrets, err)
+	}
+}
+
+func TestNewRulesKeepAllElse(t *testing.T) {
+	dir := t.TempDir()
+	m, r := start(t, dir, nil)
+	egress := config.Egress{Default: config.DefaultAllow, Rules: []config.Rule{{Deny: []string{"a.test"}}}}
+	rules := contract.Setup{Config: config.Gateway{Egress: egress, ExtraRoots: "other"}, RulesOnly: true}
+	if err := m.Load(t.Context(), rules); err == nil || r.ready != 0 {
+		t.Errorf("rules alone made a gateway ready: %v", err)
+	}
+	want := setupWith("kept")
+	must(t, m.Load(t.Context(), want))
+	must(t, m.Load(t.Context(), rules))
+	want.Config.Egress = egress
+	_, restarted := start(t, dir, nil)
+	if !reflect.DeepEqual(r.setup, want) || !reflect.DeepEqual(restarted.setup, want) {
+		t.Errorf("got %+v, and after a restart %+v, want %+v", r.setup, restarted.setup, want)
 	}
 }
 

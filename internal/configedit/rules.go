@@ -1,0 +1,146 @@
+package configedit
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// Allow returns raw, the content of file, with the targets allowed. The new rule
+// goes last, so that it shadows none. A plain deny of the very same target is
+// taken out; if anything else refuses all of a target, that is the error.
+func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Result, error) {
+	r, err := open(raw, file)
+	if err != nil {
+		return nil, err
+	}
+	for _, target := range targets {
+		if err := r.undoDeny(target); err != nil {
+			return nil, err
+		}
+	}
+	rule := config.Rule{Private: private}
+	for _, target := range targets {
+		wanted := reach{target, true}
+		if i := slices.IndexFunc(r.Config.Egress.Rules, func(old config.Rule) bool {
+			return len(old.Allow) > 0 && !conditional(old) && (old.Private || !private) && slices.ContainsFunc(reaches(old), wanted.within)
+		}); i >= 0 {
+			r.note("%s is allowed by %s", target, r.place(config.RuleKey(i)))
+		} else if !slices.Contains(rule.Allow, target.String()) {
+			rule.Allow = append(rule.Allow, target.String())
+		}
+	}
+	if len(rule.Allow) > 0 {
+		if err := r.add(rule, false); err != nil {
+			return nil, err
+		}
+		r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(len(r.Config.Egress.Rules)-1)))
+	}
+	for _, target := range targets {
+		if err := r.confirmAllowed(reach{target, true}); err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+func (r *Result) undoDeny(target pattern.Target) error {
+	for i, rule := range slices.Backward(r.Config.Egress.Rules) {
+		for j, denied := range slices.Backward(reaches(rule)) {
+			if denied.allow || denied.Target != target || conditional(rule) {
+				continue
+			}
+			if err := r.removeDenied(i, j); err != nil {
+				return err
+			}
+			r.note("Removed the deny of %s", target)
+		}
+	}
+	return nil
+}
+
+// confirmAllowed asks the policy itself, and notes the narrower rules.
+func (r *Result) confirmAllowed(wanted reach) error {
+	decisions, err := wanted.probe(r.Config)
+	if err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(decisions, passes) {
+		return fmt.Errorf("%s cannot be allowed, so nothing was changed: %s", wanted.Target, r.obstacle(decisions[0].Refusal))
+	}
+	for i, rule := range r.Config.Egress.Rules {
+		switch place := r.place(config.RuleKey(i)); {
+		case !slices.ContainsFunc(reaches(rule), wanted.overlaps):
+		case len(rule.Deny) > 0:
+			r.note("%s still refuses what it matches of %s", place, wanted.Target)
+		case rule.Push != nil || rule.GraphQL != nil || rule.Limit != nil:
+			r.note("%s still limits what it matches of %s", place, wanted.Target)
+		case conditional(rule):
+			r.note("%s lists some requests to %s; the others pass too", place, wanted.Target)
+		}
+	}
+	return nil
+}
+
+// obstacle words a refusal for the operator, whom it usually tells the agent to ask.
+func (r *Result) obstacle(refused *refusal.Refusal) string {
+	if strings.HasPrefix(refused.Rule, "egress.rules") {
+		return r.place(refused.Rule) + " denies it. Narrow that rule, or put an allow above it, and run `postern reload`"
+	}
+	return refused.Message + ". " + strings.Replace(refused.Remediation, "Ask the operator to", "To allow it,", 1)
+}
+
+// Deny returns raw, the content of file, with the targets denied. The new rule goes
+// first, so that it wins over every allow and every secret's hosts.
+func Deny(raw []byte, file string, targets []pattern.Target) (*Result, error) {
+	r, err := open(raw, file)
+	if err != nil {
+		return nil, err
+	}
+	var rule config.Rule
+	for _, target := range targets {
+		if deniedBy(r.Config.Egress.Rules, reach{target, false}) < 0 && !slices.Contains(rule.Deny, target.String()) {
+			rule.Deny = append(rule.Deny, target.String())
+		}
+	}
+	if len(rule.Deny) > 0 {
+		if err := r.add(rule, true); err != nil {
+			return nil, err
+		}
+	}
+	for _, target := range targets {
+		unwanted := reach{target, false}
+		decisions, err := unwanted.probe(r.Config)
+		if err != nil {
+			return nil, err
+		}
+		if i := slices.IndexFunc(decisions, passes); i >= 0 {
+			return nil, fmt.Errorf("%s cannot be denied, so nothing was changed: %s comes first and allows it", target, decisions[i].Rule)
+		}
+		r.note("%s is denied by %s", target, r.place(config.RuleKey(deniedBy(r.Config.Egress.Rules, unwanted))))
+	}
+	return r, nil
+}
+
+// deniedBy returns the rule that denies all of unwanted before any can allow a part, or -1.
+func deniedBy(rules []config.Rule, unwanted reach) int {
+	for i, rule := range rules {
+		// A name and an address may be one host.
+		mayAllow := func(other reach) bool {
+			return other.allow && (other.overlaps(unwanted) || other.Name != "" && unwanted.Name == "")
+		}
+		if slices.ContainsFunc(reaches(rule), mayAllow) {
+			break
+		}
+		if len(rule.Deny) > 0 && !conditional(rule) && slices.ContainsFunc(reaches(rule), unwanted.within) {
+			return i
+		}
+	}
+	return -1
+}
+
+func conditional(rule config.Rule) bool { return len(rule.Methods)+len(rule.Paths) > 0 }
