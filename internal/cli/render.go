@@ -46,7 +46,7 @@ func (a *app) render(ctx context.Context, dir string) error {
 		return err
 	}
 	a.say("Wrote %s. In that folder, run `docker compose up -d`.", dir)
-	for _, name := range cfg.SecretNames() {
+	for _, name := range cfg.ValueNames() {
 		a.say("  It takes %s from the variable of that name.", name)
 	}
 	return nil

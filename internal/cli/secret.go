@@ -60,7 +60,7 @@ func (a *app) completeSecretName(_ *cobra.Command, args []string, _ string) ([]s
 	if err != nil || len(args) > 0 {
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
-	return cfg.SecretNames(), cobra.ShellCompDirectiveNoFileComp
+	return cfg.ValueNames(), cobra.ShellCompDirectiveNoFileComp
 }
 
 func (a *app) setSecret(ctx context.Context, name string) error {

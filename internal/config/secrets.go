@@ -19,6 +19,22 @@ const SecretMark = "{secret}"
 // SecretNames returns the names under `secrets`, sorted.
 func (c *Config) SecretNames() []string { return slices.Sorted(maps.Keys(c.Secrets)) }
 
+// SecretSources returns, by name, where each value that the gateway needs comes
+// from: those of the secrets, and ProxyPassword if the proxy has a user name.
+func (c *Config) SecretSources() map[string]Source {
+	sources := map[string]Source{}
+	for name, secret := range c.Secrets {
+		sources[name] = secret.From
+	}
+	if proxy := c.Egress.Proxy; proxy != nil && proxy.Username != "" {
+		sources[ProxyPassword] = proxy.Password
+	}
+	return sources
+}
+
+// ValueNames returns the names in SecretSources, sorted.
+func (c *Config) ValueNames() []string { return slices.Sorted(maps.Keys(c.SecretSources())) }
+
 // ValidSecretName says why name cannot name a secret, or returns nil.
 func ValidSecretName(name string) error {
 	if name == ProxyPassword {

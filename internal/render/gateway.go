@@ -62,7 +62,7 @@ func (p *Project) configureByEnvironment(service *types.ServiceConfig, cfg *conf
 	for i, chunk := range chunks(string(text), chunkSize) {
 		service.Environment[contract.ConfigVarPrefix+strconv.Itoa(i)] = &chunk
 	}
-	for _, name := range cfg.SecretNames() {
+	for _, name := range cfg.ValueNames() {
 		p.importVar(service, contract.SecretVarPrefix+name, name)
 	}
 	return nil

@@ -39,8 +39,9 @@ func checkSource(cfg *config.Config, key, source string, protected []Protected, 
 				source, item.What, item.Path)
 		}
 	}
-	for _, name := range cfg.SecretNames() {
-		file := cfg.Secrets[name].From.File
+	sources := cfg.SecretSources()
+	for _, name := range cfg.ValueNames() {
+		file := sources[name].File
 		if file == "" {
 			continue
 		}

@@ -28,6 +28,10 @@ func CheckPolicy(cfg *config.Config, warnings io.Writer) (config.Gateway, error)
 	for _, warning := range rules.Warnings() {
 		say(warnings, "Warning: %s", warning)
 	}
+	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
+		say(warnings, "Warning: %v", cfg.Errorf("egress.proxy", "the URL holds a password, which the agent can read if it sees this file: "+
+			"write {url: %s, username: NAME}, and run `postern secret set %s`", proxy.URL, config.ProxyPassword))
+	}
 	return gateway, nil
 }
 

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
 
 	"github.com/postern-sandbox/postern/internal/config"
@@ -37,10 +36,10 @@ func Open(cfg *config.Config, progress io.Writer) (*Sandbox, error) {
 
 // secretVariables names the variables of the host that may hold a secret.
 func secretVariables(cfg *config.Config) []string {
-	names := slices.Collect(maps.Keys(cfg.Secrets))
-	for _, secret := range cfg.Secrets {
-		if secret.From.Env != "" {
-			names = append(names, secret.From.Env)
+	names := cfg.ValueNames()
+	for _, source := range cfg.SecretSources() {
+		if source.Env != "" {
+			names = append(names, source.Env)
 		}
 	}
 	return names

@@ -10,10 +10,8 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
@@ -57,7 +55,7 @@ func (m *Manager) Start(getenv func(string) string) error {
 		if err := m.Pipeline.Apply(*given); err != nil {
 			return err
 		}
-		for _, name := range slices.Sorted(maps.Keys(given.Config.Secrets)) {
+		for _, name := range valueNames(given.Config) {
 			if given.Secrets[name] == "" {
 				log.Warn("a secret has no value, so requests that need it are refused: "+
 					"set the variable of its name and run `docker compose up` again", "name", name)

@@ -157,6 +157,17 @@ func TestEnvironmentWinsAndIsNotStored(t *testing.T) {
 	}
 }
 
+func TestTheProxysPasswordComesFromTheEnvironment(t *testing.T) {
+	env := map[string]string{"POSTERN_CONFIG_0": `{"egress":{"default":"allow","proxy":{"url":"http://proxy.test","username":"me"}}}`}
+	if _, r := start(t, t.TempDir(), env); !strings.Contains(r.log.String(), "name="+config.ProxyPassword) {
+		t.Errorf("no warning of the missing password:\n%s", &r.log)
+	}
+	env[contract.SecretVarPrefix+config.ProxyPassword] = "value"
+	if _, r := start(t, t.TempDir(), env); r.setup.Secrets[config.ProxyPassword] != "value" {
+		t.Errorf("the secrets are %v", r.setup.Secrets)
+	}
+}
+
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
