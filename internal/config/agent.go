@@ -25,7 +25,7 @@ func (v *validator) agent(agent *Agent) {
 	}
 	if v.has("agent.build") {
 		if v.has("agent.image") {
-			v.fail("agent.build", "cannot stand beside agent.image: keep one")
+			v.fail("agent.build", "cannot stand beside agent.image (%s): keep one", v.Place("agent.image"))
 		}
 		agent.Build = v.hostPath("agent.build", agent.Build)
 	}
@@ -36,7 +36,12 @@ func (v *validator) agent(agent *Agent) {
 		v.fail("agent.command", "must start with a program, as in [sleep, infinity]")
 	}
 	agent.Workspace = v.hostPath("agent.workspace", agent.Workspace)
-	v.mounts(agent.Mounts)
+	v.mounts("agent.mounts", agent.Mounts)
+	v.volumes("agent.volumes", agent.Volumes)
+	v.steps("agent.steps", agent.Steps)
+	v.files(agent.Files)
+	v.gitSettings(agent.Git)
+	v.bounded("agent.files", []any{agent.Files, agent.Git})
 	for i, path := range agent.Hide {
 		key := fmt.Sprintf("agent.hide[%d]", i)
 		agent.Hide[i] = filepath.ToSlash(filepath.Clean(path))
@@ -50,7 +55,7 @@ func (v *validator) agent(agent *Agent) {
 		if err := checkVariable(name); err != nil {
 			v.fail("agent.env."+name, "%v", err)
 		} else if _, isSecret := v.cfg.Secrets[name]; isSecret {
-			v.fail("agent.env."+name, "is also a secret, whose placeholder fills this variable: remove it here")
+			v.fail("agent.env."+name, "is also a secret (%s), whose placeholder fills this variable: remove one of the two", v.Place("secrets."+name))
 		}
 	}
 	v.ports(agent.Ports)
@@ -68,10 +73,13 @@ func checkVariable(name string) error {
 	return unless(variableName.MatchString(name), "%q is not a variable's name: use letters, digits and _, as in API_KEY", name)
 }
 
-func (v *validator) mounts(mounts []Mount) {
+func (v *validator) mounts(key string, mounts []Mount) {
 	targets := map[string]bool{}
 	for i, mount := range mounts {
-		key := fmt.Sprintf("agent.mounts[%d]", i)
+		key := fmt.Sprintf("%s[%d]", key, i)
+		if mount.Unsafe && v.cfg.Origin(key) != "" {
+			v.fail(key, "only postern.yaml can mark a mount unsafe: list it there")
+		}
 		mounts[i].Source = v.hostPath(key, mount.Source)
 		if targets[mount.Target] {
 			v.fail(key, "%s is the target of an earlier mount: choose another", mount.Target)

@@ -2,39 +2,58 @@
 // the file, the line, the key and the fix.
 package config
 
-import "net/netip"
+import (
+	"net/netip"
 
-// Config is a validated postern.yaml with its defaults filled in and its host
-// paths made absolute.
+	"go.yaml.in/yaml/v3"
+
+	"github.com/postern-sandbox/postern/internal/plugin"
+	"github.com/postern-sandbox/postern/internal/yamlfile"
+)
+
+// Config is a validated postern.yaml with its plugins merged in, its defaults
+// filled in and its host paths made absolute.
 type Config struct {
-	Version int               `yaml:"version"`
-	Name    string            `yaml:"name"`
-	Agent   Agent             `yaml:"agent"`
-	Secrets map[string]Secret `yaml:"secrets"`
-	Egress  Egress            `yaml:"egress"`
-	DNS     DNS               `yaml:"dns"`
-	TLS     TLS               `yaml:"tls"`
-	Network Network           `yaml:"network"`
-	Log     Log               `yaml:"log"`
+	Version int    `yaml:"version"`
+	Name    string `yaml:"name"`
+	Agent   Agent  `yaml:"agent"`
+	// PluginEntries is `plugins` as it was written.
+	PluginEntries map[string]*yaml.Node `yaml:"plugins"`
+	Services      map[string]Service    `yaml:"services"`
+	Secrets       map[string]Secret     `yaml:"secrets"`
+	Egress        Egress                `yaml:"egress"`
+	DNS           DNS                   `yaml:"dns"`
+	TLS           TLS                   `yaml:"tls"`
+	Network       Network               `yaml:"network"`
+	Log           Log                   `yaml:"log"`
 
 	// File is the absolute path of the file, or "" when there is none.
 	File string `yaml:"-"`
 	// Dir is the folder that relative paths start at.
 	Dir string `yaml:"-"`
 
-	label string         // the file as errors name it
-	lines map[string]int // by key, such as "agent.mounts[0]"
+	// Plugins are those in use, in the order of their merging.
+	Plugins []plugin.Use `yaml:"-"`
+
+	index yamlfile.Index
 }
 
 // Agent describes the agent's container.
 type Agent struct {
 	// Image and Build exclude each other. With neither, Postern's own image is used.
-	Image     string   `yaml:"image"`
-	Build     string   `yaml:"build"`
-	Packages  []string `yaml:"packages"`
+	Image    string   `yaml:"image"`
+	Build    string   `yaml:"build"`
+	Packages []string `yaml:"packages"`
+	// Steps run when the image is built: the plugins' first.
+	Steps     []Step   `yaml:"steps"`
 	Command   []string `yaml:"command"`
 	Workspace string   `yaml:"workspace"`
 	Mounts    []Mount  `yaml:"mounts"`
+	// Volumes maps the name of a volume to where it is mounted.
+	Volumes map[string]string `yaml:"volumes"`
+	// Files are by their clean paths, relative to the home folder.
+	Files map[string]File `yaml:"files"`
+	Git   []GitSetting    `yaml:"git"`
 	// Hide holds clean, slash-separated paths relative to the workspace.
 	Hide     []string          `yaml:"hide"`
 	Env      map[string]string `yaml:"env"`
@@ -43,11 +62,39 @@ type Agent struct {
 	Limits   Resources         `yaml:"limits"`
 }
 
-// Mount is a bind mount, written "SOURCE:TARGET[:ro|rw]".
+// Step is a step of an image's build. Exactly one of Run and Script is set.
+type Step struct {
+	// Run is a program and its arguments.
+	Run []string `yaml:"run" json:"run,omitempty"`
+	// Script is text for `sh -eu`.
+	Script string            `yaml:"script" json:"script,omitempty"`
+	Env    map[string]string `yaml:"env" json:"env,omitempty"`
+}
+
+// File is a file in the agent's home folder, written when the sandbox starts.
+type File struct {
+	Content    string `yaml:"content" json:"content"`
+	Executable bool   `yaml:"executable" json:"executable,omitempty"`
+	// Keep leaves a file that exists as it is.
+	Keep bool `yaml:"keep" json:"keep,omitempty"`
+}
+
+// Shorthand lets a file be written as its content alone.
+func (f *File) Shorthand() any { return &f.Content }
+
+// GitSetting is an entry of git's configuration. A key may have several.
+type GitSetting struct {
+	Key   string `yaml:"key" json:"key"`
+	Value string `yaml:"value" json:"value"`
+}
+
+// Mount is a bind mount, written "SOURCE:TARGET[:FLAGS]" with the flags ro, rw and unsafe.
 type Mount struct {
 	Source   string
 	Target   string
 	ReadOnly bool
+	// Unsafe lifts the refusal of a source that gives away more than work.
+	Unsafe bool
 }
 
 // Port leads from the host's loopback to the agent's, written "PORT" or "HOST:AGENT".
@@ -78,6 +125,8 @@ type Secret struct {
 	Set         map[string]string `yaml:"set" json:"set,omitempty"`
 	Exclusive   bool              `yaml:"exclusive" json:"exclusive,omitempty"`
 	Plaintext   bool              `yaml:"plaintext" json:"plaintext,omitempty"`
+	// Plugin names the plugin that bound the secret to its hosts, if one did.
+	Plugin string `yaml:"-" json:"plugin,omitempty"`
 }
 
 // Source says where the host finds a secret's value. At most one field is set.

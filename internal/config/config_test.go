@@ -47,7 +47,7 @@ func TestParseFillsInDefaultsHoweverTheFileWasSaved(t *testing.T) {
 	want := defaults()
 	want.Version, want.Name, want.File, want.Dir = 1, "shop", "/srv/shop/postern.yaml", "/srv/shop"
 	want.Agent = Agent{
-		Workspace: "/srv/shop/src", Mounts: []Mount{{"/srv/data", "/data", true}}, Hide: []string{".env"},
+		Workspace: "/srv/shop/src", Mounts: []Mount{{Source: "/srv/data", Target: "/data", ReadOnly: true}}, Hide: []string{".env"},
 		Env: map[string]string{"VERSION": "1.10", "EMPTY": ""}, Ports: []Port{{3000, 3000}, {8080, 80}}, Limits: Resources{512 << 20, 1.5, 4096},
 	}
 	want.Secrets = map[string]Secret{

@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"strings"
 	"time"
+	"unicode"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -25,6 +26,15 @@ type Egress struct {
 	Rules   []Rule `yaml:"rules" json:"rules,omitempty"`
 	Proxy   *Proxy `yaml:"proxy" json:"proxy,omitempty"`
 	Limits  Limits `yaml:"limits" json:"limits"`
+	// Gates are the plugins' limits.
+	Gates []Gate `yaml:"-" json:"gates,omitempty"`
+}
+
+// Gate is one `limits` list of a plugin. Traffic must pass it as well as the rules:
+// its first match decides, and to match nothing is to pass. It allows nothing by itself.
+type Gate struct {
+	Plugin string `json:"plugin"`
+	Rules  []Rule `json:"rules"`
 }
 
 // Rule allows or denies targets. Exactly one of Allow and Deny is set.
@@ -37,6 +47,10 @@ type Rule struct {
 	Push    *Push    `yaml:"push" json:"push,omitempty"`
 	GraphQL *GraphQL `yaml:"graphql" json:"graphql,omitempty"`
 	Limit   *Quota   `yaml:"limit" json:"limit,omitempty"`
+	// Reason is added to the rule's refusals.
+	Reason string `yaml:"reason" json:"reason,omitempty"`
+	// Plugin names the plugin that the rule came from, if any.
+	Plugin string `yaml:"-" json:"plugin,omitempty"`
 }
 
 // Push names the only git pushes that an allow rule lets through.
@@ -70,6 +84,9 @@ type Proxy struct {
 	InlinePassword string `yaml:"-" json:"-"`
 }
 
+// Shorthand lets a proxy be written as its URL alone.
+func (p *Proxy) Shorthand() any { return &p.URL }
+
 // ProxyPassword is the name of the proxy's password among the secrets' values.
 const ProxyPassword = "POSTERN_PROXY_PASSWORD"
 
@@ -89,6 +106,7 @@ func (v *validator) egress(egress *Egress) {
 	}
 	for i := range egress.Rules {
 		v.rule(RuleKey(i), &egress.Rules[i])
+		v.pluginRule(RuleKey(i), &egress.Rules[i])
 	}
 	if egress.Proxy != nil {
 		v.proxy(egress.Proxy)
@@ -102,6 +120,8 @@ func (v *validator) egress(egress *Egress) {
 
 // RuleKey names a rule in errors, in `check` and in the log.
 func RuleKey(index int) string { return fmt.Sprintf("egress.rules[%d]", index) }
+
+const maxReason = 400
 
 var graphQLField = regexp.MustCompile(`^[_A-Za-z*][_0-9A-Za-z*]*$`)
 
@@ -128,6 +148,9 @@ func (v *validator) rule(key string, rule *Rule) {
 		if len(rule.Deny) > 0 && v.has(key+"."+name) {
 			v.fail(key+"."+name, "belongs on an allow rule, where it says what may pass")
 		}
+	}
+	if len(rule.Reason) > maxReason || strings.ContainsFunc(rule.Reason, unicode.IsControl) {
+		v.fail(key+".reason", "expected one line of at most %d bytes", maxReason)
 	}
 	if rule.Push != nil {
 		v.push(key+".push", rule.Push)

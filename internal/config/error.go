@@ -1,46 +1,23 @@
 package config
 
-import (
-	"fmt"
-	"strings"
-)
+import "github.com/postern-sandbox/postern/internal/yamlfile"
 
 // Error is a fault in a file that the user wrote, or in what it refers to.
-type Error struct {
-	File    string
-	Line    int // 0 when unknown
-	Key     string
-	Message string
-}
+type Error = yamlfile.Error
 
-func (e *Error) Error() string {
-	var text strings.Builder
-	if e.File != "" {
-		text.WriteString(e.File)
-		if e.Line > 0 {
-			fmt.Fprintf(&text, ":%d", e.Line)
-		}
-		text.WriteString(": ")
-	}
-	if e.Key != "" {
-		text.WriteString(e.Key + ": ")
-	}
-	return text.String() + e.Message
-}
-
-// Errorf returns an *Error at key, such as "agent.mounts[0]". A key that the file
-// lacks takes the line of its nearest parent.
+// Errorf returns an *Error at key, such as "agent.mounts[0]". It names the file
+// that the value came from, which may be a plugin's.
 func (c *Config) Errorf(key, format string, args ...any) error {
-	return &Error{File: c.label, Line: c.Line(key), Key: key, Message: fmt.Sprintf(format, args...)}
+	return c.index.Place(key).Errorf(format, args...)
 }
 
 // Line returns the line of key or of its nearest parent, or 0.
-func (c *Config) Line(key string) int {
-	for key != "" {
-		if line, ok := c.lines[key]; ok {
-			return line
-		}
-		key = key[:max(0, strings.LastIndexAny(key, ".["))]
+func (c *Config) Line(key string) int { return c.index.Place(key).Line }
+
+// Origin returns the name of the plugin that set key, or "" if none did.
+func (c *Config) Origin(key string) string {
+	if use, ok := c.pluginAt(key); ok {
+		return use.Name
 	}
-	return 0
+	return ""
 }

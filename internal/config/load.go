@@ -7,10 +7,10 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"reflect"
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/textfile"
+	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
 
 // FileName is the configuration that commands look for in the current folder.
@@ -25,7 +25,6 @@ func defaults() *Config {
 		},
 		Network: Network{LinkBlock: netip.MustParsePrefix("100.127.0.0/16")},
 		Log:     Log{Level: "info"},
-		lines:   map[string]int{},
 	}
 }
 
@@ -56,33 +55,42 @@ func withoutFile() (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg.File, cfg.label, cfg.lines = "", "", nil
+	cfg.File, cfg.index = "", yamlfile.Index{}
 	return cfg, nil
 }
 
 // Parse reads raw as the content of file. It reports every fault that it finds.
 func Parse(raw []byte, file string) (*Config, error) {
 	cfg := defaults()
-	cfg.label = file
 	var err error
 	if cfg.File, err = filepath.Abs(file); err != nil {
 		return nil, err
 	}
 	cfg.Dir = filepath.Dir(cfg.File)
 
-	root, err := parseYAML(raw, file)
+	root, err := yamlfile.Parse(raw, file)
 	if err != nil {
 		return nil, err
 	}
-	v := &validator{cfg: cfg}
-	(&decoder{validator: v}).decode(root, "", reflect.ValueOf(cfg).Elem())
-	if len(v.faults) == 0 {
-		v.validate()
+	d := newDecoder(file)
+	d.Decode(root, "", cfg)
+	cfg.index = d.Index
+	v := &validator{cfg: cfg, Report: d.Report}
+	for _, step := range []func(){v.findPlugins, v.mergePlugins, v.validate} {
+		if v.Err() == nil {
+			step()
+		}
 	}
-	if err := v.result(); err != nil {
+	if err := v.Err(); err != nil {
 		return nil, err
 	}
 	return cfg, nil
+}
+
+func newDecoder(file string) *yamlfile.Decoder {
+	d := yamlfile.NewDecoder(file)
+	d.Scalars = scalarParser
+	return d
 }
 
 // StateDir returns the host's folder for the sandbox of this name.

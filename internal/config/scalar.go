@@ -1,72 +1,33 @@
 package config
 
 import (
-	"fmt"
-	"math"
 	"net/netip"
 	"path"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/docker/go-units"
 
 	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
 
 // scalarParser returns the function that reads text into target, or nil if
 // target's type is not written as a single value.
 func scalarParser(target any) func(string) error {
 	switch into := target.(type) {
-	case *string:
-		return func(text string) error { *into = text; return nil }
-	case *bool:
-		return expecting("true or false", into, parseBool)
-	case *int:
-		return expecting("a whole number", into, strconv.Atoi)
-	case *float64:
-		return expecting("a number such as 1.5", into, parseFloat)
 	case *Bytes:
-		return expecting("a size such as 512m or 4g", into, parseBytes)
-	case *time.Duration:
-		return expecting("a time such as 30s or 2m", into, time.ParseDuration)
+		return yamlfile.Expecting("a size such as 512m or 4g", into, parseBytes)
 	case *netip.Addr:
-		return expecting("an address such as 203.0.113.10", into, netip.ParseAddr)
+		return yamlfile.Expecting("an address such as 203.0.113.10", into, netip.ParseAddr)
 	case *netip.Prefix:
-		return expecting("a CIDR block such as 100.127.0.0/16", into, netip.ParsePrefix)
+		return yamlfile.Expecting("a CIDR block such as 100.127.0.0/16", into, netip.ParsePrefix)
 	case *Port:
-		return expecting(`"PORT" or "HOST_PORT:AGENT_PORT"; ports are published on 127.0.0.1 only`, into, parsePort)
+		return yamlfile.Expecting(`"PORT" or "HOST_PORT:AGENT_PORT"; ports are published on 127.0.0.1 only`, into, parsePort)
 	case *Mount:
-		return expecting(`"SOURCE:/TARGET", with ":ro" or ":rw" after it if you like`, into, parseMount)
+		return yamlfile.Expecting(`"SOURCE:/TARGET", with ":ro", ":rw" or ":ro,unsafe" after it if you like`, into, parseMount)
 	}
 	return nil
-}
-
-func expecting[T any](expected string, into *T, parse func(string) (T, error)) func(string) error {
-	return func(text string) (err error) {
-		if *into, err = parse(text); err != nil {
-			return fmt.Errorf("got %q, expected %s", text, expected)
-		}
-		return nil
-	}
-}
-
-func parseBool(text string) (bool, error) {
-	switch strings.ToLower(text) {
-	case "true", "yes", "on":
-		return true, nil
-	case "false", "no", "off":
-		return false, nil
-	}
-	return false, strconv.ErrSyntax
-}
-
-func parseFloat(text string) (float64, error) {
-	number, err := strconv.ParseFloat(text, 64)
-	if math.IsNaN(number) {
-		return 0, strconv.ErrSyntax
-	}
-	return number, err
 }
 
 func parseBytes(text string) (Bytes, error) {
@@ -87,14 +48,25 @@ func parsePort(text string) (port Port, err error) {
 	return port, err
 }
 
-func parseMount(text string) (Mount, error) {
-	rest, readOnly := strings.CutSuffix(text, ":ro")
-	if !readOnly {
-		rest = strings.TrimSuffix(text, ":rw")
-	}
-	source, target, _ := strings.Cut(rest, ":")
-	if source == "" || !path.IsAbs(target) || strings.Contains(target, ":") {
+func parseMount(text string) (mount Mount, _ error) {
+	parts := strings.Split(text, ":")
+	if len(parts) < 2 || len(parts) > 3 || parts[0] == "" || !path.IsAbs(parts[1]) {
 		return Mount{}, strconv.ErrSyntax
 	}
-	return Mount{Source: source, Target: path.Clean(target), ReadOnly: readOnly}, nil
+	mount.Source, mount.Target = parts[0], path.Clean(parts[1])
+	if len(parts) == 2 {
+		return mount, nil
+	}
+	for flag := range strings.SplitSeq(parts[2], ",") {
+		switch flag {
+		case "ro":
+			mount.ReadOnly = true
+		case "unsafe":
+			mount.Unsafe = true
+		case "rw":
+		default:
+			return Mount{}, strconv.ErrSyntax
+		}
+	}
+	return mount, nil
 }

@@ -60,12 +60,13 @@ func (v *validator) secrets() {
 			v.fail(key+".placeholder", "expected visible ASCII with no spaces, shaped like the real key")
 		}
 		if other, taken := owners[secret.Placeholder]; taken {
-			v.fail(key+".placeholder", "is also the placeholder of %s: give each secret its own", other)
+			v.fail(key+".placeholder", "is also the placeholder of %s (%s): give each secret its own", other, v.Place("secrets."+other))
 		}
 		owners[secret.Placeholder] = name
 		if !v.has(key + ".headers") {
 			secret.Headers = []string{"Authorization", "X-Api-Key"}
 		}
+		secret.Plugin = v.cfg.Origin(key + ".hosts")
 		v.secretHosts(key+".hosts", secret.Hosts)
 		v.source(key+".from", &secret.From)
 		v.places(key, secret)

@@ -3,49 +3,30 @@ package config
 import (
 	"cmp"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/plugin"
+	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
-
-// maxFaults keeps a report of a badly broken file readable.
-const maxFaults = 20
 
 // validator checks a decoded Config, fills in what follows from it, and gathers faults.
 type validator struct {
-	cfg    *Config
-	faults []*Error
+	cfg *Config
+	yamlfile.Report
 }
 
-func (v *validator) fail(key, format string, args ...any) {
-	if len(v.faults) < maxFaults {
-		v.faults = append(v.faults, &Error{File: v.cfg.label, Line: v.cfg.Line(key), Key: key, Message: fmt.Sprintf(format, args...)})
-	}
-}
+func (v *validator) fail(key, format string, args ...any) { v.Fail(key, format, args...) }
 
-func (v *validator) result() error {
-	slices.SortStableFunc(v.faults, func(a, b *Error) int { return cmp.Or(a.Line-b.Line, cmp.Compare(a.Key, b.Key)) })
-	errs := make([]error, len(v.faults))
-	for i, fault := range v.faults {
-		errs[i] = fault
-	}
-	return errors.Join(errs...)
-}
-
-// has reports whether the file sets key.
-func (v *validator) has(key string) bool {
-	_, ok := v.cfg.lines[key]
-	return ok
-}
+// has reports whether the file, or a plugin, sets key.
+func (v *validator) has(key string) bool { return v.Has(key) }
 
 func (v *validator) each(key string, items []string, check func(string) error) {
 	for i, item := range items {
@@ -68,22 +49,20 @@ func within[T cmp.Ordered](v *validator, key string, value, low, high T) {
 	}
 }
 
-// hostPath makes a path of the file absolute.
+// hostPath makes a path absolute, from the folder of the file that has it.
 func (v *validator) hostPath(key, path string) string {
 	if path == "" {
 		v.fail(key, "is empty: name a path, or remove the key")
 	}
-	if path == "~" || strings.HasPrefix(path, "~/") {
-		home, err := os.UserHomeDir()
-		if err != nil {
-			v.fail(key, "cannot expand ~: %v", err)
-		}
-		return filepath.Join(home, path[1:])
+	base := v.cfg.Dir
+	if use, ok := v.cfg.pluginAt(key); ok {
+		base = use.Dir
 	}
-	if filepath.IsAbs(path) {
-		return filepath.Clean(path)
+	path, err := plugin.AbsPath(path, base)
+	if err != nil {
+		v.fail(key, "%v", err)
 	}
-	return filepath.Join(v.cfg.Dir, path)
+	return path
 }
 
 var (
@@ -94,17 +73,14 @@ var (
 
 func (v *validator) validate() {
 	cfg := v.cfg
-	if !v.has("version") {
-		v.faults = append(v.faults, &Error{File: cfg.label, Line: 1, Key: "version", Message: "is missing: start the file with `version: 1`"})
-	} else if cfg.Version != 1 {
-		v.fail("version", "this Postern reads version 1, not %d: write `version: 1`, or upgrade Postern", cfg.Version)
-	}
+	v.RequireVersion(cfg.Version)
 	if !v.has("name") {
 		cfg.Name = nameFor(cfg.Dir)
 	} else if !sandboxName.MatchString(cfg.Name) || len(cfg.Name) > 40 {
 		v.fail("name", "got %q, expected at most 40 lower-case letters and digits, with single - or _ between them", cfg.Name)
 	}
 	v.agent(&cfg.Agent)
+	v.services()
 	v.secrets()
 	v.egress(&cfg.Egress)
 	v.dns(&cfg.DNS)

@@ -65,7 +65,7 @@ func (p *Policy) Check(method, target string) (Report, error) {
 	if addr, ok := p.FixedAddr(host.Name); ok && decision.Refusal == nil {
 		decision = judge(dest.At(addr))
 	}
-	if decision.Push != nil && decision.Push.unlisted {
+	if decision.Push.Repository() != nil {
 		decision = refuse(decision.Push.Repository())
 	}
 	return report.with(decision), nil
@@ -100,11 +100,11 @@ func (r Report) with(d Decision) Report {
 		return r
 	}
 	r.Allowed, r.Decision, r.Intercepted, r.Secrets = true, "allow", d.Intercept, d.Secrets
-	if d.Push != nil {
-		r.Notes = append(r.Notes, "the pushed refs must pass "+d.Push.Rule())
+	for _, term := range d.Push.all() {
+		r.Notes = appendNew(r.Notes, "the pushed refs must pass "+term.rule.name)
 	}
 	for _, limit := range d.GraphQL {
-		r.Notes = append(r.Notes, "the GraphQL operations must pass "+limit.rule)
+		r.Notes = appendNew(r.Notes, "the GraphQL operations must pass "+limit.rule.name)
 	}
 	for _, quota := range d.Quotas {
 		r.Notes = append(r.Notes, "it counts against the limit of "+quota.Rule)

@@ -50,7 +50,7 @@ func refuse(r *refusal.Refusal) Decision { return Decision{Refusal: r, Rule: r.R
 
 // Connect judges a connection.
 func (p *Policy) Connect(dest Destination) Decision {
-	return p.judge(dest, func(entries []entry) Decision { return p.connect(dest, entries) })
+	return p.judge(dest, func(entries []entry, fallback *refusal.Refusal) Decision { return connect(dest, entries, fallback) })
 }
 
 // AllowsByRule reports whether a rule, and not just the default, allows a connection.
@@ -59,9 +59,32 @@ func (p *Policy) AllowsByRule(dest Destination) bool {
 	return decision.Refusal == nil && decision.Rule != defaultRule
 }
 
+// decider applies one list of rules. What matches none of them gets fallback, which may be nil.
+type decider func(entries []entry, fallback *refusal.Refusal) Decision
+
+// throughGates holds traffic to each gate that has entries, and to the rules after them.
+func (p *Policy) throughGates(dest Destination, entries []entry, decide decider) Decision {
+	if len(entries) == 0 || entries[0].gate == 0 {
+		return decide(entries, p.refuseByDefault(dest))
+	}
+	end := 1
+	for end < len(entries) && entries[end].gate == entries[0].gate {
+		end++
+	}
+	gate := decide(entries[:end], nil)
+	if gate.Refusal != nil {
+		return gate
+	}
+	rest := p.throughGates(dest, entries[end:], decide)
+	if rest.Refusal != nil {
+		return rest
+	}
+	return rest.and(gate)
+}
+
 // judge decides by the name alone, so that an allowed address opens no name, and
 // then by name and address together, so that a name opens no denied address.
-func (p *Policy) judge(dest Destination, decide func([]entry) Decision) Decision {
+func (p *Policy) judge(dest Destination, decide decider) Decision {
 	if p.fallback == config.DefaultNone {
 		return refuse(nothingAllowed(dest))
 	}
@@ -70,13 +93,13 @@ func (p *Policy) judge(dest Destination, decide func([]entry) Decision) Decision
 		asked.Host.Addr = netip.Addr{}
 	}
 	entries := p.matching(asked)
-	decision := decide(entries)
+	decision := p.throughGates(dest, entries, decide)
 	if dest.Host.Name == HostMachine && !slices.ContainsFunc(entries, opensHostMachine) {
 		return refuse(HostMachineClosed(dest))
 	}
 	if decision.Refusal == nil && asked != dest {
 		if withAddr := p.matching(dest); len(withAddr) > len(entries) {
-			decision = decision.and(decide(withAddr))
+			decision = decision.and(p.throughGates(dest, withAddr, decide))
 		}
 	}
 	if r := p.refuseAddress(dest, decision); r != nil {
@@ -99,15 +122,13 @@ func (d Decision) and(other Decision) Decision {
 	d.Intercept, d.HTTPOnly = d.Intercept || other.Intercept, d.HTTPOnly || other.HTTPOnly
 	d.ByMethod, d.private = d.ByMethod || other.ByMethod, d.private || other.private
 	d.Quotas, d.GraphQL = appendNew(d.Quotas, other.Quotas...), appendNew(d.GraphQL, other.GraphQL...)
-	if d.Push == nil {
-		d.Push = other.Push
-	}
+	d.Push = d.Push.and(other.Push)
 	return d
 }
 
 // SameTerms reports whether two allowing decisions hold traffic to the same checks.
 func (d Decision) SameTerms(other Decision) bool {
-	samePush := d.Push == other.Push || d.Push != nil && other.Push != nil && *d.Push == *other.Push
+	samePush := slices.Equal(d.Push.all(), other.Push.all())
 	return d.Intercept == other.Intercept && d.HTTPOnly == other.HTTPOnly && d.ByMethod == other.ByMethod &&
 		samePush && slices.Equal(d.GraphQL, other.GraphQL) && slices.Equal(d.Quotas, other.Quotas)
 }
@@ -121,7 +142,7 @@ func appendNew[T comparable](list []T, items ...T) []T {
 	return list
 }
 
-func (p *Policy) connect(dest Destination, entries []entry) Decision {
+func connect(dest Destination, entries []entry, fallback *refusal.Refusal) Decision {
 	d := Decision{private: slices.ContainsFunc(entries, func(e entry) bool { return e.private })}
 	// `private` is granted by any rule that matches, so one that grants it to some
 	// requests only must see them, wherever it stands.
@@ -129,7 +150,7 @@ func (p *Policy) connect(dest Destination, entries []entry) Decision {
 		d.Intercept, d.HTTPOnly = true, true
 	}
 	var someAllowed *rule
-	final := Decision{Rule: defaultRule, Refusal: p.refuseByDefault(dest)}
+	final := Decision{Rule: defaultRule, Refusal: fallback}
 	for _, e := range entries {
 		if e.conditional() || e.limited() {
 			d.Intercept = true
@@ -146,7 +167,7 @@ func (p *Policy) connect(dest Destination, entries []entry) Decision {
 			continue
 		}
 		if final = (Decision{Rule: e.name}); !e.allow {
-			final.Refusal = deniedByRule(dest, e.name)
+			final.Refusal = e.explain(deniedByRule(dest, e.name), dest)
 		}
 		if e.quota != nil {
 			d.Quotas = append(d.Quotas, e.quota)

@@ -9,7 +9,7 @@ import (
 
 // GraphQLLimit lets through queries, and the mutation fields that a rule names.
 type GraphQLLimit struct {
-	rule      string
+	rule      *rule
 	mutations []string
 }
 
@@ -18,17 +18,17 @@ func (l *GraphQLLimit) Mutation(field string) *refusal.Refusal {
 	if field == "__typename" || pattern.AnyGlob(l.mutations, field) {
 		return nil
 	}
-	return l.refuse("the mutation %.128s is refused: %s does not list it", field, l.rule)
+	return l.refuse("the mutation %.128s is refused: %s does not list it", field, l.rule.name)
 }
 
 // Unreadable refuses a request that is not provably made of queries and mutations.
 func (l *GraphQLLimit) Unreadable(cause error) *refusal.Refusal {
-	return l.refuse("%s limits GraphQL here, and this request cannot be judged: %v", l.rule, cause)
+	return l.refuse("%s limits GraphQL here, and this request cannot be judged: %v", l.rule.name, cause)
 }
 
 func (l *GraphQLLimit) refuse(format string, args ...any) *refusal.Refusal {
 	return &refusal.Refusal{
-		Code: refusal.GraphQLNotAllowed, Rule: l.rule,
-		Message: fmt.Sprintf(format, args...), Remediation: AskToChange(l.rule + ".graphql"),
+		Code: refusal.GraphQLNotAllowed, Rule: l.rule.name,
+		Message: l.rule.withReason(fmt.Sprintf(format, args...)), Remediation: AskToChange(l.rule.name, ".graphql"),
 	}
 }

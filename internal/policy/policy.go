@@ -19,7 +19,7 @@ import (
 // Policy is a compiled configuration. It never changes, and is safe to share.
 type Policy struct {
 	fallback  string
-	rules     []*rule // egress.rules, then one for each secret's hosts
+	rules     []*rule // the gates', egress.rules, then one for each secret's hosts
 	index     pattern.Index[entry]
 	hosts     map[string]netip.Addr
 	linkBlock netip.Prefix
@@ -28,6 +28,9 @@ type Policy struct {
 type rule struct {
 	name    string
 	order   int
+	gate    int // the number, from 1, of the config.Gate that holds the rule; else 0
+	plugin  string
+	reason  string
 	targets []pattern.Target
 	allow   bool
 	private bool
@@ -92,6 +95,16 @@ func New(cfg config.Gateway) (*Policy, error) {
 	if !slices.Contains([]string{config.DefaultAllow, config.DefaultDeny, config.DefaultNone}, p.fallback) {
 		return nil, fmt.Errorf("egress.default: %q is not allow, deny or none", p.fallback)
 	}
+	for i, gate := range cfg.Egress.Gates {
+		for _, spec := range gate.Rules {
+			compiled, err := compileRule("", spec)
+			if err != nil {
+				return nil, fmt.Errorf("the limits of the plugin %s: %w", gate.Plugin, err)
+			}
+			compiled.gate = i + 1
+			p.add(compiled)
+		}
+	}
 	for i, spec := range cfg.Egress.Rules {
 		compiled, err := compileRule(config.RuleKey(i), spec)
 		if err != nil {
@@ -117,8 +130,19 @@ func (p *Policy) add(r *rule) {
 	}
 }
 
+// pluginPrefix starts the name of each rule of a plugin.
+const pluginPrefix = "plugin "
+
+func nameOf(plugin, ownName string) string {
+	if plugin != "" {
+		return pluginPrefix + plugin
+	}
+	return ownName
+}
+
 func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
-	r := &rule{name: name, allow: len(spec.Deny) == 0, private: spec.Private}
+	name = nameOf(spec.Plugin, name)
+	r := &rule{name: name, plugin: spec.Plugin, reason: spec.Reason, allow: len(spec.Deny) == 0, private: spec.Private}
 	if r.targets, err = parseAll(slices.Concat(spec.Allow, spec.Deny), pattern.ParseTarget); err != nil {
 		return nil, err
 	}
@@ -129,22 +153,22 @@ func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
 		r.methods = append(r.methods, strings.ToUpper(method))
 	}
 	if spec.Push != nil {
-		if r.push, err = compilePush(name, *spec.Push); err != nil {
+		if r.push, err = compilePush(r, *spec.Push); err != nil {
 			return nil, err
 		}
 	}
 	if spec.GraphQL != nil {
-		r.graphQL = &GraphQLLimit{rule: name, mutations: spec.GraphQL.Mutations}
+		r.graphQL = &GraphQLLimit{rule: r, mutations: spec.GraphQL.Mutations}
 	}
 	if spec.Limit != nil {
-		r.quota = &Quota{Quota: *spec.Limit, Rule: name, Key: fmt.Sprint(r.targets, r.methods, spec.Paths)}
+		r.quota = &Quota{Quota: *spec.Limit, Rule: name, Key: fmt.Sprint(spec.Plugin, r.targets, r.methods, spec.Paths)}
 	}
 	return r, nil
 }
 
 func compileSecret(name string, spec config.Secret) (*rule, error) {
 	targets, err := parseAll(spec.Hosts, pattern.ParseTarget)
-	r := &rule{name: "secret " + name, allow: true, secret: name}
+	r := &rule{name: nameOf(spec.Plugin, "secret "+name), plugin: spec.Plugin, allow: true, secret: name}
 	for _, target := range targets {
 		if target.Port == 0 && !target.AnyPort && !spec.Plaintext {
 			target.Port = 443

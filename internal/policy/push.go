@@ -12,14 +12,14 @@ import (
 
 // pushScope is the `push` key of one rule.
 type pushScope struct {
-	rule   string
+	rule   *rule
 	repos  []pattern.Path
 	refs   []string // full names, in which * also matches slashes
 	delete bool
 }
 
-func compilePush(rule string, spec config.Push) (scope *pushScope, err error) {
-	scope = &pushScope{rule: rule, delete: spec.Delete}
+func compilePush(owner *rule, spec config.Push) (scope *pushScope, err error) {
+	scope = &pushScope{rule: owner, delete: spec.Delete}
 	scope.repos, err = parseAll(spec.Repos, func(repo string) (pattern.Path, error) {
 		return pattern.ParsePath("/" + strings.TrimSuffix(strings.Trim(repo, "/"), ".git"))
 	})
@@ -39,9 +39,12 @@ func (s *pushScope) covers(repos [][]string) bool {
 	})
 }
 
-// PushLimit judges the commands of one git push.
-type PushLimit struct {
-	scope *pushScope
+// PushLimit judges the commands of one git push. A nil one allows all.
+type PushLimit struct{ terms []pushTerm }
+
+// pushTerm is what one list of rules asks of a push.
+type pushTerm struct {
+	*pushScope
 	// unlisted is set when no rule lists the repository.
 	unlisted bool
 }
@@ -70,46 +73,62 @@ func (j requestJudge) pushLimit(entries []entry, paths []readings) *PushLimit {
 	}
 	for _, e := range entries {
 		if e.push != nil && e.touches(paths) && e.push.covers(repos) {
-			return &PushLimit{scope: e.push}
+			return &PushLimit{[]pushTerm{{pushScope: e.push}}}
 		}
 	}
-	return &PushLimit{scope: entries[0].push, unlisted: true}
+	return &PushLimit{[]pushTerm{{pushScope: entries[0].push, unlisted: true}}}
 }
 
-// Rule names the rule that holds the limit.
-func (l *PushLimit) Rule() string { return l.scope.rule }
+func (l *PushLimit) all() []pushTerm {
+	if l == nil {
+		return nil
+	}
+	return l.terms
+}
+
+func (l *PushLimit) and(other *PushLimit) *PushLimit {
+	if other == nil {
+		return l
+	}
+	return &PushLimit{appendNew(slices.Clone(l.all()), other.terms...)}
+}
 
 // Repository refuses a push to a repository that no rule lists, or returns nil.
 func (l *PushLimit) Repository() *refusal.Refusal {
-	if l.unlisted {
-		return l.refuse("%s allows no pushes to this repository", l.scope.rule)
+	for _, term := range l.all() {
+		if term.unlisted {
+			return term.refuse("allows no pushes to this repository")
+		}
 	}
 	return nil
 }
 
 // Update refuses one command of the push, or returns nil.
 func (l *PushLimit) Update(ref string, deletes bool) *refusal.Refusal {
-	switch scope := l.scope; {
-	case l.unlisted:
-		return l.Repository()
-	case len(scope.refs) == 0:
-		return l.refuse("%s allows no pushes", scope.rule)
-	case !pattern.AnyGlob(scope.refs, ref) || strings.Contains(ref, ".."):
-		return l.refuse("%s allows pushes only to %s", scope.rule, strings.Join(scope.refs, ", "))
-	case deletes && !scope.delete:
-		return l.refuse("%s allows no deletions", scope.rule)
+	if r := l.Repository(); r != nil {
+		return r
+	}
+	for _, term := range l.all() {
+		switch {
+		case len(term.refs) == 0:
+			return term.refuse("allows no pushes")
+		case !pattern.AnyGlob(term.refs, ref) || strings.Contains(ref, ".."):
+			return term.refuse("allows pushes only to " + strings.Join(term.refs, ", "))
+		case deletes && !term.delete:
+			return term.refuse("allows no deletions")
+		}
 	}
 	return nil
 }
 
 // Unreadable refuses a push whose commands could not be read.
 func (l *PushLimit) Unreadable(cause error) *refusal.Refusal {
-	return l.refuse("%s limits pushes, and this one cannot be read: %v", l.scope.rule, cause)
+	return l.terms[0].refuse(fmt.Sprintf("limits pushes, and this one cannot be read: %v", cause))
 }
 
-func (l *PushLimit) refuse(format string, args ...any) *refusal.Refusal {
+func (s *pushScope) refuse(why string) *refusal.Refusal {
 	return &refusal.Refusal{
-		Code: refusal.PushNotAllowed, Rule: l.scope.rule,
-		Message: fmt.Sprintf(format, args...), Remediation: AskToChange(l.scope.rule + ".push"),
+		Code: refusal.PushNotAllowed, Rule: s.rule.name,
+		Message: s.rule.withReason(s.rule.name + " " + why), Remediation: AskToChange(s.rule.name, ".push"),
 	}
 }

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -16,9 +17,30 @@ func shortest(dest Destination) string {
 
 func askToAllow(target string) string { return "Ask the operator to run: postern allow " + target }
 
-// AskToChange is the remedy for what a rule of postern.yaml refuses.
-func AskToChange(rule string) string {
+// AskToChange is the remedy for what a rule refuses, or one of its keys, such as ".push".
+func AskToChange(rule string, key ...string) string {
+	if strings.HasPrefix(rule, pluginPrefix) {
+		rule = "the options of the " + rule
+	} else {
+		rule += strings.Join(key, "")
+	}
 	return fmt.Sprintf("Ask the operator to change %s in postern.yaml and run: postern reload", rule)
+}
+
+// explain adds to the refusal of a deny rule what only the rule knows.
+func (r *rule) explain(refused *refusal.Refusal, dest Destination) *refusal.Refusal {
+	refused.Message = r.withReason(refused.Message)
+	if r.plugin != "" && r.gate == 0 { // the user's rules come before it
+		refused.Remediation = askToAllow(shortest(dest))
+	}
+	return refused
+}
+
+func (r *rule) withReason(message string) string {
+	if r.reason == "" {
+		return message
+	}
+	return message + ": " + r.reason
 }
 
 func withAddr(dest Destination) string {

@@ -70,11 +70,11 @@ func (r Request) paths() []readings {
 
 // Request judges one HTTP request.
 func (p *Policy) Request(req Request) Decision {
-	decision := p.judge(req.Destination, func(entries []entry) Decision {
-		if connection := p.connect(req.Destination, entries); connection.Refusal != nil || !connection.Intercept {
+	decision := p.judge(req.Destination, func(entries []entry, fallback *refusal.Refusal) Decision {
+		if connection := connect(req.Destination, entries, fallback); connection.Refusal != nil || !connection.Intercept {
 			return connection
 		}
-		return requestJudge{req: req, entries: entries, open: p.refuseByDefault(req.Destination) == nil}.decide()
+		return requestJudge{req: req, entries: entries, open: fallback == nil}.decide()
 	})
 	if decision.Refusal != nil { // what refuses every request is the reason to give
 		if connection := p.Connect(req.Destination); connection.Refusal != nil {
@@ -106,7 +106,11 @@ func (j requestJudge) decide() Decision {
 		for _, path := range paths {
 			at := j.decisive(method, path)
 			if !j.allows(at) {
-				return refuse(requestRefused(j.req, method, j.ruleName(at)))
+				r := requestRefused(j.req, method, j.ruleName(at))
+				if at < len(j.entries) {
+					r = j.entries[at].explain(r, j.req.Destination)
+				}
+				return refuse(r)
 			}
 			if d.Rule == "" {
 				d.Rule = j.ruleName(at)

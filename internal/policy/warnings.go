@@ -16,6 +16,9 @@ func (p *Policy) Warnings() []string {
 	}
 	var warnings []string
 	for _, r := range p.rules {
+		if r.plugin != "" { // the user's own rules are meant to come first
+			continue
+		}
 		for _, target := range r.targets {
 			if reason := p.futile(entry{r, target}); reason != "" {
 				warnings = append(warnings, fmt.Sprintf("%s can never match %s: %s", r.name, target, reason))
@@ -67,7 +70,7 @@ func (p *Policy) covering(e entry) []entry {
 	if e.target.Wildcard {
 		sample.Name = "*." + sample.Name
 	}
-	entries := slices.DeleteFunc(p.index.Lookup(sample), func(other entry) bool { return !other.target.CoversHosts(e.target) })
+	entries := slices.DeleteFunc(p.index.Lookup(sample), func(other entry) bool { return other.gate != 0 || !other.target.CoversHosts(e.target) })
 	slices.SortFunc(entries, func(a, b entry) int { return a.order - b.order })
 	return entries
 }

@@ -56,7 +56,7 @@ func (m *Meter) Admit(quotas []*policy.Quota, head, body int64) (*Upload, *refus
 			return nil, &refusal.Refusal{
 				Code: refusal.RateLimited, Rule: quota.Rule, RetryAfter: wait,
 				Message:     fmt.Sprintf("%s allows %d requests a minute, and they are used up", quota.Rule, limit),
-				Remediation: fmt.Sprintf("Wait %s. Or: %s", wait, policy.AskToChange(quota.Rule+".limit")),
+				Remediation: fmt.Sprintf("Wait %s. Or: %s", wait, policy.AskToChange(quota.Rule, ".limit")),
 			}
 		}
 		if r := refuseUpload(quota, c, body, head+min(body, 1<<60)); r != nil {
@@ -101,5 +101,5 @@ func refuseUpload(quota *policy.Quota, c *count, ofRequest, more int64) *refusal
 	default:
 		return nil
 	}
-	return &refusal.Refusal{Code: refusal.UploadLimit, Rule: quota.Rule, Message: message, Remediation: policy.AskToChange(quota.Rule + ".limit")}
+	return &refusal.Refusal{Code: refusal.UploadLimit, Rule: quota.Rule, Message: message, Remediation: policy.AskToChange(quota.Rule, ".limit")}
 }

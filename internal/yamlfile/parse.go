@@ -1,4 +1,4 @@
-package config
+package yamlfile
 
 import (
 	"errors"
@@ -12,8 +12,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
-// parseYAML returns the root of the file's one document.
-func parseYAML(raw []byte, file string) (*yaml.Node, error) {
+// Parse returns the root of the file's one document.
+func Parse(raw []byte, file string) (*yaml.Node, error) {
 	text, err := textfile.Decode(raw)
 	if err != nil {
 		return nil, &Error{File: file, Message: err.Error()}
@@ -28,7 +28,7 @@ func parseYAML(raw []byte, file string) (*yaml.Node, error) {
 			return root, nil
 		case err != nil:
 			return nil, syntaxError(err, text, file)
-		case len(document.Content) == 0 || isNull(document.Content[0]):
+		case len(document.Content) == 0 || IsNull(document.Content[0]):
 		case seen:
 			return nil, &Error{File: file, Line: document.Line, Message: "a second document starts here: remove the `---` line"}
 		default:
@@ -37,7 +37,8 @@ func parseYAML(raw []byte, file string) (*yaml.Node, error) {
 	}
 }
 
-func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == "!!null" }
+// IsNull reports whether node is empty, ~ or null.
+func IsNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == "!!null" }
 
 var yamlProblem = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
 
