@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/resolve"
@@ -47,6 +48,8 @@ type Route struct {
 	Proxied bool
 	// Pinned is set when the proxy must be given the address in place of the name.
 	Pinned bool
+	// Private is set when one of Addrs is private.
+	Private bool
 }
 
 // Route has dest judged by its name, and then at each of its addresses. A refused
@@ -83,6 +86,7 @@ func (d *Dialer) Route(ctx context.Context, dest policy.Destination, judge func(
 			route.Addrs = append(route.Addrs, addr)
 		}
 	}
+	route.Private = slices.ContainsFunc(route.Addrs, func(addr netip.Addr) bool { return d.Policy.Classify(addr) == policy.Private })
 	return route, decision
 }
 

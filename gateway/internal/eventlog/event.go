@@ -27,6 +27,8 @@ type Event struct {
 	Kind  string
 	Host  string
 	Port  uint16
+	// Private is set when the traffic needed a rule with `private: true`.
+	Private bool
 	// QueryType is that of a DNS query, such as "A".
 	QueryType string
 	Method    string
@@ -84,6 +86,9 @@ func (l *Log) Record(e *Event) {
 	text("decision", decision)
 	text("host", e.Host)
 	number("port", int(e.Port))
+	if e.Private {
+		attrs = append(attrs, slog.Bool("private", true))
+	}
 	text("type", e.QueryType)
 	text("method", e.Method)
 	text("path", e.Path)

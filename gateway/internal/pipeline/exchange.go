@@ -120,6 +120,7 @@ func (x *exchange) judge() *refusal.Refusal {
 	if x.event.Rule = x.decision.Rule; x.decision.Refusal != nil {
 		return x.decision.Refusal
 	}
+	x.event.Private = x.route.Private
 	dialled := asked.At(x.route.Addrs[0])
 	x.cleanups = append(x.cleanups, x.session.p.watch(x.setting, x.end, func(now *setting) *refusal.Refusal { return at(now, dialled).Refusal }))
 	x.swap = x.setting.credentials.For(x.decision.Secrets, x.secure)

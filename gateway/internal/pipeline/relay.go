@@ -52,6 +52,7 @@ func (c *connection) relay(dest policy.Destination, protocol sniff.Protocol, eve
 	if event.Rule = decision.Rule; decision.Refusal != nil {
 		return protocol, decision.Refusal
 	}
+	event.Private = route.Private
 	upload, r := c.p.meter.Admit(decision.Quotas, 0, 0)
 	if r != nil {
 		return protocol, r

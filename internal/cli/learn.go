@@ -1,0 +1,69 @@
+package cli
+
+import (
+	"context"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/postern-sandbox/postern/internal/learn"
+	"github.com/postern-sandbox/postern/internal/stack"
+)
+
+func (a *app) learnCommand() *cobra.Command {
+	var from string
+	var asJSON bool
+	command := &cobra.Command{
+		Use:   "learn",
+		Short: "Turn what the sandbox has used into rules",
+		Long: `Read the gateway's log, and print the rules under which the same work passes with
+"default: deny". It changes nothing: read them, paste them into postern.yaml below
+any rules of your own, and run "postern reload".
+
+The log goes when the sandbox is taken down, so learn before "postern down".`,
+		Example: `  postern learn
+  postern learn --from proxy.log --json`,
+		Args: cobra.NoArgs,
+		RunE: action(func(ctx context.Context, _ []string) error { return a.learn(ctx, from, asJSON) }),
+	}
+	command.Flags().StringVar(&from, "from", "", "read a saved log, such as that of \"postern proxy\", from `FILE` (- for standard input)")
+	cobra.CheckErr(command.MarkFlagFilename("from"))
+	jsonFlag(command, &asJSON)
+	return command
+}
+
+func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
+	cfg, err := a.loadConfig()
+	if err != nil {
+		return err
+	}
+	gateway, err := cfg.Gateway()
+	if err != nil {
+		return err
+	}
+	read := func(log io.Reader) error {
+		report, err := learn.FromLog(log, gateway)
+		if err != nil {
+			return err
+		}
+		return a.report(report, asJSON)
+	}
+	switch from {
+	case "":
+		sandbox, err := stack.Open(cfg, a.stderr)
+		if err != nil {
+			return err
+		}
+		return sandbox.ReadLog(ctx, read)
+	case "-":
+		_, err := await(ctx, func() ([]byte, error) { return nil, read(a.stdin) })
+		return err
+	}
+	file, err := os.Open(from)
+	if err != nil {
+		return usageError{err}
+	}
+	defer func() { _ = file.Close() }()
+	return read(file)
+}

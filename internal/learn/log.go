@@ -1,0 +1,45 @@
+package learn
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+// maxLine is well above the longest event, whose fields the gateway bounds.
+const maxLine = 256 << 10
+
+// event is the part of a line of the gateway's log that rules can be learnt from.
+type event struct {
+	Msg, Kind, Decision string
+	Host                string
+	Port                uint16
+	Private             bool
+	Type, Method, Path  string
+	Code                refusal.Code
+}
+
+// readEvents calls each for every event. It passes over other lines, and over what
+// Compose or `docker logs --timestamps` puts before an event.
+func readEvents(log io.Reader, each func(event)) error {
+	lines := bufio.NewReaderSize(transform.NewReader(log, unicode.BOMOverride(transform.Nop)), maxLine)
+	for {
+		line, _, err := lines.ReadLine()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		var e event
+		if start := bytes.IndexByte(line, '{'); start >= 0 && json.Unmarshal(line[start:], &e) == nil && e.Msg == "egress" && e.Host != "" {
+			each(e)
+		}
+	}
+}
