@@ -30,6 +30,15 @@ type Egress struct {
 	Gates []Gate `yaml:"-" json:"gates,omitempty"`
 }
 
+// OwnRules returns the rules that postern.yaml itself holds. The plugins' follow them.
+func (e Egress) OwnRules() []Rule {
+	own := 0
+	for own < len(e.Rules) && e.Rules[own].Plugin == "" {
+		own++
+	}
+	return e.Rules[:own]
+}
+
 // Gate is one `limits` list of a plugin. Traffic must pass it as well as the rules:
 // its first match decides, and to match nothing is to pass. It allows nothing by itself.
 type Gate struct {
@@ -52,6 +61,12 @@ type Rule struct {
 	// Plugin names the plugin that the rule came from, if any.
 	Plugin string `yaml:"-" json:"plugin,omitempty"`
 }
+
+// Conditional reports whether the rule matches only some requests.
+func (r Rule) Conditional() bool { return len(r.Methods)+len(r.Paths) > 0 }
+
+// Limited reports whether the rule restricts what it allows.
+func (r Rule) Limited() bool { return r.Push != nil || r.GraphQL != nil || r.Limit != nil }
 
 // Push names the only git pushes that an allow rule lets through.
 type Push struct {

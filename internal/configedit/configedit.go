@@ -44,10 +44,11 @@ func (r *Result) place(key string) string {
 }
 
 func (r *Result) add(rule config.Rule, first bool) error {
-	want := append(slices.Clone(r.Config.Egress.Rules), rule)
-	if first {
-		want = append([]config.Rule{rule}, r.Config.Egress.Rules...)
+	at := 0
+	if !first {
+		at = len(r.Config.Egress.OwnRules())
 	}
+	want := slices.Insert(slices.Clone(r.Config.Egress.Rules), at, rule)
 	return r.edit(want, func(d *document) []splice { return d.addRule(rule, first) })
 }
 

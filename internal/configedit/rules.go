@@ -26,8 +26,8 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 	rule := config.Rule{Private: private}
 	for _, target := range targets {
 		wanted := reach{target, true}
-		if i := slices.IndexFunc(r.Config.Egress.Rules, func(old config.Rule) bool {
-			return len(old.Allow) > 0 && !conditional(old) && (old.Private || !private) && slices.ContainsFunc(reaches(old), wanted.within)
+		if i := slices.IndexFunc(r.Config.Egress.OwnRules(), func(old config.Rule) bool {
+			return len(old.Allow) > 0 && !old.Conditional() && (old.Private || !private) && slices.ContainsFunc(reaches(old), wanted.within)
 		}); i >= 0 {
 			r.note("%s is allowed by %s", target, r.place(config.RuleKey(i)))
 		} else if !slices.Contains(rule.Allow, target.String()) {
@@ -38,7 +38,7 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 		if err := r.add(rule, false); err != nil {
 			return nil, err
 		}
-		r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(len(r.Config.Egress.Rules)-1)))
+		r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(len(r.Config.Egress.OwnRules())-1)))
 	}
 	for _, target := range targets {
 		if err := r.confirmAllowed(reach{target, true}); err != nil {
@@ -49,9 +49,9 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 }
 
 func (r *Result) undoDeny(target pattern.Target) error {
-	for i, rule := range slices.Backward(r.Config.Egress.Rules) {
+	for i, rule := range slices.Backward(r.Config.Egress.OwnRules()) {
 		for j, denied := range slices.Backward(reaches(rule)) {
-			if denied.allow || denied.Target != target || conditional(rule) {
+			if denied.allow || denied.Target != target || rule.Conditional() {
 				continue
 			}
 			if err := r.removeDenied(i, j); err != nil {
@@ -72,18 +72,35 @@ func (r *Result) confirmAllowed(wanted reach) error {
 	if !slices.ContainsFunc(decisions, passes) {
 		return fmt.Errorf("%s cannot be allowed, so nothing was changed: %s", wanted.Target, r.obstacle(decisions[0].Refusal))
 	}
-	for i, rule := range r.Config.Egress.Rules {
+	for i, rule := range r.Config.Egress.OwnRules() {
 		switch place := r.place(config.RuleKey(i)); {
 		case !slices.ContainsFunc(reaches(rule), wanted.overlaps):
 		case len(rule.Deny) > 0:
 			r.note("%s still refuses what it matches of %s", place, wanted.Target)
-		case rule.Push != nil || rule.GraphQL != nil || rule.Limit != nil:
+		case rule.Limited():
 			r.note("%s still limits what it matches of %s", place, wanted.Target)
-		case conditional(rule):
+		case rule.Conditional():
 			r.note("%s lists some requests to %s; the others pass too", place, wanted.Target)
 		}
 	}
+	r.notePlugins(wanted)
 	return nil
+}
+
+// notePlugins names the plugins' limits, which hold, and their rules, which yield to the user's.
+func (r *Result) notePlugins(wanted reach) {
+	egress := r.Config.Egress
+	applies := func(rule config.Rule) bool { return slices.ContainsFunc(reaches(rule), wanted.overlaps) }
+	for _, gate := range egress.Gates {
+		if slices.ContainsFunc(gate.Rules, applies) {
+			r.note("The limits of the plugin %s still hold for %s", gate.Plugin, wanted.Target)
+		}
+	}
+	for _, rule := range egress.Rules[len(egress.OwnRules()):] {
+		if applies(rule) && (len(rule.Deny) > 0 || rule.Limited()) {
+			r.note("This overrides what the plugin %s refuses of %s", rule.Plugin, wanted.Target)
+		}
+	}
 }
 
 // obstacle words a refusal for the operator, whom it usually tells the agent to ask.
@@ -103,7 +120,7 @@ func Deny(raw []byte, file string, targets []pattern.Target) (*Result, error) {
 	}
 	var rule config.Rule
 	for _, target := range targets {
-		if deniedBy(r.Config.Egress.Rules, reach{target, false}) < 0 && !slices.Contains(rule.Deny, target.String()) {
+		if deniedBy(r.Config.Egress.OwnRules(), reach{target, false}) < 0 && !slices.Contains(rule.Deny, target.String()) {
 			rule.Deny = append(rule.Deny, target.String())
 		}
 	}
@@ -121,7 +138,7 @@ func Deny(raw []byte, file string, targets []pattern.Target) (*Result, error) {
 		if i := slices.IndexFunc(decisions, passes); i >= 0 {
 			return nil, fmt.Errorf("%s cannot be denied, so nothing was changed: %s comes first and allows it", target, decisions[i].Rule)
 		}
-		r.note("%s is denied by %s", target, r.place(config.RuleKey(deniedBy(r.Config.Egress.Rules, unwanted))))
+		r.note("%s is denied by %s", target, r.place(config.RuleKey(deniedBy(r.Config.Egress.OwnRules(), unwanted))))
 	}
 	return r, nil
 }
@@ -136,11 +153,9 @@ func deniedBy(rules []config.Rule, unwanted reach) int {
 		if slices.ContainsFunc(reaches(rule), mayAllow) {
 			break
 		}
-		if len(rule.Deny) > 0 && !conditional(rule) && slices.ContainsFunc(reaches(rule), unwanted.within) {
+		if len(rule.Deny) > 0 && !rule.Conditional() && slices.ContainsFunc(reaches(rule), unwanted.within) {
 			return i
 		}
 	}
 	return -1
 }
-
-func conditional(rule config.Rule) bool { return len(rule.Methods)+len(rule.Paths) > 0 }

@@ -3,6 +3,8 @@ package configedit
 import (
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -91,6 +93,29 @@ func TestAllowSaysWhatStandsInItsWay(t *testing.T) {
 		if _, err := run("version: 1\negress: {"+test.egress+"}", "allow "+test.targets); err == nil || !strings.Contains(err.Error(), test.want) {
 			t.Errorf("%+v gave %v", test, err)
 		}
+	}
+}
+
+func TestEditsBesideAPlugin(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "plugin.yaml"), []byte(`version: 1
+description: A forge
+config: {egress: {rules: [{deny: [ads.test]}, {allow: [git.test]}]}}
+limits: [{deny: [git.test], methods: [DELETE]}, {deny: [never.test]}]
+`), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	text := "version: 1\nplugins:\n  " + dir + ": true # ours\n"
+	got := mustRun(t, text, "allow git.test ads.test")
+	notes := strings.Join(got.Notes, "\n")
+	if !allows(got, "ads.test") || allows(got, "DELETE git.test") || !strings.Contains(notes, "still hold for git.test") || !strings.Contains(notes, "refuses of ads.test") {
+		t.Errorf("got\n%s%s", got.Text, notes)
+	}
+	if got := mustRun(t, text, "deny git.test"); allows(got, "git.test") {
+		t.Errorf("git.test passes under\n%s", got.Text)
+	}
+	if _, err := run(text, "allow never.test"); err == nil || !strings.Contains(err.Error(), "the options of the plugin") {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -51,7 +51,7 @@ type Setup struct {
 	Config config.Gateway `json:"config"`
 	// Secrets holds real values by name. Requests that need a missing one are refused.
 	Secrets map[string]string `json:"secrets"`
-	// RulesOnly has a running gateway take egress.default and egress.rules from
+	// RulesOnly has a running gateway take egress.default and the user's own rules from
 	// Config, and keep all else that it has.
 	RulesOnly bool `json:"rules_only,omitempty"`
 }

@@ -24,7 +24,7 @@ type outcome int
 
 const (
 	failed  outcome = iota + 1 // allowed, and never reached
-	covered                    // allowed by something that a plain rule cannot stand in for
+	covered                    // allowed by a secret, a plugin, or a rule that a plain one cannot stand in for
 	listed                     // allowed by a plain rule
 	needed                     // allowed only by the default
 )
@@ -56,8 +56,8 @@ func FromLog(log io.Reader, cfg config.Gateway) (Report, error) {
 		return Report{}, err
 	}
 	l := &learner{locked: locked, plain: map[string]bool{}, uses: map[policy.Destination]*use{}}
-	for i, rule := range cfg.Egress.Rules {
-		l.plain[config.RuleKey(i)] = len(rule.Methods)+len(rule.Paths) == 0 && rule.Push == nil && rule.GraphQL == nil && rule.Limit == nil
+	for i, rule := range cfg.Egress.OwnRules() {
+		l.plain[config.RuleKey(i)] = !rule.Conditional() && !rule.Limited()
 	}
 	if err := readEvents(log, l.add); err != nil {
 		return Report{}, fmt.Errorf("reading the log: %w", err)
@@ -120,7 +120,7 @@ func (l *learner) judge(u *use, dest policy.Destination, e event) {
 	}
 	plain, isOwn := l.plain[decision.Rule]
 	switch r := decision.Refusal; {
-	case r != nil && (isOwn || r.Code == refusal.ForbiddenAddress): // it has been denied since
+	case r != nil && r.Rule != "default" && r.Code != refusal.PrivateAddress: // it has been denied since
 		u.refused = r.Code
 	case r != nil:
 		u.raise(needed, "")

@@ -84,7 +84,7 @@ egress:
     # Used, and allowed by your own rules: leave out if you keep those
     - allow:
         - x.mine.example
-# Allowed by a secret, or by a rule that you must keep:
+# Allowed by a secret, a plugin, or a rule that you must keep:
 #   get.example:443 (egress.rules[1])
 #   api.shop.example:443 (secret KEY)
 # Never reached, and left out:

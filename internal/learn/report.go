@@ -17,7 +17,7 @@ type Report struct {
 	Rules  []Rule `json:"rules"`
 	// Wildcards could each stand in for many names. They are not among the rules.
 	Wildcards []Remark `json:"wildcards,omitempty"`
-	// Covered need no rule: a secret allows them, or a rule that must be kept.
+	// Covered need no rule: a secret or a plugin allows them, or a rule that must be kept.
 	Covered []Remark `json:"covered,omitempty"`
 	// Failed were allowed, and never reached.
 	Failed  []Remark `json:"failed,omitempty"`
@@ -135,7 +135,7 @@ func (r Report) String() string {
 		}
 	}
 	writeRemarks(&text, "Shorter, if one owner has every name below it", r.Wildcards)
-	writeRemarks(&text, "Allowed by a secret, or by a rule that you must keep", r.Covered)
+	writeRemarks(&text, "Allowed by a secret, a plugin, or a rule that you must keep", r.Covered)
 	writeRemarks(&text, "Never reached, and left out", r.Failed)
 	writeRemarks(&text, "Refused, and left out", r.Refused)
 	if r.Invalid > 0 {

@@ -12,9 +12,11 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
+	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
@@ -88,9 +90,7 @@ func (m *Manager) Load(_ context.Context, setup contract.Setup) error {
 		if m.current == nil {
 			return errUnconfigured
 		}
-		egress := setup.Config.Egress
-		setup = *m.current
-		setup.Config.Egress.Default, setup.Config.Egress.Rules = egress.Default, egress.Rules
+		setup = withRules(*m.current, setup.Config.Egress)
 	}
 	if err := m.Pipeline.Apply(setup); err != nil {
 		return err
@@ -104,6 +104,13 @@ func (m *Manager) Load(_ context.Context, setup contract.Setup) error {
 		m.refused = nil
 	}
 	return m.publish(setup)
+}
+
+// withRules leaves the plugins' rules and limits as they are, since their secrets stay too.
+func withRules(setup contract.Setup, from config.Egress) contract.Setup {
+	egress := &setup.Config.Egress
+	egress.Default, egress.Rules = from.Default, slices.Concat(from.OwnRules(), egress.Rules[len(egress.OwnRules()):])
+	return setup
 }
 
 // Forget erases the stored setup, and goes on without secrets.

@@ -95,15 +95,17 @@ func TestLoadRestartForget(t *testing.T) {
 func TestNewRulesKeepAllElse(t *testing.T) {
 	dir := t.TempDir()
 	m, r := start(t, dir, nil)
-	egress := config.Egress{Default: config.DefaultAllow, Rules: []config.Rule{{Deny: []string{"a.test"}}}}
+	egress := config.Egress{Default: config.DefaultAllow, Rules: []config.Rule{{Deny: []string{"a.test"}}, {Plugin: "new"}}}
 	rules := contract.Setup{Config: config.Gateway{Egress: egress, ExtraRoots: "other"}, RulesOnly: true}
 	if err := m.Load(t.Context(), rules); err == nil || r.ready != 0 {
 		t.Errorf("rules alone made a gateway ready: %v", err)
 	}
 	want := setupWith("kept")
+	want.Config.Egress.Rules = []config.Rule{{Allow: []string{"old.test"}}, {Plugin: "running"}}
+	want.Config.Egress.Gates = []config.Gate{{Plugin: "running"}}
 	must(t, m.Load(t.Context(), want))
 	must(t, m.Load(t.Context(), rules))
-	want.Config.Egress = egress
+	want.Config.Egress.Default, want.Config.Egress.Rules = egress.Default, []config.Rule{egress.Rules[0], {Plugin: "running"}}
 	_, restarted := start(t, dir, nil)
 	if !reflect.DeepEqual(r.setup, want) || !reflect.DeepEqual(restarted.setup, want) {
 		t.Errorf("got %+v, and after a restart %+v, want %+v", r.setup, restarted.setup, want)
