@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -24,6 +26,13 @@ const patience = 20 * time.Minute
 var binaryDir string
 
 func TestMain(m *testing.M) {
+	// Under nohup or in the background these are ignored, and children inherit that
+	// unless this process handles them.
+	for _, sig := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
+		if signal.Ignored(sig) {
+			signal.Notify(make(chan os.Signal, 1), sig)
+		}
+	}
 	m.Run()
 	_ = os.RemoveAll(binaryDir)
 }
