@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"syscall"
 	"time"
 
@@ -22,8 +23,11 @@ func furnish(spec contract.AgentSpec, image *rootfs.Image, trust *trustFiles) (w
 	if err != nil {
 		return workload{}, err
 	}
-	if err := claimFolders(user); err != nil {
+	if err := claimFolders(user, spec.Volumes); err != nil {
 		return workload{}, err
+	}
+	if err := writeHomeFiles(contract.Home, user, spec.Files); err != nil {
+		report(fmt.Errorf("warning: %w", err)) // the workload may have put anything in their way
 	}
 	if err := trust.refresh(); err != nil {
 		return workload{}, err
@@ -32,7 +36,7 @@ func furnish(spec contract.AgentSpec, image *rootfs.Image, trust *trustFiles) (w
 	err = privilege.WithFileOwner(keeperUID, func() (err error) {
 		w.Name, err = image.WriteAccount(contract.RunDir, rootfs.Account{
 			User: user, Shell: shell(),
-			GitName: os.Getenv(contract.GitNameVar), GitEmail: os.Getenv(contract.GitEmailVar),
+			GitName: os.Getenv(contract.GitNameVar), GitEmail: os.Getenv(contract.GitEmailVar), Git: spec.Git,
 		})
 		if err != nil {
 			return err
@@ -65,7 +69,7 @@ func owner(info fs.FileInfo) contract.User {
 	return contract.User{UID: int(stat.Uid), GID: int(stat.Gid)}
 }
 
-func claimFolders(user contract.User) error {
+func claimFolders(user contract.User, volumes []string) error {
 	infos, err := mountinfo.GetMounts(nil)
 	if err != nil {
 		return err
@@ -86,8 +90,12 @@ func claimFolders(user contract.User) error {
 	if err = errors.Join(err, os.Chmod(contract.RunDir, 0o755), os.Chown(contract.RunDir, keeperUID, keeperUID)); err != nil {
 		return err
 	}
-	if err := claimHome(contract.Home, user, mounts); err != nil {
-		return fmt.Errorf("give %s to the workload: %w", contract.Home, err)
+	// A path that is not itself a mount point leads through a link, to anywhere.
+	volumes = slices.DeleteFunc(slices.Clone(volumes), func(dir string) bool { return !mounts[dir] })
+	for _, dir := range append([]string{contract.Home}, volumes...) {
+		if err := claimHome(dir, user, mounts); err != nil && (dir == contract.Home || !errors.Is(err, fs.ErrPermission)) {
+			return fmt.Errorf("give %s to the workload: %w", dir, err)
+		}
 	}
 	return nil
 }

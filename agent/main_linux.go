@@ -110,5 +110,8 @@ func prepareImage(args []string) error {
 	if os.Getpid() != 1 || os.Geteuid() != 0 {
 		return errors.New("`prepare-image` replaces files in /etc, so it runs only as root in a Dockerfile's RUN [...] step")
 	}
+	if err := runSteps(os.Getenv(contract.ImageStepsVar), os.Stdout); err != nil {
+		return err
+	}
 	return rootfs.Prepare("/", process, keeperUID, func(err error) { report(err) })
 }

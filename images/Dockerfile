@@ -36,8 +36,8 @@ ARG AGENT_PACKAGES="ca-certificates curl git"
 RUN ["/bin/sh", "-efc", "sh /install-packages.sh $AGENT_PACKAGES; rm /install-packages.sh"]
 
 # This stage asks nothing of its base, not even a shell. The exec form expands no
-# argument, so prepare-image reads the base's entrypoint and command from its
-# environment.
+# argument, so prepare-image reads the base's entrypoint and command, and the
+# build steps, from its environment.
 FROM ${AGENT_BASE} AS agent
 USER 0:0
 COPY --from=binary /postern /.postern-prepare
@@ -45,4 +45,5 @@ COPY --from=binary /postern /.postern-prepare
 # start-up files from the workload's home.
 ENV HOME=/root
 ARG POSTERN_IMAGE_START={}
+ARG POSTERN_IMAGE_STEPS=[]
 RUN ["/.postern-prepare", "prepare-image"]

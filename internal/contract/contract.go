@@ -79,6 +79,11 @@ type AgentSpec struct {
 	Idle bool `json:"idle,omitempty"`
 	// Ports are the ports on localhost that the gateway may lead the host to.
 	Ports []uint16 `json:"ports,omitempty"`
+	// Files are written in the home folder, and Git in the system's git configuration.
+	Files map[string]config.File `json:"files,omitempty"`
+	Git   []config.GitSetting    `json:"git,omitempty"`
+	// Volumes are the mount points of further volumes that belong to the workload.
+	Volumes []string `json:"volumes,omitempty"`
 }
 
 // User is a numeric identity.

@@ -135,7 +135,7 @@ func TestNoWayAround(t *testing.T) {
 		}
 		control(t, probe, "assign", "2001:db8::2/64").want(t, 0)
 		agent.exec(t, probe, "assign", "2001:db8::3/64") // whether root may depends on the engine
-		eventually(t, func() error { // new addresses take a moment to be usable
+		eventually(t, func() error {                     // new addresses take a moment to be usable
 			return control(t, slices.Concat(hasty, []string{probe, "tcp", fmt.Sprint("[2001:db8::1]:", BannerPort), "ready"})...).is(0)
 		})
 		n.wantClosed(t, []route{

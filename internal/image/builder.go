@@ -162,7 +162,7 @@ func (j *job) agent(ctx context.Context, spec Spec, base, gateway image, source 
 		}
 	}
 	packages := spec.packages()
-	return j.cached(ctx, cacheTag("agent", source, from.id, strings.Join(packages, " ")), func(tag string) error {
+	return j.cached(ctx, cacheTag("agent", source, from.id, strings.Join(packages, " "), stepsText(spec.Steps)), func(tag string) error {
 		details, err := j.inspect(ctx, from.ref)
 		if err != nil {
 			return err
@@ -177,7 +177,7 @@ func (j *job) agent(ctx context.Context, spec Spec, base, gateway image, source 
 			}
 			packages = nil
 		}
-		recipe, err := agentRecipe(from.ref, packages, start)
+		recipe, err := agentRecipe(from.ref, packages, spec.Steps, start)
 		if err != nil {
 			return err
 		}

@@ -41,11 +41,13 @@ type Spec struct {
 	Image, Build string
 	// Packages are installed in the agent's base.
 	Packages []string
+	// Steps run in it after that.
+	Steps []config.Step
 }
 
 // SpecOf returns the Spec of a configuration.
 func SpecOf(c *config.Config) Spec {
-	return Spec{Name: c.Name, Image: c.Agent.Image, Build: c.Agent.Build, Packages: c.Agent.Packages}
+	return Spec{Name: c.Name, Image: c.Agent.Image, Build: c.Agent.Build, Packages: c.Agent.Packages, Steps: c.Agent.Steps}
 }
 
 // GatewayName is the stable name of a sandbox's gateway image.
@@ -92,11 +94,11 @@ func AgentRecipe(spec Spec, start Start) (Recipe, error) {
 	case spec.OwnBase():
 		base = spec.Image
 	}
-	return agentRecipe(base, spec.packages(), start)
+	return agentRecipe(base, spec.packages(), spec.Steps, start)
 }
 
 // agentRecipe installs packages in base; "" is the gateway's base.
-func agentRecipe(base string, packages []string, start Start) (Recipe, error) {
+func agentRecipe(base string, packages []string, steps []config.Step, start Start) (Recipe, error) {
 	if slices.Contains(stages, base) {
 		base += ":latest"
 	}
@@ -110,6 +112,9 @@ func agentRecipe(base string, packages []string, start Start) (Recipe, error) {
 	case base != "":
 		args["PACKAGES_BASE"] = base
 	}
+	if len(steps) > 0 {
+		args[contract.ImageStepsVar] = stepsText(steps)
+	}
 	if len(start.Entrypoint)+len(start.Cmd) > 0 {
 		text, err := json.Marshal(start)
 		if err != nil {
@@ -118,6 +123,14 @@ func agentRecipe(base string, packages []string, start Start) (Recipe, error) {
 		args[contract.ImageStartVar] = string(text)
 	}
 	return Recipe{Dockerfile: Dockerfile, Target: "agent", Args: args}, nil
+}
+
+func stepsText(steps []config.Step) string {
+	if len(steps) == 0 {
+		return ""
+	}
+	text, _ := json.Marshal(steps) // strings always encode
+	return string(text)
 }
 
 // OwnBase reports whether the agent's base is the user's choice and not DefaultBase.

@@ -3,6 +3,8 @@ package render
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/compose-spec/compose-go/v2/types"
@@ -31,6 +33,10 @@ func (p *Project) addAgent(cfg *config.Config, opts Options) error {
 	service.WorkingDir = contract.Workspace
 	service.ReadOnly = cfg.Agent.ReadOnly
 	service.Volumes = append([]types.ServiceVolumeConfig{shared, volume(homeVolume, contract.Home)}, binds...)
+	for _, name := range slices.Sorted(maps.Keys(cfg.Agent.Volumes)) {
+		p.Volumes[Agent+"-"+name] = types.VolumeConfig{Labels: labels(cfg, opts)}
+		service.Volumes = append(service.Volumes, volume(Agent+"-"+name, cfg.Agent.Volumes[name]))
+	}
 	service.Networks = map[string]*types.ServiceNetworkConfig{insideNetwork: {}}
 	service.DNS = types.StringList{agentLink(cfg).GatewayAddr().String()}
 	service.DependsOn = types.DependsOnConfig{Gateway: {Condition: types.ServiceConditionStarted, Required: true}}
@@ -49,6 +55,9 @@ func (p *Project) setAgentEnvironment(service *types.ServiceConfig, cfg *config.
 		Command: cfg.Agent.Command,
 		Idle:    opts.Idle,
 		Ports:   agentPorts(cfg),
+		Files:   cfg.Agent.Files,
+		Git:     cfg.Agent.Git,
+		Volumes: slices.Sorted(maps.Values(cfg.Agent.Volumes)),
 	})
 	if err != nil {
 		return fmt.Errorf("encoding the agent's settings: %w", err)

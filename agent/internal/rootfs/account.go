@@ -7,6 +7,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
@@ -16,6 +17,7 @@ type Account struct {
 	Shell string
 	// GitName and GitEmail may be empty.
 	GitName, GitEmail string
+	Git               []config.GitSetting
 }
 
 // WriteAccount writes the image's users, groups and git configuration to runDir,
@@ -88,8 +90,18 @@ func gitconfig(original []byte, a Account) []byte {
 	if a.GitEmail != "" {
 		text = fmt.Appendf(text, "\temail = %s\n", gitQuote(a.GitEmail))
 	}
+	for _, setting := range a.Git {
+		last := strings.LastIndexByte(setting.Key, '.')
+		section, subsection, nested := strings.Cut(setting.Key[:max(0, last)], ".")
+		if nested {
+			section += " " + gitQuote(subsection)
+		}
+		text = fmt.Appendf(text, "[%s]\n\t%s = \"%s\"\n", section, setting.Key[last+1:], gitEscapes.Replace(setting.Value))
+	}
 	return text
 }
+
+var gitEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
 
 // gitQuote keeps value one value. Control characters have no place in an identity.
 func gitQuote(value string) string {
@@ -99,5 +111,5 @@ func gitQuote(value string) string {
 		}
 		return r
 	}, value)
-	return `"` + strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(value) + `"`
+	return `"` + gitEscapes.Replace(value) + `"`
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/agent/internal/truststore"
+	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
@@ -145,13 +146,16 @@ func TestWriteAccount(t *testing.T) {
 	}
 }
 
-func TestGitReadsTheIdentityAsText(t *testing.T) {
+func TestGitReadsIdentityAndSettingsAsText(t *testing.T) {
 	if _, err := exec.LookPath("git"); err != nil {
 		t.Skip(err)
 	}
 	root, image, _ := prepared(t, map[string]string{"etc/gitconfig": "[init]\ndefaultBranch = trunk"})
 	_, err := image.WriteAccount(filepath.Join(root, contract.RunDir), Account{
 		GitName: "Zoë \"Z\"\n[core]\npager = x # \\", GitEmail: "z@example.test",
+		Git: []config.GitSetting{
+			{Key: `url.https://a.test/"].insteadOf`, Value: "git@a.test:"}, {Key: "alias.x", Value: "!a \"$1\" \\\n[core] #"},
+		},
 	})
 	must(t, err)
 	got, err := exec.Command("git", "config", "--list", "--file", filepath.Join(root, "etc/gitconfig")).Output()
@@ -161,6 +165,9 @@ safe.directory=/workspace
 safe.directory=/workspace/*
 user.name=Zoë "Z" [core] pager = x # \
 user.email=z@example.test
+url.https://a.test/"].insteadof=git@a.test:
+alias.x=!a "$1" \
+[core] #
 `
 	if diff := cmp.Diff(want, string(got)); diff != "" {
 		t.Error(diff)
