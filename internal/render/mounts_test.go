@@ -46,10 +46,10 @@ func TestMountGuards(t *testing.T) {
 		t.Run(test.agent, func(t *testing.T) {
 			cfg, opts := parse(t, "version: 1\nagent: {"+test.agent+"}"+test.rest, files...), managed()
 			opts.Protected = []Protected{
-				{filepath.Join(cfg.Dir, "home/state"), "the state"},
-				{filepath.Join(cfg.Dir, "alias/config/not/yet/secrets.env"), "the store"},
-				{filepath.Join(cfg.Dir, "run/docker.sock"), "the socket"},
-				{filepath.Join(cfg.Dir, "linked/store"), "the linked file"},
+				{Path: filepath.Join(cfg.Dir, "home/state"), What: "the state"},
+				{Path: filepath.Join(cfg.Dir, "alias/config/not/yet/secrets.env"), What: "the store"},
+				{Path: filepath.Join(cfg.Dir, "run/docker.sock"), What: "the socket"},
+				{Path: filepath.Join(cfg.Dir, "linked/store"), What: "the linked file"},
 			}
 			_, err := New(cfg, opts)
 			if test.want == "" {

@@ -3,6 +3,8 @@ package render
 import (
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
 )
@@ -12,50 +14,76 @@ type Protected struct {
 	Path string
 	// What names it in a refusal, such as "the Docker engine's socket".
 	What string
+	// ItselfOnly lets what lies under Path be mounted.
+	ItselfOnly bool
+	// Readable lets it be mounted read-only.
+	Readable bool
+}
+
+func protect(what, base string, names ...string) (list []Protected) {
+	for _, name := range names {
+		list = append(list, Protected{Path: filepath.Join(base, name), What: what})
+	}
+	return list
+}
+
+// systemPaths are protected on every machine.
+func systemPaths() []Protected {
+	const system = "a system folder"
+	list := slices.Concat(
+		protect("a container engine's socket", "/", "var/run/docker.sock", "run/docker.sock", "run/podman", "run/containerd",
+			"mnt/wsl/docker-desktop"),
+		protect("a container engine's data", "/var/lib", "docker", "containerd", "containers"),
+		protect(system, "/", "etc", "proc", "sys", "dev", "boot", "run", "var/run", "private/etc", "private/var/run"),
+	)
+	for _, home := range []string{"/root", "/var/root", "/private/var/root"} {
+		list = append(list, Protected{Path: home, What: system, ItselfOnly: true})
+	}
+	for _, programs := range []string{"/bin", "/sbin", "/lib", "/usr/bin", "/usr/sbin", "/usr/lib", "/usr/local/bin", "/var/spool/cron"} {
+		list = append(list, Protected{Path: programs, What: "the host's programs to change", Readable: true})
+	}
+	return list
+}
+
+// HomePaths returns what is protected in a user's home folder.
+func HomePaths(home string) []Protected {
+	return slices.Concat(
+		protect("your credentials", home, ".ssh", ".aws", ".gnupg", ".docker", ".kube", ".config", ".netrc", ".npm", ".cargo",
+			".azure", ".git-credentials", ".npmrc", ".pypirc", ".claude/.credentials.json", ".codex/auth.json", "Library/Keychains"),
+		protect("a container engine's socket or data", home, ".colima", ".lima", ".orbstack", "OrbStack", ".rd",
+			".local/share/containers", ".local/share/docker", "Library/Containers/com.docker.docker"),
+	)
+}
+
+// removableMedia is where Linux desktops mount a user's disks, though /run is a system folder.
+const removableMedia = "/run/media"
+
+// exposedBy reports whether a mount of source, which is free of links, shows the
+// item, a part of it, or a link on the way to it.
+func (item Protected) exposedBy(source string, readOnly bool) bool {
+	if item.Readable && readOnly {
+		return false
+	}
+	holds := slices.ContainsFunc(trail(item.Path), func(stop string) bool {
+		_, inside := locate(stop, source)
+		return inside
+	})
+	resolved := resolve(item.Path)
+	_, isPart := locate(source, resolved)
+	onMedia := resolved == filepath.Dir(removableMedia) && within(filepath.Dir(source), removableMedia)
+	return holds || isPart && !item.ItselfOnly && !onMedia
 }
 
 // Exposes reports whether the agent would see name, an absolute path that need
-// not exist, through the workspace or agent.mounts. It disregards agent.hide.
+// not exist, through the workspace or any container's mounts. It disregards agent.hide.
 func Exposes(cfg *config.Config, name string) bool {
 	name = resolve(name)
-	_, exposed := locate(name, cfg.Agent.Workspace)
-	for _, mount := range cfg.Agent.Mounts {
+	exposed := false
+	for _, mount := range declaredMounts(cfg) {
 		_, inside := locate(name, mount.Source)
 		exposed = exposed || inside
 	}
 	return exposed
-}
-
-// checkSource refuses a mount that exposes something protected, or a secret's
-// file that masks do not cover.
-func checkSource(cfg *config.Config, key, source string, protected []Protected, masks []mask) error {
-	for _, item := range protected {
-		resolved := resolve(item.Path)
-		_, holds := locate(resolved, source)
-		_, holdsLink := locate(item.Path, source) // which the agent could point elsewhere
-		_, isPart := locate(source, resolved)
-		if holds || holdsLink || isPart {
-			return cfg.Errorf(key, "mounting %s would give the agent %s (%s); name a folder that holds only the agent's work",
-				source, item.What, item.Path)
-		}
-	}
-	sources := cfg.SecretSources()
-	for _, name := range cfg.ValueNames() {
-		file := sources[name].File
-		if file == "" {
-			continue
-		}
-		relative, inside := locate(resolve(file), source)
-		if !inside || masked(relative, masks) {
-			continue
-		}
-		fix := "move the file elsewhere"
-		if key == "agent.workspace" {
-			fix += ", or add " + relative + " to agent.hide"
-		}
-		return cfg.Errorf(key, "mounting %s would give the agent the value of %s (%s); %s", source, name, file, fix)
-	}
-	return nil
 }
 
 // locate returns the path from dir to name, if name is dir or lies under it. It
@@ -78,11 +106,28 @@ func locate(name, dir string) (relative string, inside bool) {
 
 // resolve follows symbolic links in as much of name as exists.
 func resolve(name string) string {
-	if resolved, err := filepath.EvalSymlinks(name); err == nil {
-		return resolved
+	stops := trail(name)
+	return stops[len(stops)-1]
+}
+
+// trail returns where each symbolic link lies that name passes through, and last
+// where it ends, which need not exist. Whoever can write any of them decides what name is.
+func trail(name string) []string {
+	const maxLinks = 255
+	var links []string
+	at, rest := "/", strings.Split(name, "/")
+	for len(rest) > 0 {
+		next := filepath.Join(at, rest[0])
+		rest = rest[1:]
+		target, err := os.Readlink(next)
+		if err != nil || len(links) == maxLinks {
+			at = next
+			continue
+		}
+		if filepath.IsAbs(target) {
+			at = "/"
+		}
+		links, rest = append(links, next), append(strings.Split(target, "/"), rest...)
 	}
-	if parent := filepath.Dir(name); parent != name {
-		return filepath.Join(resolve(parent), filepath.Base(name))
-	}
-	return name
+	return append(links, at)
 }

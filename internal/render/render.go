@@ -62,6 +62,8 @@ type Options struct {
 // Project is a Compose project whose strings are all literal: YAML escapes them.
 type Project struct {
 	types.Project
+	// Overrides describes each mount that is marked unsafe, for the user to see.
+	Overrides []string
 	// imports lists the only values that Compose is to take from its environment.
 	imports []envImport
 }
@@ -71,7 +73,7 @@ type envImport struct {
 	service, name, from string
 }
 
-// New renders the project of cfg. A mount that would be unsafe is a *config.Error.
+// New renders the project of cfg. What would be unsafe is refused with a *config.Error.
 func New(cfg *config.Config, opts Options) (*Project, error) {
 	p := &Project{Project: types.Project{
 		Name:     ProjectName(cfg.Name),
@@ -86,6 +88,9 @@ func New(cfg *config.Config, opts Options) (*Project, error) {
 		return nil, err
 	}
 	if err := p.addAgent(cfg, opts); err != nil {
+		return nil, err
+	}
+	if err := p.validate(cfg, opts.Protected); err != nil {
 		return nil, err
 	}
 	return p, nil

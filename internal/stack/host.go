@@ -2,9 +2,13 @@ package stack
 
 import (
 	"context"
+	"io"
 	"os"
 	"os/exec"
+	"os/user"
 	"path/filepath"
+	"runtime"
+	"slices"
 	"strings"
 	"time"
 
@@ -67,12 +71,37 @@ func protectedPaths(endpoint engine.Endpoint) ([]render.Protected, error) {
 		sockets = append(sockets, socket)
 	}
 	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) {
-		sockets = append(sockets, filepath.Join(dir, "docker.sock"))
+		sockets = append(sockets, filepath.Join(dir, "docker.sock"), filepath.Join(dir, "podman"))
+	}
+	if runtime.GOOS == "darwin" {
+		sockets = append(sockets, filepath.Join(os.TempDir(), "podman"))
 	}
 	for _, socket := range sockets {
 		protected = append(protected, render.Protected{Path: socket, What: "the Docker engine's socket"})
 	}
+	for _, home := range homes() {
+		protected = append(protected, render.HomePaths(home)...)
+	}
 	return protected, nil
+}
+
+// homes returns the user's home folder by each account of it: they differ under sudo.
+func homes() []string {
+	found := []string{os.Getenv("HOME")}
+	if account, err := user.Current(); err == nil {
+		found = append(found, account.HomeDir)
+	}
+	if account, err := user.Lookup(os.Getenv("SUDO_USER")); err == nil {
+		found = append(found, account.HomeDir)
+	}
+	return slices.DeleteFunc(slices.Compact(found), func(home string) bool { return !filepath.IsAbs(home) })
+}
+
+// warnOfOverrides shows the mounts that are marked unsafe.
+func warnOfOverrides(progress io.Writer, project *render.Project) {
+	for _, override := range project.Overrides {
+		say(progress, "Warning: %s", override)
+	}
 }
 
 // gitIdentity returns whom git would name in the workspace, or nothing if there is no git.

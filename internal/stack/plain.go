@@ -40,7 +40,7 @@ func (p Plain) YAML(ctx context.Context) ([]byte, error) {
 	if opts.AgentImage.Build == nil {
 		say(p.Progress, "The agent's image has no build section here, as that depends on its base: run `postern build`, or use -o.")
 	}
-	return renderYAML(ctx, p.Config, opts)
+	return p.render(ctx, opts)
 }
 
 // Write makes dir a folder in which `docker compose up` starts the sandbox. It
@@ -59,7 +59,7 @@ func (p Plain) Write(ctx context.Context, dir string, confirm func(ctx context.C
 			return err
 		}
 	}
-	text, err := renderYAML(ctx, p.Config, opts)
+	text, err := p.render(ctx, opts)
 	if err != nil {
 		return err
 	}
@@ -156,10 +156,11 @@ func buildSection(recipe image.Recipe, buildContext string) *types.BuildConfig {
 	}
 }
 
-func renderYAML(ctx context.Context, cfg *config.Config, opts render.Options) ([]byte, error) {
-	project, err := render.New(cfg, opts)
+func (p Plain) render(ctx context.Context, opts render.Options) ([]byte, error) {
+	project, err := render.New(p.Config, opts)
 	if err != nil {
 		return nil, err
 	}
+	warnOfOverrides(p.Progress, project)
 	return project.YAML(ctx)
 }

@@ -34,7 +34,7 @@ func TestRootComposeFile(t *testing.T) {
 	opts, err := plainOptions(cfg, ".")
 	check(t, err)
 	opts.Portable = true
-	want, err := renderYAML(t.Context(), cfg, opts)
+	want, err := Plain{Config: cfg, Progress: io.Discard}.render(t.Context(), opts)
 	check(t, err)
 	if *update {
 		check(t, os.WriteFile(file, want, 0o644))

@@ -55,6 +55,7 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 	if err != nil {
 		return err
 	}
+	warnOfOverrides(s.progress, wanted.Project)
 	if err := s.recordSource(state); err != nil {
 		return err
 	}
