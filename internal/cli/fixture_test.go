@@ -69,7 +69,7 @@ func newProject(t *testing.T, agent string) *project {
 	p.network = p.name + "-outside"
 	for first := 224; first >= 0; first -= 32 { // other tests may hold some
 		subnet := fmt.Sprintf("198.51.100.%d/27", first)
-		if _, err = p.docker.Output(t.Context(), "network", "create", "--internal", "--subnet", subnet, p.network); err == nil {
+		if _, err = p.docker.Output(t.Context(), engine.IsolatedNetwork(p.network, subnet)...); err == nil {
 			p.resolver = fmt.Sprintf("198.51.100.%d:53", first+30)
 			break
 		}

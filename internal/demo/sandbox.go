@@ -92,12 +92,12 @@ func (s sandbox) aloud(ctx context.Context, verb string) error {
 }
 
 // createNetwork makes an internal network on a free /29 of 203.0.113.0/24, which
-// the policy counts as public and no real host has. It returns the last address.
+// the policy counts as public. It returns the last address.
 func (s sandbox) createNetwork(ctx context.Context, name string) (netip.Addr, error) {
 	const size = 8
 	for first := 256 - size; first >= 0; first -= size {
 		subnet := fmt.Sprintf("203.0.113.%d/29", first)
-		_, err := s.output(ctx, "network", "create", "--internal", "--subnet", subnet, name)
+		_, err := s.output(ctx, engine.IsolatedNetwork(name, subnet)...)
 		if err != nil && strings.Contains(err.Error(), "overlap") {
 			continue
 		}

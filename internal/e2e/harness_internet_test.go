@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/postern-sandbox/postern/internal/engine"
 )
 
 // internet is an internal network with a test host on it. See ./testhost.
@@ -47,7 +49,7 @@ func (n *internet) createNetwork(t *testing.T) {
 	eventually(t, func() error {
 		first := 16 * rand.IntN(16)
 		n.addr = netip.AddrFrom4([4]byte{203, 0, 113, byte(first + 14)})
-		created := docker(t, "network", "create", "--internal", "--subnet", fmt.Sprintf("203.0.113.%d/28", first), n.network)
+		created := docker(t, engine.IsolatedNetwork(n.network, fmt.Sprintf("203.0.113.%d/28", first))...)
 		if strings.Contains(created.Stderr, "overlap") {
 			return created.is(0)
 		}

@@ -145,7 +145,8 @@ func TestNoWayAround(t *testing.T) {
 	})
 	t.Run("the host has no address", func(t *testing.T) {
 		held := startBystander(t, "host").addresses(t)
-		for network, want := range map[string]bool{s.inside(): false, n.network: true} {
+		ends["bridge"] = startContainer(t, nil, probe, "idle").networks(t)["bridge"]
+		for network, want := range map[string]bool{s.inside(): false, n.network: false, "bridge": true} {
 			subnet := netip.PrefixFrom(ends[network].IPAddress, ends[network].IPPrefixLen)
 			if got := slices.ContainsFunc(held, subnet.Contains); got != want {
 				t.Errorf("the host has an address on %s (%s): %t, want %t", network, subnet.Masked(), got, want)
