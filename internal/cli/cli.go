@@ -69,7 +69,7 @@ Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 	cobra.CheckErr(root.MarkPersistentFlagFilename("config", "yaml", "yml"))
 	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 
-	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand())
+	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand(), a.pluginsCommand())
 	addGroup(root, "Use a sandbox:", a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())
 	addGroup(root, "Policy:", a.checkCommand(), a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())
 	addGroup(root, "Other ways to run:", a.renderCommand(), a.buildCommand(), a.proxyCommand())
