@@ -115,6 +115,11 @@ egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 	wantEqual(t, "mode", "fast", strict.Agent.Env["MODE"])
 }
 
+func TestAPluginLeavesTheDefaultWorkspace(t *testing.T) {
+	cfg := mustMerge(t, "plugins: {./x: true}", map[string]string{"x": "config: {agent: {packages: [x]}}"})
+	wantEqual(t, "workspace", cfg.Dir, cfg.Agent.Workspace)
+}
+
 func TestTheOrderOfPluginsInTheFileChangesNothing(t *testing.T) {
 	plugins := map[string]string{
 		"x": "config: {agent: {steps: [{script: x}], packages: [x]}, egress: {rules: [{allow: [x.test]}]}}",

@@ -55,7 +55,7 @@ func (v *validator) hostPath(key, path string) string {
 		v.fail(key, "is empty: name a path, or remove the key")
 	}
 	base := v.cfg.Dir
-	if use, ok := v.cfg.pluginAt(key); ok {
+	if use, ok := v.cfg.pluginAt(key); ok && v.has(key) { // a default is no plugin's
 		base = use.Dir
 	}
 	path, err := plugin.AbsPath(path, base)
