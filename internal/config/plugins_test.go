@@ -72,7 +72,7 @@ config:
   secrets:
     A_KEY: {hosts: [a.test], from: {env: A}, placeholder: a-key}
   egress:
-    rules: [{allow: [a.test], paths: [/, "/repos/{{repos}}/**"]}]
+    rules: [{allow: [a.test], paths: [/, "/repos/{{repos}}/**", "/{{ repos | urlencode }}/{{ mode | urlencode }}"]}]
 when:
   - if: [data]
     config: {agent: {mounts: ["{{data}}:/data"]}}
@@ -103,7 +103,7 @@ egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 	}, cfg.Secrets["A_KEY"])
 	wantEqual(t, "rules", []Rule{
 		{Deny: []string{"b.test"}},
-		{Allow: []string{"a.test"}, Paths: []string{"/", "/repos/p/q/**", "/repos/r/s/**"}, Plugin: "./a"},
+		{Allow: []string{"a.test"}, Paths: []string{"/", "/repos/p/q/**", "/repos/r/s/**", "/p%2Fq/fast", "/r%2Fs/fast"}, Plugin: "./a"},
 	}, cfg.Egress.Rules)
 	wantEqual(t, "gates", 0, len(cfg.Egress.Gates))
 	wantEqual(t, "origins", []string{"./base", "./a", ""},

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/url"
 	"path"
 	"regexp"
 	"slices"
@@ -110,7 +111,7 @@ func expectsScript(earlier []string, next string) bool {
 	return false
 }
 
-// check returns whether text names an option, and the lists that it names with no filter.
+// check returns whether text names an option, and the lists that it names entry by entry.
 func (t Templates) check(text string) (used bool, lists []string, _ error) {
 	for _, match := range template.FindAllStringSubmatch(text, -1) {
 		name, filter := match[1], match[2]
@@ -120,9 +121,9 @@ func (t Templates) check(text string) (used bool, lists []string, _ error) {
 			continue
 		case !known:
 			return false, nil, fmt.Errorf(`%w; for the braces themselves, write {{ "{{" }}`, t.use.unknownOption(name))
-		case filter != "" && filter != "json" && filter != "join":
-			return false, nil, fmt.Errorf("there is no filter %q: use json or join", filter)
-		case filter == "" && option.Type == List && !slices.Contains(lists, name):
+		case !slices.Contains([]string{"", "json", "join", "urlencode"}, filter):
+			return false, nil, fmt.Errorf("there is no filter %q: use json, join or urlencode", filter)
+		case (filter == "" || filter == "urlencode") && option.Type == List && !slices.Contains(lists, name):
 			lists = append(lists, name)
 		}
 		used = true
@@ -131,7 +132,7 @@ func (t Templates) check(text string) (used bool, lists []string, _ error) {
 }
 
 // fill replaces templates in one pass, so that an option's own braces stay text.
-// A list with no filter stands for entry.
+// A list stands for entry, unless its filter is json or join.
 func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err error) {
 	filled = template.ReplaceAllStringFunc(text, func(found string) string {
 		match := template.FindStringSubmatch(found)
@@ -144,6 +145,10 @@ func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err 
 			return asJSON(kind, value)
 		case filter == "" && kind == List:
 			return entry
+		case filter == "urlencode" && kind == List:
+			return urlEncode(entry)
+		case filter == "urlencode":
+			return urlEncode(value[0])
 		}
 		for _, word := range value {
 			if plainOnly && !plainWord.MatchString(word) {
@@ -155,6 +160,9 @@ func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err 
 	})
 	return filled, err
 }
+
+// urlEncode makes text one segment of a path, or one value of a query.
+func urlEncode(text string) string { return strings.ReplaceAll(url.QueryEscape(text), "+", "%20") }
 
 // shellActive escapes what a shell would still act on between JSON's double quotes.
 var shellActive = strings.NewReplacer("$", `\u0024`, "`", `\u0060`, "'", `\u0027`)
