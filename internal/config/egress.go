@@ -74,6 +74,8 @@ type Push struct {
 	// Refs are branches, or full names that start with "refs/".
 	Refs   []string `yaml:"refs" json:"refs,omitempty"`
 	Delete bool     `yaml:"delete" json:"delete,omitempty"`
+	// Options lets `git push -o` through, with which GitLab merges into other refs.
+	Options bool `yaml:"options" json:"options,omitempty"`
 }
 
 // GraphQL lets through queries, and only the mutation fields that it names.

@@ -12,14 +12,15 @@ import (
 
 // pushScope is the `push` key of one rule.
 type pushScope struct {
-	rule   *rule
-	repos  []pattern.Path
-	refs   []string // full names, in which * also matches slashes
-	delete bool
+	rule    *rule
+	repos   []pattern.Path
+	refs    []string // full names, in which * also matches slashes
+	delete  bool
+	options bool
 }
 
 func compilePush(owner *rule, spec config.Push) (scope *pushScope, err error) {
-	scope = &pushScope{rule: owner, delete: spec.Delete}
+	scope = &pushScope{rule: owner, delete: spec.Delete, options: spec.Options}
 	scope.repos, err = parseAll(spec.Repos, func(repo string) (pattern.Path, error) {
 		return pattern.ParsePath("/" + strings.TrimSuffix(strings.Trim(repo, "/"), ".git"))
 	})
@@ -116,6 +117,16 @@ func (l *PushLimit) Update(ref string, deletes bool) *refusal.Refusal {
 			return term.refuse("allows pushes only to " + strings.Join(term.refs, ", "))
 		case deletes && !term.delete:
 			return term.refuse("allows no deletions")
+		}
+	}
+	return nil
+}
+
+// Options refuses a push that carries push options, or returns nil.
+func (l *PushLimit) Options() *refusal.Refusal {
+	for _, term := range l.all() {
+		if !term.options {
+			return term.refuse("allows no push options (-o), with which a server may change other refs")
 		}
 	}
 	return nil

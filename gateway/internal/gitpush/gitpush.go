@@ -35,7 +35,9 @@ type Command struct {
 
 // Push is the start of a receive-pack request.
 type Push struct {
-	Commands     []Command
+	Commands []Command
+	// HasOptions is set when push options follow the commands.
+	HasOptions   bool
 	capabilities []string
 }
 
@@ -65,6 +67,8 @@ func Read(body io.Reader, contentEncoding string) (*Push, error) {
 			return push, err
 		}
 		line, capabilities, _ := strings.Cut(strings.TrimSuffix(line, "\n"), "\x00")
+		// A server takes capabilities from any line.
+		push.HasOptions = push.HasOptions || strings.Contains(capabilities, "push-options")
 		if push.capabilities == nil && capabilities != "" {
 			push.capabilities = strings.Fields(capabilities)
 		}

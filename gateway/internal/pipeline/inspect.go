@@ -81,7 +81,13 @@ func (x *exchange) checkPush() *refusal.Refusal {
 	if err != nil {
 		return limit.Unreadable(err)
 	}
-	judge := func(command gitpush.Command) *refusal.Refusal { return limit.Update(command.Ref, command.Deletes) }
+	judge := func(command gitpush.Command) *refusal.Refusal {
+		r := limit.Update(command.Ref, command.Deletes)
+		if r == nil && push.HasOptions {
+			return limit.Options()
+		}
+		return r
+	}
 	at := slices.IndexFunc(push.Commands, func(command gitpush.Command) bool { return judge(command) != nil })
 	if at < 0 {
 		return nil

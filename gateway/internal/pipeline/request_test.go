@@ -90,6 +90,7 @@ func TestPushRule(t *testing.T) {
 		}
 	}
 	w.wantRefusal(push("acme/shop", commands("", "main")), 403, refusal.PushNotAllowed, "refs/heads/main")
+	w.wantRefusal(push("acme/shop", commands("push-options", "agent/x")), 403, refusal.PushNotAllowed, "no push options")
 	w.wantRefusal(push("acme/shop", "junk"), 403, refusal.PushNotAllowed)
 	if len(arrivals) > 0 {
 		t.Fatalf("%s arrived", (<-arrivals).Target)
