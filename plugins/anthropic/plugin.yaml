@@ -7,3 +7,4 @@ config:
     ANTHROPIC_API_KEY:
       hosts: [api.anthropic.com]
       placeholder: sk-ant-api03-postern-placeholder
+      exclusive: true

@@ -1,0 +1,237 @@
+package plugins_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+)
+
+// each returns a table with the lines of rows, each set in format.
+func each(format, rows string) (table string) {
+	for _, row := range lines(rows) {
+		table += "\n" + fmt.Sprintf(format, strings.TrimSpace(row))
+	}
+	return table
+}
+
+// inRepo returns a table of "METHOD PATH" rows, with the paths under prefix.
+func inRepo(outcome, prefix, rows string) string {
+	return strings.ReplaceAll(each(outcome+" %s", rows), " /", " "+prefix+"/")
+}
+
+func mutations(outcome, endpoint, names string) string {
+	return each(outcome+" POST "+endpoint+" | graphql mutation { %s(input: {}) { id } }", strings.ReplaceAll(names, " ", "\n"))
+}
+
+const (
+	refused, badPush, badMutation = "request_not_allowed", "push_not_allowed", "graphql_not_allowed"
+
+	githubShop, githubGraphQL = "api.github.com/repos/acme/shop", "api.github.com/graphql"
+
+	githubReads = `
+		pass GET github.com/other/lib.git/info/refs?service=git-upload-pack
+		pass POST github.com/other/lib.git/git-upload-pack
+		pass GET api.github.com/repositories/1/issues?page=2
+		pass POST api.github.com/markdown
+		pass POST api.github.com/graphql | graphql { viewer { login } }
+		pass GET codeload.github.com/other/lib/tar.gz/main
+		request_not_allowed POST github.com/login/device/code`
+	githubTalk = `
+		POST /issues
+		PATCH /issues/1
+		POST /issues/1/comments
+		DELETE /issues/1/labels/bug
+		POST /pulls
+		PATCH /pulls/1
+		POST /pulls/1/comments/2/replies`
+	githubRefs = `
+		PUT /contents/README.md
+		DELETE /contents/issues
+		POST /git/refs
+		PATCH /git/refs/heads/main
+		DELETE /git/refs/heads/main
+		POST /merges
+		POST /merge-upstream
+		PUT /pulls/1/merge
+		PUT /pulls/1/update-branch
+		POST /pulls/1/reviews
+		POST /releases
+		POST /dispatches
+		POST /statuses/0a
+		POST /actions/workflows/ci.yml/dispatches
+		POST /actions/runs/1/rerun`
+	githubSettings = `
+		PATCH /
+		DELETE /
+		POST /branches/main/rename
+		DELETE /branches/main/protection
+		POST /rulesets
+		POST /keys
+		POST /hooks
+		PUT /collaborators/someone
+		PUT /actions/secrets/NAME
+		POST /actions/runners/registration-token
+		POST /forks
+		POST /transfer
+		POST /generate
+		POST /an-endpoint-of-next-year`
+	githubElsewhere = `
+		request_not_allowed PUT api.github.com/repositories/1/contents/README.md
+		request_not_allowed POST api.github.com/gists
+		request_not_allowed POST api.github.com/user/keys
+		request_not_allowed POST api.github.com/user/repos
+		request_not_allowed POST api.github.com/repos/acme/shop/issues/../keys
+		request_not_allowed PUT api.github.com/repos/acme/shop%2Fcollaborators/issues
+		request_not_allowed GET api.github.com/repos/acme/shop | X-HTTP-Method-Override: DELETE`
+	githubRefMutations = "mergePullRequest enablePullRequestAutoMerge enqueuePullRequest updatePullRequestBranch revertPullRequest " +
+		"addPullRequestReview createCommitOnBranch createRef updateRef updateRefs deleteRef mergeBranch createLinkedBranch " +
+		"updateRepository deleteBranchProtectionRule"
+)
+
+func TestGitHubCredentials(t *testing.T) {
+	wantCalls(t, "github: true", githubReads+inRepo("pass", githubShop, githubRefs+githubSettings)+`
+		pass GET api.github.com/user | Authorization: token $GITHUB_TOKEN
+		pass POST github.com/acme/shop.git/git-receive-pack | Authorization: basic(x-access-token:$GITHUB_TOKEN) | push refs/heads/main
+		pass POST uploads.github.com/repos/acme/shop/releases/1/assets | Authorization: Bearer $GITHUB_TOKEN
+		pass GET raw.githubusercontent.com/acme/shop/main/a | Authorization: token $GITHUB_TOKEN
+		anon HEAD release-assets.githubusercontent.com/a?sig=x | Authorization: token $GITHUB_TOKEN
+		anon GET objects.githubusercontent.com/a?sig=x | Authorization: token $GITHUB_TOKEN
+		anon GET codeload.github.com/acme/shop/zip/main | Authorization: token $GITHUB_TOKEN
+		foreign_credential POST api.github.com/gists | Authorization: token ghp_theirs
+		request_not_allowed PUT objects.githubusercontent.com/a
+		host_not_allowed PUT github-cloud.s3.amazonaws.com/a
+		host_not_allowed GET gist.github.com/`)
+	wantCalls(t, "github: {lfs: true}", `
+		pass POST github.com/acme/shop.git/info/lfs/objects/batch | Authorization: basic(x-access-token:$GITHUB_TOKEN)
+		pass PUT github-cloud.s3.amazonaws.com/a | Authorization: AWS4-HMAC-SHA256 Signature=x
+		pass POST lfs.github.com/acme/shop/objects/0a/verify | Authorization: RemoteAuth x
+		anon GET github-cloud.githubusercontent.com/a | Authorization: token $GITHUB_TOKEN`)
+}
+
+func TestGitHubReadOnly(t *testing.T) {
+	for _, options := range []string{"read_only: true, push: [main], mutations: [addComment]", "token: false"} {
+		wantCalls(t, "github: {lfs: true, "+options+"}", githubReads+githubElsewhere+
+			inRepo(refused, githubShop, githubTalk+githubRefs+githubSettings)+mutations(badMutation, githubGraphQL, "addComment "+githubRefMutations)+`
+			push_not_allowed POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main | says read-only
+			pass GET github-cloud.githubusercontent.com/a
+			request_not_allowed PUT github-cloud.s3.amazonaws.com/a`)
+	}
+}
+
+func TestGitHubPush(t *testing.T) {
+	table := githubReads + githubElsewhere + inRepo("pass", githubShop, githubTalk) + inRepo(refused, githubShop, githubRefs+githubSettings) +
+		mutations("pass", githubGraphQL, "createPullRequest createIssue addComment createDiscussion") +
+		mutations(badMutation, githubGraphQL, githubRefMutations) + `
+		pass POST github.com/acme/shop.git/git-receive-pack | push refs/heads/agent/fix
+		push_not_allowed POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main | says option push
+		push_not_allowed POST github.com/acme/shop/git-receive-pack | push refs/tags/agent/v1
+		request_not_allowed PATCH api.github.com/repos/acme/shop%2Fgit%2Frefs%2Fheads/issues/1 | says encoded slash
+		host_not_allowed POST uploads.github.com/repos/acme/shop/releases/1/assets | says option push`
+	for _, egress := range []string{"{default: deny}", `{default: allow, rules: [{allow: [github.com, "*.github.com"]}]}`} {
+		wantCallsUnder(t, `github: {push: ["agent/*"], mutations: [createDiscussion]}`, egress, table)
+	}
+}
+
+func TestGitHubRepos(t *testing.T) {
+	wantCalls(t, `github: {repos: [acme/shop, "mine/*"], mutations: [addComment]}`, githubReads+githubElsewhere+
+		inRepo("pass", githubShop, githubTalk+githubRefs)+inRepo(refused, githubShop, githubSettings)+
+		inRepo(refused, githubShop+"ping", githubTalk+githubRefs)+
+		mutations("pass", githubGraphQL, "addComment")+mutations(badMutation, githubGraphQL, "createPullRequest "+githubRefMutations)+`
+		pass POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main push-options
+		pass POST github.com/mine/any/git-receive-pack | push refs/tags/v1
+		push_not_allowed POST github.com/acme/other.git/git-receive-pack | push refs/heads/main | says option repos
+		pass POST github.com/acme/shop.git/info/lfs/objects/batch
+		request_not_allowed POST github.com/acme/other.git/info/lfs/objects/batch
+		pass PUT api.github.com/repos/mine/any/contents/docs%2Fa.md
+		request_not_allowed PUT api.github.com/repos/mine/any%2Fcollaborators/issues
+		request_not_allowed POST api.github.com/repos/acme/shop/issues/../../other/issues
+		pass POST uploads.github.com/repos/acme/shop/releases/1/assets
+		request_not_allowed POST uploads.github.com/repos/acme/other/releases/1/assets`)
+	wantCalls(t, `github: {repos: [acme/shop], push: ["agent/*"], mutations: [createPullRequest]}`,
+		inRepo("pass", githubShop, githubTalk)+inRepo(refused, githubShop, githubRefs)+
+			mutations("pass", githubGraphQL, "createPullRequest")+mutations(badMutation, githubGraphQL, "addComment")+`
+		pass POST github.com/acme/shop.git/git-receive-pack | push refs/heads/agent/fix
+		push_not_allowed POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main
+		push_not_allowed POST github.com/acme/other.git/git-receive-pack | push refs/heads/agent/fix`)
+}
+
+func TestGitHubReadRepos(t *testing.T) {
+	wantCalls(t, "github: {repos: [acme/shop], read_repos: [acme/lib]}", `
+		pass POST github.com/acme/lib.git/git-upload-pack
+		pass GET github.com/acme/shop/info/refs?service=git-upload-pack
+		pass GET raw.githubusercontent.com/acme/lib/main/a
+		pass GET api.github.com/repos/acme/lib
+		pass GET api.github.com/user
+		pass POST api.github.com/repos/acme/shop/pulls
+		request_not_allowed POST api.github.com/repos/acme/lib/pulls
+		request_not_allowed POST github.com/acme/secret.git/git-upload-pack | says read_repos
+		request_not_allowed GET raw.githubusercontent.com/acme/secret/main/a
+		request_not_allowed GET codeload.github.com/acme/secret/zip/main
+		request_not_allowed GET api.github.com/repos/acme/lib/../secret
+		request_not_allowed GET api.github.com/repositories/1
+		request_not_allowed GET api.github.com/search/code?q=password
+		request_not_allowed POST api.github.com/graphql | graphql { viewer { login } }`)
+}
+
+const (
+	gitlabShop, gitlabGraphQL = "gitlab.com/api/v4/projects/acme%2Fweb%2Fshop", "gitlab.com/api/graphql"
+
+	gitlabReads = `
+		pass POST gitlab.com/other/deep/lib.git/git-upload-pack
+		pass GET gitlab.com/api/v4/projects/other%2Flib/repository/files/a%2Fb/raw
+		pass POST gitlab.com/api/graphql | graphql { currentUser { id } }
+		request_not_allowed POST gitlab.com/oauth/token
+		request_not_allowed POST gitlab.com/acme/web/shop/-/create/main/a.git/git-upload-pack`
+	gitlabTalk = `
+		POST /merge_requests
+		POST /issues
+		PUT /issues/1
+		POST /issues/1/notes`
+	gitlabRefs = `
+		POST /repository/commits
+		POST /repository/branches
+		POST /repository/files/a.git/git-upload-pack
+		POST /repository/files/a.git/git-receive-pack
+		PUT /merge_requests/1/merge
+		PUT /merge_requests/1
+		POST /merge_requests/1/notes
+		POST /releases
+		POST /pipeline`
+	gitlabSettings = `
+		PUT /
+		POST /access_tokens
+		POST /deploy_keys
+		POST /remote_mirrors
+		DELETE /protected_branches/main
+		POST /fork`
+)
+
+func TestGitLabCredentials(t *testing.T) {
+	wantCalls(t, "gitlab: true", gitlabReads+inRepo("pass", gitlabShop, gitlabRefs+gitlabSettings)+`
+		pass GET gitlab.com/api/v4/user | Private-Token: $GITLAB_TOKEN
+		pass GET gitlab.com/api/v4/user?private_token=$GITLAB_TOKEN | Authorization: Bearer $GITLAB_TOKEN
+		pass POST gitlab.com/acme/shop.git/git-receive-pack | Authorization: basic(oauth2:$GITLAB_TOKEN) | push refs/heads/main push-options
+		foreign_credential POST gitlab.com/api/v4/snippets | Job-Token: theirs`)
+	wantCalls(t, `gitlab: {host: "git.corp.test:8443", read_only: true}`, `
+		pass GET git.corp.test:8443/api/v4/user | Private-Token: $GITLAB_TOKEN
+		request_not_allowed POST git.corp.test:8443/api/v4/snippets
+		host_not_allowed GET gitlab.com/api/v4/user`)
+}
+
+func TestGitLabLimits(t *testing.T) {
+	const push = "POST gitlab.com/acme/web/shop.git/git-receive-pack | push "
+	always := gitlabReads + inRepo(refused, gitlabShop, gitlabSettings) + mutations(badMutation, gitlabGraphQL, "commitCreate mergeRequestAccept")
+	wantCalls(t, "gitlab: {read_only: true}", always+inRepo(refused, gitlabShop, gitlabTalk+gitlabRefs)+`
+		push_not_allowed `+push+`refs/heads/main | says read-only`)
+	wantCalls(t, `gitlab: {push: ["agent/*"], mutations: [createIssue]}`, always+mutations("pass", gitlabGraphQL, "createIssue")+
+		inRepo("pass", gitlabShop, gitlabTalk)+inRepo(refused, gitlabShop, gitlabRefs)+`
+		pass `+push+`refs/heads/agent/fix
+		push_not_allowed `+push+`refs/heads/agent/fix push-options | says push options
+		push_not_allowed `+push+`refs/heads/main`)
+	wantCalls(t, `gitlab: {repos: [acme/web/shop, "42"]}`, always+inRepo("pass", gitlabShop, gitlabTalk+gitlabRefs)+
+		inRepo(refused, gitlabShop+"%2Fissues", gitlabTalk+gitlabRefs)+`
+		pass POST gitlab.com/api/v4/projects/42/issues
+		request_not_allowed POST gitlab.com/api/v4/projects/43/issues | says option repos
+		pass `+push+`refs/heads/main push-options
+		push_not_allowed POST gitlab.com/acme/web/other.git/git-receive-pack | push refs/heads/main`)
+}
