@@ -114,5 +114,6 @@ func (s nameserver) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 		header := dns.RR_Header{Name: question.Name, Rrtype: dns.TypeA, Class: dns.ClassINET, Ttl: 60}
 		reply.Answer = []dns.RR{&dns.A{Hdr: header, A: s.addr.AsSlice()}}
 	}
+	furnish(w, reply)
 	_ = w.WriteMsg(reply) // the client asks again
 }
