@@ -90,6 +90,9 @@ func TestGolden(t *testing.T) {
 		{"external", "managed", managed()},
 		{"full", "managed", managed()},
 		{"full", "plain", plain()},
+		{"claude-code", "managed", managed()},
+		{"codex-github", "managed", managed()},
+		{"gemini-gitlab", "plain", plain()},
 	} {
 		t.Run(test.input+"."+test.mode, func(t *testing.T) {
 			t.Setenv("STRIPE_KEY", "real-value")

@@ -1,0 +1,4 @@
+version: 1
+name: shop
+plugins: {claude-code: true}
+egress: {default: deny}
