@@ -12,6 +12,7 @@ import (
 func TestAllowAndDenyWithNoSandboxRunning(t *testing.T) {
 	enterProject(t)
 	postern(t, "", "init", "--yes").want(t, 0)
+	initial := read(t, "postern.yaml")
 	postern(t, "", "allow", "a.example").want(t, 0, "Allowed a.example", "not running")
 	allowed := read(t, "postern.yaml")
 	postern(t, "", "deny", "a.example").want(t, 0, "denied by egress.rules[0]", "not running")
@@ -21,7 +22,7 @@ func TestAllowAndDenyWithNoSandboxRunning(t *testing.T) {
 	postern(t, "", "allow").want(t, 2, "expected a target")
 	postern(t, "", "allow", "b.example", "https://c.example").want(t, 2, "is a URL")
 	postern(t, "", "deny", "a.example]\nname: x").want(t, 2)
-	if got := read(t, "postern.yaml"); got != allowed || !strings.HasPrefix(got, starterConfig) {
+	if got := read(t, "postern.yaml"); got != allowed || !strings.HasPrefix(got, initial) {
 		t.Errorf("the file became\n%s", got)
 	}
 

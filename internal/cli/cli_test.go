@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
@@ -70,6 +71,13 @@ func enterProject(t *testing.T) {
 	t.Chdir(t.TempDir())
 	for _, name := range []string{"XDG_STATE_HOME", "XDG_CONFIG_HOME", "DOCKER_CONFIG", "PATH"} {
 		t.Setenv(name, t.TempDir())
+	}
+	for _, name := range plugin.BuiltIn() {
+		p, err := plugin.Load(name, "")
+		check(t, err)
+		for _, variable := range p.Detect.Env {
+			t.Setenv(variable, "")
+		}
 	}
 	write(t, "postern.yaml", testConfig)
 }
@@ -130,6 +138,28 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 	visit((&app{stdout: io.Discard}).newRoot())
 }
 
+func TestInitProposesPlugins(t *testing.T) {
+	enterProject(t)
+	postern(t, "", "init", "--yes", "claude").want(t, 2, "no built-in plugin")
+	postern(t, "", "init", "--yes", "codex", "gemini").want(t, 2, "both agents")
+	postern(t, "", "init", "--yes", "./mine").want(t, 2, "is a folder")
+	if read(t, "postern.yaml") != testConfig {
+		t.Fatal("bad usage replaced the file")
+	}
+	postern(t, "", "init", "--yes", "codex").want(t, 0, "postern secret set OPENAI_API_KEY\n  postern run")
+
+	write(t, "go.mod", "")
+	t.Setenv("SLACK_BOT_TOKEN", realKey)
+	postern(t, realKey, "secret", "set", "ANTHROPIC_API_KEY").want(t, 0)
+	got := postern(t, "", "init", "--yes").want(t, 0, "found ANTHROPIC_API_KEY", "found go.mod", "found SLACK_BOT_TOKEN; off")
+	if all := got.Stderr + read(t, "postern.yaml"); strings.Contains(all, realKey) || strings.Contains(got.Stderr, "secret set") {
+		t.Errorf("got %s", all)
+	}
+	for host, status := range map[string]int{"api.anthropic.com": 0, "proxy.golang.org": 0, "slack.com": 1, "example.com": 1} {
+		postern(t, "", "check", host).want(t, status)
+	}
+}
+
 func TestInit(t *testing.T) {
 	enterProject(t)
 	postern(t, "y\n", "init").want(t, 1, "--yes")
@@ -143,7 +173,7 @@ func TestInit(t *testing.T) {
 	switchedOn := regexp.MustCompile(`(?m)^( *)# `).ReplaceAllString(read(t, "other.yaml"), "$1")
 	cfg, err := config.Parse([]byte(switchedOn), "other.yaml")
 	check(t, err)
-	if len(cfg.Secrets) != 1 || len(cfg.Egress.Rules) != 1 {
+	if len(cfg.Plugins) == 0 || cfg.Secrets["STRIPE_KEY"].Hosts == nil || len(cfg.Egress.Rules) != 1 {
 		t.Errorf("the commented-out keys gave %+v", cfg)
 	}
 }

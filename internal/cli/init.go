@@ -5,58 +5,64 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
+	"github.com/postern-sandbox/postern/internal/plugin"
+	"github.com/postern-sandbox/postern/internal/secret"
+	"github.com/postern-sandbox/postern/internal/starter"
 )
-
-// starterConfig is valid as it stands, and with its commented-out keys switched on.
-const starterConfig = `version: 1
-
-## The agent works in this folder, which it sees as /workspace.
-agent:
-  workspace: .
-  hide: [.env]                    # files that the agent sees as empty
-  # image: node:22                # default: Debian with a shell, curl and git
-  # packages: [ripgrep]
-  # command: [bash]               # what "postern run" starts
-  # ports: ["3000"]               # your 127.0.0.1:3000 leads to the agent's
-
-## The agent's variable holds a placeholder. The gateway puts the real value in
-## its place, for these hosts only. Store it: postern secret set ANTHROPIC_API_KEY
-# secrets:
-#   ANTHROPIC_API_KEY:
-#     hosts: [api.anthropic.com]
-
-egress:
-  default: allow                  # deny: only the rules' and the secrets' hosts
-  # rules:
-  #   - allow: [github.com, "*.npmjs.org"]
-`
 
 func (a *app) initCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "init",
-		Short: "Write a short postern.yaml",
-		Long:  "Write a short, commented configuration. An existing file is replaced only if you agree.",
+		Use:   "init [PLUGIN...]",
+		Short: "Write a short postern.yaml, with the plugins that fit this folder",
+		Long: `Write a short configuration with the plugins that you name, and those that the
+folder's files, its git remotes and the names of your secrets point to. With an
+agent among them, every other host is refused. An existing file is replaced only
+if you agree.`,
 		Example: `  postern init
+  postern init claude-code github
   postern init -c sandbox.yaml`,
-		Args: cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			file := a.configFile()
-			_, err := os.Lstat(file)
-			if err == nil {
-				err = a.confirm(ctx, file+" exists. Replace it?")
-			}
-			if err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return err
-			}
-			if err := atomicfile.Write(file, []byte(starterConfig), 0o644); err != nil {
-				return err
-			}
-			a.say("Wrote %s. Name your secrets in it, then start the sandbox with `postern run`.", file)
-			return nil
-		}),
+		ValidArgsFunction: cobra.FixedCompletions(plugin.BuiltIn(), cobra.ShellCompDirectiveNoFileComp),
+		RunE:              action(a.writeStarter),
 	}
+}
+
+func (a *app) writeStarter(ctx context.Context, plugins []string) error {
+	file := a.configFile()
+	plan, err := starter.Propose(filepath.Dir(file), plugins, secret.IsSet)
+	if err != nil {
+		return usageError{err}
+	}
+	if _, err = os.Lstat(file); err == nil {
+		err = a.confirm(ctx, file+" exists. Replace it?")
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	text := plan.Text()
+	if err := atomicfile.Write(file, text, 0o644); err != nil {
+		return err
+	}
+	a.explainPlan(file, plan)
+	return nil
+}
+
+func (a *app) explainPlan(file string, plan starter.Plan) {
+	a.say("Wrote %s.", file)
+	for _, p := range plan {
+		a.say("  %-12s %s", p.Name, p.Why())
+	}
+	if plan.HasAgent() {
+		a.say("Only the plugins' hosts are allowed. Next:")
+	} else {
+		a.say("Found no agent, so every public host is allowed. To start with one: postern init claude-code (or codex, gemini). Next:")
+	}
+	for _, name := range plan.Missing() {
+		a.say("  postern secret set %s", name)
+	}
+	a.say("  postern run")
 }

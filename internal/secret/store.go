@@ -37,6 +37,19 @@ func readStore() (*envFile, error) {
 	return parseEnvFile(path, text), nil
 }
 
+// IsSet reports whether the variable of this name is set, or secrets.env has the name.
+func IsSet(name string) bool {
+	if os.Getenv(name) != "" {
+		return true
+	}
+	store, err := readStore()
+	if err != nil {
+		return false
+	}
+	_, found, _ := store.lookup(name) // a bad value is reported when it is needed
+	return found
+}
+
 // Store writes one secret into secrets.env, at mode 0600, and keeps its other lines.
 func Store(name, value string) error {
 	if err := errors.Join(config.ValidSecretName(name), Check(name, value)); err != nil {
