@@ -52,6 +52,13 @@ func enter(args []string) error {
 	if err := privilege.Drop(w.User.UID, w.User.GID); err != nil {
 		return err
 	}
+	mounts, _, err := readMounts()
+	if err == nil {
+		err = registerChromiumTrust(contract.Home, mounts)
+	}
+	if err != nil {
+		report(fmt.Errorf("warning: Chromium may not trust the gateway: %w", err))
+	}
 	return execute(argv, w.environ(os.Environ()))
 }
 

@@ -69,14 +69,20 @@ func owner(info fs.FileInfo) contract.User {
 	return contract.User{UID: int(stat.Uid), GID: int(stat.Gid)}
 }
 
-func claimFolders(user contract.User, volumes []string) error {
+// readMounts returns the container's mount points, and their file systems' types.
+func readMounts() (mounts map[string]bool, types map[string]string, err error) {
 	infos, err := mountinfo.GetMounts(nil)
-	if err != nil {
-		return err
-	}
-	mounts, types := map[string]bool{}, map[string]string{}
+	mounts, types = map[string]bool{}, map[string]string{}
 	for _, info := range infos {
 		mounts[info.Mountpoint], types[info.Mountpoint] = true, info.FSType
+	}
+	return mounts, types, err
+}
+
+func claimFolders(user contract.User, volumes []string) error {
+	mounts, types, err := readMounts()
+	if err != nil {
+		return err
 	}
 	if types[contract.RunDir] != "tmpfs" {
 		return fmt.Errorf("%s must be a tmpfs of its own, or the workload could replace it", contract.RunDir)
@@ -118,7 +124,9 @@ func (t *trustFiles) refresh() error {
 	if err != nil {
 		return err
 	}
-	err = privilege.WithFileOwner(keeperUID, func() error { return t.image.WriteTrust(contract.RunDir, bundle) })
+	err = privilege.WithFileOwner(keeperUID, func() error {
+		return errors.Join(t.image.WriteTrust(contract.RunDir, bundle), writeChromiumTrust(contract.RunDir, bundle))
+	})
 	if err == nil {
 		t.written = info
 	}

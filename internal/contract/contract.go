@@ -16,6 +16,8 @@ const (
 	SharedBinary = SharedDir + "/postern"
 	// SharedBundle holds the public roots, the sandbox's CA and tls.extra_roots.
 	SharedBundle = SharedDir + "/ca-bundle.pem"
+	// AddedRootsLine parts the public roots in SharedBundle from the rest, which follow it.
+	AddedRootsLine = "# Added by Postern\n"
 	// RunDir is a tmpfs in both containers.
 	RunDir = "/run/postern"
 	// Workspace is where the agent finds the user's files.

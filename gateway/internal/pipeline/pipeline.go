@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -110,8 +111,7 @@ func (p *Pipeline) Logger() *slog.Logger { return p.log.Logger }
 
 // TrustBundle returns the public roots, the sandbox's CA and the extra roots as PEM.
 func (p *Pipeline) TrustBundle() []byte {
-	bundle := append(publicRoots(), p.authority.CertificatePEM()...)
-	return append(bundle, p.current.Load().extraRoots...)
+	return slices.Concat(publicRoots(), []byte(contract.AddedRootsLine), p.authority.CertificatePEM(), []byte(p.current.Load().extraRoots))
 }
 
 // Close ends every connection and makes each Serve method return nil.
