@@ -10,12 +10,15 @@ package e2e
 import (
 	"net/http"
 	"net/netip"
+	"strings"
 )
 
 // The test host's ports, besides DNS on 53, HTTP on 80 and HTTPS on 443.
 const (
 	// BannerPort speaks first, as SSH does, and then echoes one line.
 	BannerPort = 2222
+	// SSHPort is a real SSH server, on which every command is cat.
+	SSHPort = 2200
 	// EchoPort echoes datagrams, as does UDP port 443.
 	EchoPort = 7777
 )
@@ -31,7 +34,20 @@ const (
 	GitTokenVar = "GIT_TOKEN"
 	// FilesDir is served under the URL path of the same name.
 	FilesDir = "/files/"
+	// PrivatePath serves FilesDir too, with an ETag, to those who have GitTokenVar's value.
+	PrivatePath = "/private/"
+	// WhoAmIPath, and all below it, demands the same and echoes it, in gzip if it may.
+	WhoAmIPath = "/whoami/"
 )
+
+// Credential returns the password of Basic authentication, or what follows any other scheme.
+func Credential(header http.Header) string {
+	if _, password, ok := (&http.Request{Header: header}).BasicAuth(); ok {
+		return password
+	}
+	_, token, _ := strings.Cut(header.Get("Authorization"), " ")
+	return token
+}
 
 // Kind says what a Record is of.
 type Kind string

@@ -27,7 +27,7 @@ const (
 )
 
 var (
-	// binDir holds postern for this machine, and testhost and probe for containers.
+	// binDir holds postern for this machine, and the suite's programs for containers.
 	binDir string
 	// toolsName names the images that the suite itself runs containers from.
 	toolsName = unique("e2e-tools")
@@ -53,7 +53,7 @@ var prepare = sync.OnceValue(func() error {
 	prepared = true
 	postern := exec.Command("go", "build", "-C", checkout, "-trimpath", "-buildvcs=false", "-o", filepath.Join(binDir, "postern"), ".")
 	postern.Env = append(os.Environ(), "CGO_ENABLED=0")
-	helpers := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", binDir, "./testhost", "./probe")
+	helpers := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", binDir, "./testhost", "./probe", "./grpcclient")
 	helpers.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS=linux")
 	images := exec.Command(filepath.Join(binDir, "postern"), "build")
 	images.Dir, images.Env = binDir, append(os.Environ(), privateHomes(binDir)...)

@@ -46,6 +46,7 @@ func main() {
 	onUDP(53, func(conn net.PacketConn) error { return dns.ActivateAndServe(nil, conn, names) })
 	onTCP(80, (&http.Server{Handler: web.Handler}).Serve)
 	onTCP(443, func(l net.Listener) error { return web.ServeTLS(l, "", "") })
+	onTCP(e2e.SSHPort, serveSSH)
 	onTCP(e2e.BannerPort, serveBanner)
 	onUDP(443, serveEcho)
 	onUDP(e2e.EchoPort, serveEcho)
@@ -68,7 +69,8 @@ func record(r e2e.Record) { records.Printf("%s", must(json.Marshal(r))) }
 
 func sender(remote string) netip.Addr { return netip.MustParseAddrPort(remote).Addr().Unmap() }
 
-func serveBanner(l net.Listener) error {
+// serveEach gives each connection a minute with serve.
+func serveEach(l net.Listener, serve func(net.Conn)) error {
 	for {
 		conn, err := l.Accept()
 		if err != nil {
@@ -77,12 +79,18 @@ func serveBanner(l net.Listener) error {
 		go func() {
 			defer func() { _ = conn.Close() }()
 			_ = conn.SetDeadline(time.Now().Add(time.Minute))
-			fmt.Fprintln(conn, e2e.Banner)
-			line, _ := bufio.NewReader(io.LimitReader(conn, 4096)).ReadString('\n')
-			record(e2e.Record{Kind: e2e.TCP, From: sender(conn.RemoteAddr().String()), Data: strings.TrimSpace(line)})
-			fmt.Fprint(conn, line)
+			serve(conn)
 		}()
 	}
+}
+
+func serveBanner(l net.Listener) error {
+	return serveEach(l, func(conn net.Conn) {
+		fmt.Fprintln(conn, e2e.Banner)
+		line, _ := bufio.NewReader(io.LimitReader(conn, 4096)).ReadString('\n')
+		record(e2e.Record{Kind: e2e.TCP, From: sender(conn.RemoteAddr().String()), Data: strings.TrimSpace(line)})
+		fmt.Fprint(conn, line)
+	})
 }
 
 func serveEcho(conn net.PacketConn) error {

@@ -20,7 +20,9 @@ func newSite() http.Handler {
 		_ = r.Header.Write(w) // the client has left
 	})
 	mux.Handle(e2e.FilesDir, http.StripPrefix(e2e.FilesDir, http.FileServer(http.Dir(e2e.FilesDir))))
-	mux.Handle(e2e.GitPath+"/", newGit(os.Getenv(e2e.GitTokenVar)))
+	token := os.Getenv(e2e.GitTokenVar)
+	mux.Handle(e2e.GitPath+"/", newGit(token))
+	addServices(mux, token)
 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		record(e2e.Record{
@@ -31,20 +33,15 @@ func newSite() http.Handler {
 	})
 }
 
-// newGit serves a new repository to those whose password is token.
+// newGit serves a new repository to those who have token.
 func newGit(token string) http.Handler {
 	root := must(os.MkdirTemp("", "git-"))
 	must(exec.Command("git", "init", "--bare", "--initial-branch=main", path.Join(root, e2e.GitPath)).Output())
 	backend := &cgi.Handler{
-		Path: must(exec.LookPath("git")), Args: []string{"http-backend"},
+		Path: must(exec.LookPath("git")), Args: []string{"-c", "core.compression=0", "http-backend"},
 		Env: []string{"GIT_PROJECT_ROOT=" + root, "GIT_HTTP_EXPORT_ALL=1", "REMOTE_USER=tester"},
 	}
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if _, password, ok := r.BasicAuth(); !ok || password != token {
-			w.Header().Set("WWW-Authenticate", `Basic realm="git"`)
-			http.Error(w, "wrong token", http.StatusUnauthorized)
-			return
-		}
+	return demand(token, func(w http.ResponseWriter, r *http.Request) {
 		r.TransferEncoding = nil // package cgi refuses chunks, though git reads a body to its end
 		backend.ServeHTTP(w, r)
 	})
