@@ -47,8 +47,8 @@ func TestLeavesAreBackdatedCachedRenewedAndBounded(t *testing.T) {
 	if life := first.Leaf.NotAfter.Sub(first.Leaf.NotBefore); life != 24*time.Hour || now.Sub(first.Leaf.NotBefore) < time.Hour || must(authority.Leaf(host)) != first {
 		t.Errorf("a leaf runs from %s for %s, or is not cached", first.Leaf.NotBefore, life)
 	}
-	for _, step := range []time.Duration{14, 2, 7, 30, -72} { // the last sets the clock back
-		now = now.Add(step * time.Hour)
+	for _, hours := range []int{14, 2, 7, 30, -72} { // the last sets the clock back
+		now = now.Add(time.Duration(hours) * time.Hour)
 		if leaf := must(authority.Leaf(host)).Leaf; now.Before(leaf.NotBefore) || leaf.NotAfter.Sub(now) < 7*time.Hour {
 			t.Errorf("at %s the leaf runs from %s to %s", now, leaf.NotBefore, leaf.NotAfter)
 		}

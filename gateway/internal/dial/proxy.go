@@ -86,8 +86,9 @@ func (d *Dialer) DialProxy(ctx context.Context) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, d.Timeout)
 	defer cancel()
 	dest := d.Proxy.dest
-	addrs, err := []netip.Addr{dest.Host.Addr}, error(nil)
+	addrs := []netip.Addr{dest.Host.Addr}
 	if dest.Host.Name != "" {
+		var err error
 		if addrs, err = d.Resolver.Addrs(ctx, dest.Host.Name); err != nil {
 			return nil, err
 		}

@@ -13,9 +13,9 @@ func TestNoMinuteHoldsMoreThanTheCap(t *testing.T) {
 	now := start
 	meter := NewMeter(func() time.Time { return now })
 	quotas := []*policy.Quota{{Quota: config.Quota{RequestsPerMinute: 2}}}
-	for _, step := range []struct{ second, wait time.Duration }{{0, 0}, {50, 0}, {55, 6}, {60, 0}, {61, 50}, {110, 0}} {
-		now = start.Add(step.second * time.Second)
-		if _, r := meter.Admit(quotas, 0, 0); (r != nil) != (step.wait > 0) || r != nil && r.RetryAfter != step.wait*time.Second {
+	for _, step := range []struct{ second, wait int }{{0, 0}, {50, 0}, {55, 6}, {60, 0}, {61, 50}, {110, 0}} {
+		now = start.Add(time.Duration(step.second) * time.Second)
+		if _, r := meter.Admit(quotas, 0, 0); (r != nil) != (step.wait > 0) || r != nil && r.RetryAfter != time.Duration(step.wait)*time.Second {
 			t.Errorf("at %d s: got %+v, want a wait of %d s", step.second, r, step.wait)
 		}
 	}
