@@ -20,6 +20,9 @@ const (
 	DefaultNone  = "none"
 )
 
+// Defaults lists the values of egress.default.
+func Defaults() []string { return []string{DefaultAllow, DefaultDeny, DefaultNone} }
+
 // Egress is the policy for traffic that leaves the sandbox.
 type Egress struct {
 	Default string `yaml:"default" json:"default"`

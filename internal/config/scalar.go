@@ -3,6 +3,7 @@ package config
 import (
 	"net/netip"
 	"path"
+	"reflect"
 	"strconv"
 	"strings"
 
@@ -29,6 +30,9 @@ func scalarParser(target any) func(string) error {
 	}
 	return nil
 }
+
+// IsSingleValue reports whether a type of this package is written as one value.
+func IsSingleValue(kind reflect.Type) bool { return scalarParser(reflect.New(kind).Interface()) != nil }
 
 func parseBytes(text string) (Bytes, error) {
 	size, err := units.RAMInBytes(text)

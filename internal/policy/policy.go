@@ -92,7 +92,7 @@ func (d Destination) At(addr netip.Addr) Destination {
 // New compiles a configuration.
 func New(cfg config.Gateway) (*Policy, error) {
 	p := &Policy{fallback: cfg.Egress.Default, hosts: cfg.DNS.Hosts, linkBlock: cfg.LinkBlock}
-	if !slices.Contains([]string{config.DefaultAllow, config.DefaultDeny, config.DefaultNone}, p.fallback) {
+	if !slices.Contains(config.Defaults(), p.fallback) {
 		return nil, fmt.Errorf("egress.default: %q is not allow, deny or none", p.fallback)
 	}
 	for i, gate := range cfg.Egress.Gates {
