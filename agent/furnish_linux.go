@@ -18,12 +18,15 @@ import (
 
 // furnish gives the workload its account, folders and trust, and then opens the
 // container to `enter`.
-func furnish(spec contract.AgentSpec, image *rootfs.Image, trust *trustFiles) (workload, error) {
+func furnish(spec contract.AgentSpec, image *rootfs.Image, trust *trustFiles, watch *watcher) (workload, error) {
 	user, err := workloadUser(spec.User, contract.Workspace)
 	if err != nil {
 		return workload{}, err
 	}
 	if err := claimFolders(user, spec.Volumes); err != nil {
+		return workload{}, err
+	}
+	if err := watch.start(user); err != nil {
 		return workload{}, err
 	}
 	if err := writeHomeFiles(contract.Home, user, spec.Files); err != nil {

@@ -50,7 +50,8 @@ func runInit(args []string) error {
 		return err
 	}
 	trust := &trustFiles{image: image}
-	w, err := furnish(spec, image, trust)
+	watch := &watcher{guards: spec.Guards}
+	w, err := furnish(spec, image, trust, watch)
 	if err != nil {
 		return err
 	}
@@ -61,12 +62,12 @@ func runInit(args []string) error {
 	}
 	go follower.Follow(context.Background(), reportLink)
 	go trust.follow()
-	if !spec.Idle && len(w.Main) > 0 {
+	if !spec.Idle && len(w.Main) > 0 && !watch.check() {
 		if err := s.start("/proc/self/exe", contract.SharedBinary, "enter", "--main"); err != nil {
 			return err
 		}
 	}
-	return exitError{status: s.wait()}
+	return exitError{status: watch.finish(s, s.wait())}
 }
 
 // connect raises the link and waits until the gateway is ready.

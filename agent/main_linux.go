@@ -49,10 +49,11 @@ func dispatch(args []string) error {
 		return err
 	}
 	commands := map[string]func([]string) error{
-		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "prepare-image": prepareImage,
+		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
+		"prepare-image": prepareImage,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
-		return usage("init|enter|signal|ready|prepare-image")
+		return usage("init|enter|signal|ready|guards|prepare-image")
 	}
 	return commands[args[0]](args[1:])
 }
@@ -77,13 +78,18 @@ func ready(args []string) error {
 	if err != nil {
 		return err
 	}
-	return retry(*wait, func() error {
+	var halted error
+	err = retry(*wait, func() error {
+		if halted = refuseIfHalted(); halted != nil {
+			return nil // waiting will not help
+		}
 		if err := link.Online(context.Background(), spec.Link); err != nil {
 			return err
 		}
 		_, err := readWorkload(contract.RunDir)
 		return err
 	})
+	return errors.Join(halted, err)
 }
 
 // retry calls try until it succeeds or wait is over, and at least once.

@@ -24,6 +24,7 @@ type supervisor struct {
 	signals  chan os.Signal
 	children chan os.Signal // apart, so that a flood of signals cannot hide an exit
 	workload int            // its pid, or 0 when idle
+	stopping bool           // whether it has been asked to stop
 }
 
 func newSupervisor() *supervisor {
@@ -74,6 +75,7 @@ func (s *supervisor) wait() int {
 				return status
 			}
 		case received := <-s.signals:
+			s.stopping = s.stopping || received == syscall.SIGTERM || received == syscall.SIGINT
 			switch sig := received.(syscall.Signal); {
 			case sig == syscall.SIGCHLD, sig == syscall.SIGURG, sig == syscall.SIGPIPE,
 				sig == syscall.SIGTTIN, sig == syscall.SIGTTOU:

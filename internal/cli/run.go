@@ -31,6 +31,7 @@ The exit status is the command's. The sandbox stays up until "postern down".`,
 			if err := sandbox.Up(ctx, a.source, workload); err != nil {
 				return err
 			}
+			defer sandbox.ReportGit(context.WithoutCancel(ctx)) // a Ctrl-C was the command's
 			return a.execute(ctx, sandbox, stack.Process{Args: args, Main: len(args) == 0})
 		}),
 	}

@@ -81,6 +81,8 @@ type AgentSpec struct {
 	Idle bool `json:"idle,omitempty"`
 	// Ports are the ports on localhost that the gateway may lead the host to.
 	Ports []uint16 `json:"ports,omitempty"`
+	// Guards are the mounts that the init watches.
+	Guards []Guard `json:"guards,omitempty"`
 	// Files are written in the home folder, and Git in the system's git configuration.
 	Files map[string]config.File `json:"files,omitempty"`
 	Git   []config.GitSetting    `json:"git,omitempty"`

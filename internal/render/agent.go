@@ -18,6 +18,9 @@ func (p *Project) addAgent(cfg *config.Config, opts Options) error {
 	if err != nil {
 		return err
 	}
+	if binds, p.Guards, err = withGuards(cfg, opts, binds); err != nil {
+		return err
+	}
 	limits := cfg.Agent.Limits
 	if opts.MaxCPUs > 0 {
 		limits.CPUs = min(limits.CPUs, float64(opts.MaxCPUs))
@@ -55,6 +58,7 @@ func (p *Project) setAgentEnvironment(service *types.ServiceConfig, cfg *config.
 		Command: cfg.Agent.Command,
 		Idle:    opts.Idle,
 		Ports:   agentPorts(cfg),
+		Guards:  p.Guards,
 		Files:   cfg.Agent.Files,
 		Git:     cfg.Agent.Git,
 		Volumes: slices.Sorted(maps.Values(cfg.Agent.Volumes)),

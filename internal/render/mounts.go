@@ -13,7 +13,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
-// hostMounts returns the workspace, agent.mounts and the masks of agent.hide.
+// hostMounts returns the workspace and agent.mounts.
 // Sources are given after symbolic links. The validator judges them.
 func hostMounts(cfg *config.Config, opts Options) ([]types.ServiceVolumeConfig, error) {
 	workspace, err := resolveSource(cfg, "agent.workspace", cfg.Agent.Workspace)
@@ -22,10 +22,6 @@ func hostMounts(cfg *config.Config, opts Options) ([]types.ServiceVolumeConfig, 
 	}
 	if info, err := os.Stat(workspace); err != nil || !info.IsDir() {
 		return nil, cfg.Errorf("agent.workspace", "%s is not a folder; name the folder that the agent is to work in", workspace)
-	}
-	masks, err := findMasks(cfg, workspace)
-	if err != nil {
-		return nil, err
 	}
 	mounts := []types.ServiceVolumeConfig{bind(workspace, contract.Workspace, false)}
 
@@ -41,9 +37,6 @@ func hostMounts(cfg *config.Config, opts Options) ([]types.ServiceVolumeConfig, 
 		if err := makeRelative(mounts, cfg.Dir); err != nil {
 			return nil, err
 		}
-	}
-	for _, mask := range masks {
-		mounts = append(mounts, mask.mount())
 	}
 	return mounts, nil
 }

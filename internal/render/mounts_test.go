@@ -33,7 +33,8 @@ func TestMountGuards(t *testing.T) {
 
 		{"workspace: work", secret, "agent.workspace", "add key to agent.hide"},
 		{"workspace: work, hide: [key]", secret, "", ""},
-		{"workspace: work, hide: [key], mounts: ['work:/again']", secret, "agent.mounts[0]", "the value of KEY"},
+		{"workspace: work, hide: [key], mounts: ['work:/again']", secret, "", ""},
+		{"workspace: data, mounts: ['work:/again']", secret, "agent.mounts[0]", "the value of KEY"},
 
 		{"workspace: work, mounts: ['data:/workspace']", "", "agent.mounts[0]", "/workspace"},
 		{"workspace: work, mounts: ['data:/home']", "", "agent.mounts[0]", "/home/agent"},
@@ -65,26 +66,28 @@ func TestMountGuards(t *testing.T) {
 	}
 }
 
-func TestHide(t *testing.T) {
-	files := []string{"work/file", "work/dir/inner", "work/dir.txt", "outside", "work/to-file -> file",
-		"work/to-outside -> ../outside", "work/dangling -> /.postern/postern"}
-	for hide, want := range map[string][]string{
-		"file":                    {"bind /dev/null /workspace/file"},
-		"dir/inner, dir.txt, dir": {"tmpfs  /workspace/dir", "bind /dev/null /workspace/dir.txt"},
-		"to-file, file":           {"bind /dev/null /workspace/file"},
-		"absent, file/below":      nil,
-		"to-outside, dangling":    nil,
-	} {
-		cfg := parse(t, "version: 1\nagent: {workspace: work, hide: ["+hide+"]}", files...)
-		var got []string
-		for _, mount := range must(hostMounts(cfg, managed()))(t)[1:] {
-			got = append(got, mount.Type+" "+mount.Source+" "+mount.Target)
-			if !mount.ReadOnly {
-				t.Errorf("the mask of %s is writable", mount.Target)
-			}
+func TestGuardsBecomeMounts(t *testing.T) {
+	files := []string{"postern.yaml", "sub/file", "dir/inner", ".git/hooks/"}
+	fixed := []string{"bind postern.yaml /workspace/postern.yaml ro", "bind sub /workspace/sub",
+		"tmpfs  /workspace/dir ro", "bind /dev/null /workspace/sub/file ro", "volume  /.postern-halt"}
+	withGit := append([]string{"bind .git /workspace/.git", "bind .git/hooks /workspace/.git/hooks ro"}, fixed...)
+	portable := plain()
+	portable.Portable = true
+	for name, test := range map[string]struct {
+		opts Options
+		want []string
+	}{"managed": {managed(), withGit}, "plain": {plain(), withGit}, "portable": {portable, fixed}} {
+		cfg := parse(t, "version: 1\nagent: {hide: [sub/file, dir]}", files...)
+		prefix := cfg.Dir + "/"
+		if test.opts.Portable {
+			prefix = "./"
 		}
-		if diff := cmp.Diff(want, got); diff != "" {
-			t.Errorf("hide %s (-want +got):\n%s", hide, diff)
+		var got []string
+		for _, mount := range must(New(cfg, test.opts))(t).Services[Agent].Volumes[3:] {
+			got = append(got, mount.Type+" "+strings.TrimPrefix(mount.Source, prefix)+" "+mount.Target+map[bool]string{true: " ro"}[mount.ReadOnly])
+		}
+		if diff := cmp.Diff(test.want, got); diff != "" {
+			t.Errorf("%s (-want +got):\n%s", name, diff)
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/workspace"
 )
 
 // Protected is a file or folder of the host that the agent must not see. It need not exist.
@@ -65,11 +66,11 @@ func (item Protected) exposedBy(source string, readOnly bool) bool {
 		return false
 	}
 	holds := slices.ContainsFunc(trail(item.Path), func(stop string) bool {
-		_, inside := locate(stop, source)
+		_, inside := workspace.Locate(stop, source)
 		return inside
 	})
 	resolved := resolve(item.Path)
-	_, isPart := locate(source, resolved)
+	_, isPart := workspace.Locate(source, resolved)
 	onMedia := resolved == filepath.Dir(removableMedia) && within(filepath.Dir(source), removableMedia)
 	return holds || isPart && !item.ItselfOnly && !onMedia
 }
@@ -80,28 +81,10 @@ func Exposes(cfg *config.Config, name string) bool {
 	name = resolve(name)
 	exposed := false
 	for _, mount := range declaredMounts(cfg) {
-		_, inside := locate(name, mount.Source)
+		_, inside := workspace.Locate(name, mount.Source)
 		exposed = exposed || inside
 	}
 	return exposed
-}
-
-// locate returns the path from dir to name, if name is dir or lies under it. It
-// compares files and not spellings, which differ where case is ignored.
-func locate(name, dir string) (relative string, inside bool) {
-	want, err := os.Stat(dir)
-	if err != nil {
-		return "", false
-	}
-	for ancestor := name; ; ancestor = filepath.Dir(ancestor) {
-		if info, err := os.Stat(ancestor); err == nil && os.SameFile(info, want) {
-			relative, err := filepath.Rel(ancestor, name)
-			return relative, err == nil
-		}
-		if ancestor == filepath.Dir(ancestor) {
-			return "", false
-		}
-	}
 }
 
 // resolve follows symbolic links in as much of name as exists.

@@ -64,6 +64,8 @@ type Project struct {
 	types.Project
 	// Overrides describes each mount that is marked unsafe, for the user to see.
 	Overrides []string
+	// Guards are the hidden, read-only and pinned paths among the agent's mounts.
+	Guards []contract.Guard
 	// imports lists the only values that Compose is to take from its environment.
 	imports []envImport
 }

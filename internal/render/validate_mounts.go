@@ -12,6 +12,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/workspace"
 )
 
 const workspaceKey = "agent.workspace"
@@ -20,7 +21,8 @@ var (
 	// ownTargets are Postern's mounts and files, which no other mount may cover.
 	ownTargets = []string{contract.SystemBundle, "/tmp", "/dev", "/var/run", "/etc/passwd", "/etc/group", "/etc/resolv.conf"}
 	// sealedTargets also admit no mount inside them.
-	sealedTargets = []string{contract.SharedDir, contract.SharedDir + "-image", contract.RunDir, "/var" + contract.RunDir, "/proc", "/sys"}
+	sealedTargets = []string{contract.SharedDir, contract.SharedDir + "-image", contract.HaltDir,
+		contract.RunDir, "/var" + contract.RunDir, "/proc", "/sys"}
 )
 
 // declared is a mount that the configuration asks for. A volume has no Source.
@@ -69,6 +71,8 @@ func (v *validator) mounts(service types.ServiceConfig) bool {
 
 func (v *validator) mayUseVolume(service string, mount types.ServiceVolumeConfig) bool {
 	switch mount.Source {
+	case "": // anonymous, and so the container's own
+		return mount.Target == contract.HaltDir
 	case StateVolume:
 		return service == Gateway
 	case sharedVolume:
@@ -90,7 +94,7 @@ func (v *validator) isDeclared(service string, mount types.ServiceVolumeConfig) 
 		source = filepath.Join(resolve(v.cfg.Dir), source)
 	}
 	return slices.ContainsFunc(v.declared, func(d declared) bool {
-		relative, inside := locate(resolve(source), d.Source)
+		relative, inside := workspace.Locate(resolve(source), d.Source)
 		return inside && d.service == service && filepath.Join(d.Target, relative) == mount.Target && (mount.ReadOnly || !d.ReadOnly)
 	})
 }
@@ -136,7 +140,7 @@ func (v *validator) target(d declared) {
 	}
 	count := 0
 	for _, mount := range v.project.Services[d.service].Volumes {
-		if isMask(mount) && (within(d.Target, mount.Target) || d.service == Agent && within(mount.Target, d.Target)) {
+		if isMask(mount) && within(d.Target, mount.Target) {
 			v.refuse(d.key, "a mount at %s overlaps %s, which agent.hide covers; choose another target", d.Target, mount.Target)
 			return
 		}

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/compose-spec/compose-go/v2/types"
+	"github.com/postern-sandbox/postern/internal/workspace"
 )
 
 var engineSocket = regexp.MustCompile(`^(docker|podman|containerd|buildkit|crio).*\.sock$`)
@@ -40,7 +41,7 @@ func (v *validator) secretRisk(d declared) (risk, fix string) {
 		if file == "" {
 			continue
 		}
-		relative, inside := locate(resolve(file), d.Source)
+		relative, inside := workspace.Locate(resolve(file), d.Source)
 		if !inside || isMask(v.mountOver(d.service, path.Join(d.Target, relative))) {
 			continue
 		}
@@ -80,7 +81,7 @@ func (v *validator) canSwap(writer, victim declared) bool {
 		return false
 	}
 	return slices.ContainsFunc(trail(victim.Source), func(stop string) bool {
-		relative, inside := locate(filepath.Dir(stop), writer.Source)
+		relative, inside := workspace.Locate(filepath.Dir(stop), writer.Source)
 		if !inside || stop == "/" {
 			return false
 		}

@@ -38,14 +38,15 @@ func (s *Sandbox) Down(ctx context.Context, sources fs.FS, opts DownOptions) err
 	if err != nil {
 		return err
 	}
-	if opts.Volumes {
-		return s.destroy(ctx, state, found)
-	}
-
 	// The agent goes first, and may use the network as it shuts down.
 	if err := s.stop(ctx, found.Container(render.Agent)); err != nil {
 		return err
 	}
+	if opts.Volumes {
+		s.closeGitReport(ctx, state)
+		return s.destroy(ctx, state, found)
+	}
+	defer s.closeGitReport(ctx, state)
 	forgetErr := s.forget(ctx, sources, found)
 	if forgetErr != nil {
 		forgetErr = fmt.Errorf("the gateway's copy of the secrets was not erased; `postern down --volumes` deletes it: %w", forgetErr)

@@ -83,7 +83,8 @@ func (s *Sandbox) Exec(ctx context.Context, p Process) (int, error) {
 	if err := cmd.Start(); err != nil {
 		return 0, fmt.Errorf("starting docker: %w", err)
 	}
-	return session.wait(ctx, cmd, signals)
+	status, err := session.wait(ctx, cmd, signals)
+	return status, errors.Join(err, s.explainKill(ctx, agent, status))
 }
 
 // session is one command in a container.

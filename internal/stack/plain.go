@@ -157,6 +157,11 @@ func buildSection(recipe image.Recipe, buildContext string) *types.BuildConfig {
 }
 
 func (p Plain) render(ctx context.Context, opts render.Options) ([]byte, error) {
+	if !opts.Portable {
+		if err := prepareWorkspace(p.Config, p.Progress); err != nil {
+			return nil, err
+		}
+	}
 	project, err := render.New(p.Config, opts)
 	if err != nil {
 		return nil, err

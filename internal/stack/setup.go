@@ -92,11 +92,14 @@ func (s *Sandbox) Reload(ctx context.Context) (needUp []string, err error) {
 	if block := gateway.Config.Labels[linkBlockLabel]; block != "" && !wanted.agrees(gateway, linkBlockLabel) {
 		return nil, s.cfg.Errorf("network.link_block", "the running sandbox uses %s, and only `postern up` can change that", block)
 	}
+	if err := s.scanWorkspace(ctx, state, setup); err != nil {
+		return nil, err
+	}
 	if err := s.load(ctx, gateway.ID, setup); err != nil {
 		return nil, err
 	}
 	for _, service := range wanted.ServiceNames() {
-		if !wanted.agrees(found.Container(service), settingsLabel) {
+		if container := found.Container(service); !wanted.agrees(container, settingsLabel) || s.unguarded(ctx, wanted, container) != "" {
 			needUp = append(needUp, service)
 		}
 	}

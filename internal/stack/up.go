@@ -51,11 +51,17 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		return err
 	}
 	opts.Idle = workload == HoldWorkload || (workload == KeepWorkload && isIdle(found))
+	if err := prepareWorkspace(s.cfg, s.progress); err != nil {
+		return err
+	}
 	wanted, err := newPlan(s.cfg, opts)
 	if err != nil {
 		return err
 	}
 	warnOfOverrides(s.progress, wanted.Project)
+	if err := s.admitWorkspace(ctx, state, setup); err != nil {
+		return err
+	}
 	if err := s.recordSource(state); err != nil {
 		return err
 	}
@@ -64,6 +70,9 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		return err
 	}
 	wanted.setImages(images.Gateway, images.Agent)
+	if found, err = s.removeUnguarded(ctx, wanted, found); err != nil {
+		return err
+	}
 	if found, err = s.converge(ctx, state, wanted, found); err != nil {
 		return err
 	}

@@ -1,0 +1,44 @@
+package render
+
+import (
+	"slices"
+
+	"github.com/compose-spec/compose-go/v2/types"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/workspace"
+)
+
+// withGuards lays the workspace's guards over binds, and returns both. A portable
+// project gets none for git, since it is written before the workspace is filled.
+func withGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeConfig) ([]types.ServiceVolumeConfig, []contract.Guard, error) {
+	guards, err := workspace.Guards(cfg, !opts.Portable)
+	if err != nil {
+		return nil, nil, err
+	}
+	var masks []types.ServiceVolumeConfig
+	for _, g := range guards {
+		existing := slices.IndexFunc(binds, func(b types.ServiceVolumeConfig) bool { return b.Target == g.Target })
+		switch {
+		case g.Kind == contract.Hidden && g.IsDir:
+			masks = append(masks, types.ServiceVolumeConfig{Type: types.VolumeTypeTmpfs, Target: g.Target, ReadOnly: true})
+		case g.Kind == contract.Hidden:
+			masks = append(masks, bind("/dev/null", g.Target, true))
+		case existing >= 0: // one of agent.mounts that is part of something read-only
+			binds[existing].ReadOnly = true
+		default:
+			added := []types.ServiceVolumeConfig{bind(g.Source, g.Target, g.Kind == contract.ReadOnly)}
+			if opts.Portable {
+				if err := makeRelative(added, cfg.Dir); err != nil {
+					return nil, nil, err
+				}
+			}
+			binds = append(binds, added...)
+		}
+	}
+	if len(masks) > 0 {
+		masks = append(masks, volume("", contract.HaltDir))
+	}
+	return append(binds, masks...), guards, nil
+}
