@@ -206,7 +206,7 @@ func TestRenderToFolder(t *testing.T) {
 	enterProject(t)
 	out := filepath.Join(t.TempDir(), "new")
 	file, env := filepath.Join(out, "compose.yaml"), filepath.Join(out, ".env")
-	postern(t, "", "render", "-o", out).want(t, 0, "SHOP_KEY")
+	postern(t, "", "render", "-o", out, "--yes").want(t, 0, "It takes SHOP_KEY")
 	got := []string{read(t, file), read(t, env), read(t, filepath.Join(out, "context", "go.mod"))}
 	want := []string{postern(t, "", "render").Stdout, "COMPOSE_PROJECT_NAME=postern-shop\n", read(t, filepath.Join(checkout, "go.mod"))}
 	if diff := cmp.Diff(want, got); diff != "" {
@@ -259,7 +259,7 @@ func TestUpExplainsItself(t *testing.T) {
 	t.Setenv("PATH", filepath.Dir(docker))
 	t.Setenv("DOCKER_CONTEXT", "")
 	t.Setenv("DOCKER_HOST", "unix://"+filepath.Join(t.TempDir(), "absent"))
-	postern(t, "", "up").want(t, 2, "SHOP_KEY", "postern secret set")
+	postern(t, "", "up", "--yes").want(t, 2, "SHOP_KEY", "postern secret set")
 
 	t.Setenv("SHOP_KEY", "sk-the-real-value")
 	postern(t, "", "up").want(t, 1, "does not answer", "start Docker")

@@ -96,11 +96,12 @@ network: {external: %s}
 %s`, p.name, agent, p.resolver, p.network, more))
 }
 
+// command accepts whatever postern asks.
 func (p *project) command(t *testing.T, args ...string) *exec.Cmd {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), patience) // t's own has ended by the clean-up
 	t.Cleanup(cancel)
-	cmd := exec.CommandContext(ctx, p.binary, args...)
+	cmd := exec.CommandContext(ctx, p.binary, append([]string{"--yes"}, args...)...)
 	cmd.Dir = p.dir
 	cmd.Env = append(cmd.Environ(), "XDG_STATE_HOME="+p.state, "SHOP_KEY="+realKey, "TERM=test-term")
 	return cmd

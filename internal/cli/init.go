@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
+	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/secret"
 	"github.com/postern-sandbox/postern/internal/starter"
@@ -45,6 +46,9 @@ func (a *app) writeStarter(ctx context.Context, plugins []string) error {
 	}
 	text := plan.Text()
 	if err := atomicfile.Write(file, text, 0o644); err != nil {
+		return err
+	}
+	if err := grant.AcceptWritten(text, file); err != nil {
 		return err
 	}
 	a.explainPlan(file, plan)

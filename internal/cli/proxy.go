@@ -12,11 +12,20 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/stack"
 )
 
 func (a *app) proxyCommand() *cobra.Command {
-	opts := gateway.ProxyOptions{Log: a.stdout, Load: a.loadSetup}
+	opts := gateway.ProxyOptions{Log: a.stdout}
+	ask := a.askAbout
+	opts.Load = func(ctx context.Context) (contract.Setup, error) {
+		setup, err := a.loadSetup(ctx, ask)
+		ask = func(_ context.Context, review *grant.Review) error {
+			return a.refuse(review, "a running proxy does not ask: start it again to accept them")
+		}
+		return setup, err
+	}
 	command := &cobra.Command{
 		Use:   "proxy --listen ADDR --state DIR",
 		Short: "Run the gateway alone, as an HTTP proxy",
@@ -48,10 +57,16 @@ can have the secrets used.`,
 	return command
 }
 
-func (a *app) loadSetup(ctx context.Context) (contract.Setup, error) {
+// loadSetup checks the grants only of a file that a sandbox has used: the proxy alone
+// gives nobody a way to write it.
+func (a *app) loadSetup(ctx context.Context, ask func(context.Context, *grant.Review) error) (contract.Setup, error) {
 	cfg, err := a.loadConfig()
+	var files *grant.Files
+	if err == nil && grant.Used(cfg) {
+		files, err = a.accept(ctx, cfg, ask)
+	}
 	if err != nil {
 		return contract.Setup{}, err
 	}
-	return stack.ResolveSetup(ctx, cfg, a.stderr)
+	return stack.ResolveSetup(ctx, cfg, files, a.stderr)
 }

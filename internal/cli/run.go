@@ -9,6 +9,7 @@ import (
 )
 
 func (a *app) runCommand() *cobra.Command {
+	var rebuild bool
 	command := &cobra.Command{
 		Use:   "run [-- COMMAND [ARG...]]",
 		Short: "Start the sandbox, and run the agent on this terminal",
@@ -20,7 +21,7 @@ The exit status is the command's. The sandbox stays up until "postern down".`,
 		Example: `  postern run
   postern run -- make test`,
 		RunE: action(func(ctx context.Context, args []string) error {
-			sandbox, err := a.openSandbox()
+			sandbox, err := a.openAccepted(ctx, rebuild)
 			if err != nil {
 				return err
 			}
@@ -36,5 +37,6 @@ The exit status is the command's. The sandbox stays up until "postern down".`,
 		}),
 	}
 	command.Flags().SetInterspersed(false)
+	rebuildFlag(command, &rebuild)
 	return command
 }

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"crypto/x509"
 	"net/netip"
 
 	"go.yaml.in/yaml/v3"
@@ -36,6 +37,7 @@ type Config struct {
 	Plugins []plugin.Use `yaml:"-"`
 
 	index yamlfile.Index
+	roots [][]*x509.Certificate
 }
 
 // Agent describes the agent's container.

@@ -13,12 +13,12 @@ import (
 // Gateway returns the gateway's part of the configuration, reading the files of
 // tls.extra_roots.
 func (c *Config) Gateway() (Gateway, error) {
+	files, err := c.Roots()
+	if err != nil {
+		return Gateway{}, err
+	}
 	var roots strings.Builder
-	for i, path := range c.TLS.ExtraRoots {
-		certificates, err := readCertificates(path)
-		if err != nil {
-			return Gateway{}, c.Errorf(fmt.Sprintf("tls.extra_roots[%d]", i), "%v; name a file of PEM or DER certificates", err)
-		}
+	for _, certificates := range files {
 		for _, certificate := range certificates {
 			roots.Write(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw}))
 		}
@@ -31,6 +31,19 @@ func (c *Config) Gateway() (Gateway, error) {
 		LinkBlock:  c.Network.LinkBlock,
 		Log:        c.Log,
 	}, nil
+}
+
+// Roots returns the certificates in each file of tls.extra_roots. It reads a file
+// only once, so that those which the user accepts are those which get trusted.
+func (c *Config) Roots() ([][]*x509.Certificate, error) {
+	for i := len(c.roots); i < len(c.TLS.ExtraRoots); i++ {
+		certificates, err := readCertificates(c.TLS.ExtraRoots[i])
+		if err != nil {
+			return nil, c.Errorf(fmt.Sprintf("tls.extra_roots[%d]", i), "%v; name a file of PEM or DER certificates", err)
+		}
+		c.roots = append(c.roots, certificates)
+	}
+	return c.roots, nil
 }
 
 // readCertificates takes only certificates, so that a key in the same file never

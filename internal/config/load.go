@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,6 +16,9 @@ import (
 
 // FileName is the configuration that commands look for in the current folder.
 const FileName = "postern.yaml"
+
+// Path is that of c's file, or of where it would be.
+func (c *Config) Path() string { return cmp.Or(c.File, filepath.Join(c.Dir, FileName)) }
 
 func defaults() *Config {
 	return &Config{

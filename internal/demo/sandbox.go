@@ -83,7 +83,7 @@ func (s sandbox) start(ctx context.Context) (internet *standIn, address netip.Ad
 
 // aloud runs a postern command whose messages are the demo's progress.
 func (s sandbox) aloud(ctx context.Context, verb string) error {
-	cmd := s.postern(ctx, verb)
+	cmd := s.postern(ctx, verb, "--yes") // to the demo's own configuration
 	cmd.Stderr = s.Progress
 	if err := cmd.Run(); err != nil {
 		return fmt.Errorf("`postern %s` failed: %w", verb, err)

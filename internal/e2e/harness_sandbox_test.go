@@ -82,10 +82,10 @@ func (s *sandbox) configure(t *testing.T, with settings) {
 	write(t, filepath.Join(s.dir, "postern.yaml"), text)
 }
 
-// postern runs the binary in the sandbox's folder.
+// postern runs the binary in the sandbox's folder, and accepts whatever it asks.
 func (s *sandbox) postern(t *testing.T, args ...string) result {
 	t.Helper()
-	return command{Args: append([]string{filepath.Join(binDir, "postern")}, args...), Dir: s.dir, Env: s.env, User: s.user}.run(t)
+	return command{Args: append([]string{filepath.Join(binDir, "postern"), "--yes"}, args...), Dir: s.dir, Env: s.env, User: s.user}.run(t)
 }
 
 func (s *sandbox) up(t *testing.T) *sandbox {

@@ -28,10 +28,22 @@ const (
 // Resolve returns the value of every secret of cfg by name, and the proxy's
 // password as config.ProxyPassword. It reports all that are missing at once.
 func Resolve(ctx context.Context, cfg *config.Config) (map[string]string, error) {
+	return ResolvePinned(ctx, cfg, func(source config.Source) (config.Source, func(), error) { return source, func() {}, nil })
+}
+
+// ResolvePinned is Resolve from the sources that pin gives in place of cfg's. It
+// calls each release when it is done with that source.
+func ResolvePinned(ctx context.Context, cfg *config.Config, pin func(config.Source) (_ config.Source, release func(), _ error)) (map[string]string, error) {
 	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
 	values := map[string]string{}
 	var faults []error
 	find := func(key, name string, source config.Source) {
+		source, release, err := pin(source)
+		defer release()
+		if err != nil {
+			faults = append(faults, err)
+			return
+		}
 		value, err := finder.find(ctx, name, source)
 		if err != nil {
 			faults = append(faults, cfg.Errorf(key, "%v", err))

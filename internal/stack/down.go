@@ -10,6 +10,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/image"
 	"github.com/postern-sandbox/postern/internal/render"
 )
@@ -71,7 +72,7 @@ func (s *Sandbox) destroy(ctx context.Context, state *state, found engine.Invent
 	if err := s.builder(nil).Remove(ctx, s.cfg.Name); err != nil {
 		return err
 	}
-	if err := os.RemoveAll(state.dir); err != nil {
+	if err := errors.Join(os.RemoveAll(state.dir), grant.Forget(s.cfg)); err != nil {
 		return err
 	}
 	s.say("Sandbox %s is removed", s.cfg.Name)

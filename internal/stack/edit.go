@@ -14,6 +14,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/configedit"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/render"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
@@ -24,8 +25,9 @@ const NewFile = "version: 1\n"
 // backupFile holds the configuration's old content while the new is being written.
 const backupFile = "config.backup"
 
-// EditRules saves what edit makes of cfg's file, and gives the gateway the file's
-// rules and default if it runs. It reads no secret: the gateway keeps those it has.
+// EditRules saves what edit makes of cfg's file, and accepts that edit alone, and
+// gives the gateway the accepted rules and default if it runs. It reads no secret: the
+// gateway keeps those it has.
 func EditRules(ctx context.Context, cfg *config.Config, progress io.Writer, edit func(raw []byte) (*configedit.Result, error)) (running bool, _ error) {
 	s, unreachable := Open(cfg, progress)
 	if unreachable != nil {
@@ -40,18 +42,20 @@ func EditRules(ctx context.Context, cfg *config.Config, progress io.Writer, edit
 	if unreachable == nil {
 		found, unreachable = s.inventory(ctx)
 	}
-	gateway, file := found.Container(render.Gateway), source(cfg)
+	gateway, file := found.Container(render.Gateway), cfg.Path()
 	if started, err := os.ReadFile(state.path(sourceFile)); err == nil && isActive(gateway) && !samePath(string(started), file) {
 		return false, fmt.Errorf("the sandbox %s runs on %s, so nothing was changed: name that file with -c", cfg.Name, started)
 	}
-	rules, err := s.editFile(state, file, edit)
+	accepted, err := s.editFile(state, file, edit)
 	switch {
 	case err != nil:
 		return false, err
 	case errors.Is(unreachable, engine.ErrNoDocker), errors.Is(unreachable, engine.ErrNoDaemon), unreachable == nil && !isActive(gateway):
 		return false, nil
+	case unreachable == nil && !accepted.Whole:
+		unreachable = errors.New("there is no record of the rules that it runs on")
 	case unreachable == nil:
-		unreachable = s.load(ctx, gateway.ID, contract.Setup{Config: rules, RulesOnly: true})
+		unreachable = s.load(ctx, gateway.ID, contract.Setup{Config: config.Gateway{Egress: accepted.Egress}, RulesOnly: true})
 	}
 	if unreachable != nil {
 		return false, fmt.Errorf("%s is saved, but a running sandbox keeps its old rules until `postern reload`: %w", file, unreachable)
@@ -59,30 +63,36 @@ func EditRules(ctx context.Context, cfg *config.Config, progress io.Writer, edit
 	return true, nil
 }
 
-func (s *Sandbox) editFile(state *state, file string, edit func([]byte) (*configedit.Result, error)) (config.Gateway, error) {
+func (s *Sandbox) editFile(state *state, file string, edit func([]byte) (*configedit.Result, error)) (*grant.Edit, error) {
 	old, err := textfile.Read(file)
 	raw := old
 	if errors.Is(err, fs.ErrNotExist) {
 		raw, err = []byte(NewFile), nil
 	}
 	if err != nil {
-		return config.Gateway{}, err
+		return nil, err
 	}
 	result, err := edit(raw)
 	if err != nil {
-		return config.Gateway{}, err
+		return nil, err
 	}
-	rules, err := CheckPolicy(result.Config, s.progress)
+	accepted, err := grant.PlanEdit(raw, result.Config, edit)
+	if err == nil {
+		_, err = CheckPolicy(result.Config, s.progress)
+	}
 	if err == nil && !bytes.Equal(result.Text, old) {
 		err = rewrite(file, old, result.Text, state.path(backupFile))
 	}
 	if err != nil {
-		return rules, err
+		return nil, err
 	}
 	for _, note := range result.Notes {
 		s.say("%s", note)
 	}
-	return rules, nil
+	if accepted.Waiting {
+		s.say("The file's other changes are not accepted with this one: `postern up` or `postern reload` shows them")
+	}
+	return accepted, accepted.Accept()
 }
 
 // rewrite changes file in place, so that its mode, its links and a bind mount of it

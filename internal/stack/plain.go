@@ -15,6 +15,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/image"
 	"github.com/postern-sandbox/postern/internal/render"
 )
@@ -29,6 +30,8 @@ type Plain struct {
 	Sources fs.FS
 	// Progress receives progress and warnings.
 	Progress io.Writer
+	// Accepted is as in Sandbox.
+	Accepted *grant.Files
 }
 
 // YAML returns the Compose file. It needs no engine and no secret.
@@ -124,6 +127,7 @@ func (p Plain) ownBaseBuild(ctx context.Context) (*types.BuildConfig, error) {
 	if err != nil {
 		return nil, err
 	}
+	sandbox.Accepted = p.Accepted
 	spec := image.SpecOf(p.Config)
 	start, err := sandbox.builder(p.Sources).Start(ctx, spec)
 	if err != nil {
@@ -164,6 +168,9 @@ func (p Plain) render(ctx context.Context, opts render.Options) ([]byte, error) 
 	}
 	project, err := render.New(p.Config, opts)
 	if err != nil {
+		return nil, err
+	}
+	if err := verifyBinds(p.Accepted, project); err != nil {
 		return nil, err
 	}
 	warnOfOverrides(p.Progress, project)

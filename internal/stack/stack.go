@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/render"
 )
 
@@ -19,6 +20,11 @@ var ErrNotRunning = errors.New("the sandbox is not running; start it with `poste
 
 // Sandbox is the containers, networks, volumes and host state of one configuration.
 type Sandbox struct {
+	// Accepted, if set, holds the files that the configuration refers to as the user accepted them.
+	Accepted *grant.Files
+	// Rebuild has images rebuilt also from folders that the agent can write.
+	Rebuild bool
+
 	cfg      *config.Config
 	docker   *engine.Engine
 	progress io.Writer
@@ -44,6 +50,9 @@ func secretVariables(cfg *config.Config) []string {
 	}
 	return names
 }
+
+// Name is the sandbox's name.
+func (s *Sandbox) Name() string { return s.cfg.Name }
 
 func (s *Sandbox) project() string { return render.ProjectName(s.cfg.Name) }
 

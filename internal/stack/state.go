@@ -95,14 +95,6 @@ func stateRoot() (string, error) {
 	return filepath.Dir(dir), err
 }
 
-// source is the path of cfg's file, or of where it would be.
-func source(cfg *config.Config) string {
-	if cfg.File != "" {
-		return cfg.File
-	}
-	return filepath.Join(cfg.Dir, DefaultFile)
-}
-
 // DefaultFile is the name of the configuration when none is given.
 const DefaultFile = "postern.yaml"
 

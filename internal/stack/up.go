@@ -33,7 +33,7 @@ const readyTimeout = time.Minute
 // What already runs as configured is left alone. Images are built from sources.
 func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) error {
 	began := time.Now()
-	setup, err := ResolveSetup(ctx, s.cfg, s.progress)
+	setup, err := ResolveSetup(ctx, s.cfg, s.Accepted, s.progress)
 	if err != nil {
 		return err
 	}
@@ -94,11 +94,11 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 
 // recordSource lets Recall find the sandbox.
 func (s *Sandbox) recordSource(state *state) error {
-	if former, ok := Recall(source(s.cfg)); ok && former.Name != s.cfg.Name {
+	if former, ok := Recall(s.cfg.Path()); ok && former.Name != s.cfg.Name {
 		s.say("Warning: this configuration used to be the sandbox %q, which is left as it was. "+
 			"To remove it, run `postern down --volumes` with `name: %s`.", former.Name, former.Name)
 	}
-	return atomicfile.Write(state.path(sourceFile), []byte(source(s.cfg)), 0o600)
+	return atomicfile.Write(state.path(sourceFile), []byte(s.cfg.Path()), 0o600)
 }
 
 // converge removes what differs from the plan and has Compose create what is
@@ -125,6 +125,9 @@ func (s *Sandbox) converge(ctx context.Context, state *state, wanted plan, found
 		}
 	}
 	if err := s.remove(ctx, outdated); err != nil {
+		return found, err
+	}
+	if err := verifyBinds(s.Accepted, wanted.Project); err != nil { // only now has the old agent stopped
 		return found, err
 	}
 	s.say("Creating the containers of %s", s.cfg.Name)

@@ -1,0 +1,116 @@
+package grant
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/plugin"
+)
+
+// Review sets what a configuration grants against what was last accepted.
+type Review struct {
+	// Changes are what goes beyond it. A narrowing is not among them.
+	Changes []Change
+	// Files are those that the grants refer to, as they were judged.
+	Files *Files
+
+	file              string
+	current, accepted set
+	recorded, used    bool
+	// damage says why the record could not be read.
+	damage error
+}
+
+// Check reviews cfg, and runs and writes nothing. A file that has no record is set
+// against the defaults.
+func Check(cfg *config.Config) (*Review, error) {
+	old, err := load(cfg.Path())
+	r := &Review{file: cfg.Path(), accepted: old.set, recorded: err == nil, used: old.Used}
+	if !errors.Is(err, fs.ErrNotExist) {
+		r.damage = err
+	}
+	if !r.recorded {
+		defaults, err := config.Parse([]byte("version: 1"), r.file)
+		if err == nil {
+			r.accepted, _, err = list(defaults, nil)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	if !r.used {
+		r.accepted.Name = cfg.Name
+	}
+	if r.current, r.Files, err = list(cfg, old.Writable); err != nil {
+		return nil, err
+	}
+	r.Changes = r.current.beyond(r.accepted)
+	return r, nil
+}
+
+// Used reports whether a sandbox has used cfg's file, and so may have written it.
+func Used(cfg *config.Config) bool {
+	old, err := load(cfg.Path())
+	return old.Used || err != nil && !errors.Is(err, fs.ErrNotExist)
+}
+
+// NeedsConsent reports whether the user must agree before Accept is called.
+func (r *Review) NeedsConsent() bool { return len(r.Changes) > 0 || r.damage != nil }
+
+// Describe returns the changes for a terminal of that width, or for a log with 0.
+func (r *Review) Describe(width int) string {
+	var text strings.Builder
+	if r.damage != nil {
+		fmt.Fprintf(&text, "What you last accepted is unknown: %v.\n", r.damage)
+	}
+	switch {
+	case r.recorded:
+		fmt.Fprintf(&text, "%s goes beyond what you last accepted:\n", quote(r.file))
+	case len(r.Changes) > 0:
+		fmt.Fprintf(&text, "%s goes beyond the defaults:\n", quote(r.file))
+	default:
+		fmt.Fprintf(&text, "%s grants no more than the defaults, which allow every public host.\n", quote(r.file))
+	}
+	for _, line := range lines(r.Changes) {
+		text.WriteString(wrap(line, width))
+	}
+	return text.String()
+}
+
+// Question counts the changes, since the first of many may have left the screen.
+func (r *Review) Question() string {
+	if n := len(lines(r.Changes)); n > 1 {
+		return fmt.Sprintf("Accept these %d changes?", n)
+	}
+	return "Accept this?"
+}
+
+// Accept records the reviewed grants for a sandbox that is about to use them. It
+// fails if a file that they refer to has changed since Check.
+func (r *Review) Accept() error {
+	if err := r.Files.Verify(); err != nil {
+		return err
+	}
+	return record{Used: true, Writable: r.Files.roots, set: r.current}.save(r.file)
+}
+
+// AcceptWritten records text as accepted, for a command that has just written all
+// of it to file at the user's request. The files that it refers to, and whatever
+// the file holds by now, are not accepted with it.
+func AcceptWritten(text []byte, file string) error {
+	cfg, err := config.Parse(text, file)
+	if err != nil || slices.ContainsFunc(cfg.Plugins, func(use plugin.Use) bool { return use.Dir != "" }) {
+		return err
+	}
+	r, err := Check(cfg)
+	if err != nil {
+		return err
+	}
+	written := record{Used: Used(cfg), Writable: r.Files.roots, set: r.current}
+	written.Grants = slices.DeleteFunc(written.Grants, func(g grant) bool { return g.ofFile })
+	return written.save(r.file)
+}

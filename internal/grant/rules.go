@@ -1,0 +1,100 @@
+package grant
+
+import (
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/config"
+)
+
+// defaultsByReach are the values of egress.default, the narrowest first.
+var defaultsByReach = []string{config.DefaultNone, config.DefaultDeny, config.DefaultAllow}
+
+// rulesBeyond errs on the side of asking: it passes only what it can show to be no wider.
+func (s set) rulesBeyond(accepted set) []Change {
+	var changes []Change
+	is, was := slices.Index(defaultsByReach, s.Default), slices.Index(defaultsByReach, accepted.Default)
+	if s.Default != accepted.Default && (is < 0 || is > was) {
+		changes = append(changes, Change{Key: "egress.default", Text: quote(s.Default), Was: quote(accepted.Default)})
+	}
+	changes = append(changes, widenings("egress.rules", accepted.Rules, s.Rules, accepted.Default == config.DefaultAllow)...)
+
+	// Traffic must pass every gate, so one that is as strict as the old will do.
+	for _, old := range accepted.Gates {
+		least := widenings("limits", old.Rules, nil, true)
+		for _, gate := range s.Gates {
+			if found := widenings("limits", old.Rules, gate.Rules, true); len(found) == 0 ||
+				len(least) > 0 && gate.Plugin == old.Plugin && kept(found) >= kept(least) {
+				least = found
+			}
+		}
+		changes = append(changes, least...)
+	}
+	return changes
+}
+
+// kept is the higher, the fewer rules the changes remove.
+func kept(changes []Change) (score int) {
+	for _, change := range changes {
+		if change.Removed {
+			score--
+		}
+	}
+	return score
+}
+
+// widenings compares two lists of rules in which the first match decides. open says
+// whether the old list let through what matched none of its rules.
+func widenings(key string, oldRules, newRules []config.Rule, open bool) []Change {
+	if reflect.DeepEqual(oldRules, newRules) {
+		return nil
+	}
+	old, now := clausesOf(oldRules), clausesOf(newRules)
+	var changes []Change
+	// heldAt says where in now each restriction of old is upheld, or is -1.
+	heldAt := make([]int, len(old))
+	for i, c := range old {
+		if !c.restricts() {
+			continue
+		}
+		if heldAt[i] = slices.IndexFunc(now, c.upheldBy); heldAt[i] < 0 {
+			changes = append(changes, c.change(key, true, ""))
+		}
+	}
+	for at, c := range now {
+		if !c.allow {
+			continue
+		}
+		// A further `push` can add repositories to an earlier one, wherever it stands.
+		addsToPush := c.rule.Push != nil && slices.ContainsFunc(old, func(o clause) bool { return o.rule.Push != nil && o.overlaps(c) })
+		allowedAt := slices.IndexFunc(old, func(o clause) bool { return o.allows(c) && (!addsToPush || o.limits == c.limits) })
+		if allowedAt < 0 && open && !addsToPush && c.withinDefault() {
+			allowedAt = len(old)
+		}
+		if allowedAt < 0 {
+			changes = append(changes, c.change(key, false, ""))
+			continue
+		}
+		for i, earlier := range old[:allowedAt] {
+			if earlier.restricts() && heldAt[i] > at && earlier.overlaps(c) {
+				changes = append(changes, c.change(key, false, ", now ahead of: "+earlier.change(key, false, "").text()))
+				break
+			}
+		}
+	}
+	return changes
+}
+
+func (c clause) change(key string, removed bool, remark string) Change {
+	terms := *c.rule
+	terms.Allow, terms.Deny, terms.Reason, terms.Plugin = nil, nil, "", ""
+	change := Change{Key: key, Plugin: c.rule.Plugin, Removed: removed, Text: quote(c.target.String()), before: "deny ", after: remark}
+	if c.allow {
+		change.before = "allow "
+	}
+	if text := show(reflect.ValueOf(terms)); text != "{}" {
+		change.after = " with " + strings.TrimSuffix(text[1:], "}") + remark
+	}
+	return change
+}

@@ -1,0 +1,137 @@
+package grant
+
+import (
+	"fmt"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
+)
+
+// ceiling lists a limit, which may be lowered freely. Zero is no limit.
+func (l *lister) ceiling(n node) {
+	if !n.CanConvert(reflect.TypeFor[float64]()) {
+		l.add(n, show(n.Value)).Kind = sets
+		return
+	}
+	g := l.add(n, "")
+	g.Level, g.Text = n.Convert(reflect.TypeFor[float64]()).Float(), show(n.Value)
+}
+
+// addPath lists a path of the host by where it leads.
+func (l *lister) addPath(n node, path, after string) *grant {
+	target := l.files.follow(path)
+	g := l.add(n, quote(target)+after)
+	if target != path {
+		g.Text = fmt.Sprintf("%s (by way of %s)%s", quote(target), quote(path), after)
+	}
+	return g
+}
+
+// addContent lists what a file that n refers to holds, if the agent can write it.
+func (l *lister) addContent(n node, path string) {
+	content, found, err := l.files.read(path)
+	if err != nil {
+		l.fail(n, err)
+	}
+	if found {
+		n.key += " > " + path
+		g := l.add(n, digest(content))
+		g.Kind, g.ofFile, g.freeText = sets, true, false
+		g.Text = fmt.Sprintf("content of %d bytes, SHA-256 %.12s", len(content), digest(content))
+	}
+}
+
+func (l *lister) workspace(n node) {
+	l.addPath(n, n.String(), "")
+	l.files.noteBind(n.String(), contract.Workspace)
+}
+
+func (l *lister) build(n node) {
+	l.addPath(n, n.String(), "")
+	l.addContent(n, filepath.Join(n.String(), dockerfile))
+}
+
+func (l *lister) mount(n node, mount config.Mount) {
+	n.class = granting
+	l.files.noteBind(mount.Source, mount.Target)
+	g := l.addPath(n, mount.Source, " at "+quote(mount.Target))
+	if mount.ReadOnly {
+		g.Text += ", read-only"
+	} else {
+		g.Text, g.Level = g.Text+", writable", 1
+	}
+	if l.coversPartOfAMount(mount.Target) {
+		g.Kind = sets
+	}
+	if mount.Unsafe {
+		l.addPath(n, mount.Source, " is marked unsafe, which lifts Postern's refusal to mount it")
+	}
+}
+
+func (l *lister) volume(n node) {
+	if g := l.add(n, quote(n.String())); l.coversPartOfAMount(n.String()) {
+		g.Kind = sets
+	}
+}
+
+// coversPartOfAMount reports whether to unmount target would lay bare files of the host.
+func (l *lister) coversPartOfAMount(target string) bool {
+	return strings.HasPrefix(target, contract.Workspace+"/") ||
+		slices.ContainsFunc(l.cfg.Agent.Mounts, func(other config.Mount) bool { return strings.HasPrefix(target, other.Target+"/") })
+}
+
+func (l *lister) source(n node, source config.Source) {
+	n.class = setting
+	switch {
+	case len(source.Command) > 0:
+		g := l.add(n, show(reflect.ValueOf(source.Command)))
+		g.Text, g.freeText = "runs "+g.Text+" on this machine", true
+		for _, path := range l.files.namedBy(source.Command) {
+			l.addContent(n, path)
+		}
+	case source.File != "" && l.files.writable(source.File):
+		g := l.addPath(n, source.File, "")
+		g.Text = "the file " + g.Text
+	case source.File != "":
+		l.add(n, quote(source.File)).Text = "the file " + quote(source.File)
+	case source.Env != "":
+		l.add(n, "$"+source.Env).Text = "the variable " + quote(source.Env)
+	case n.pattern == "secrets.*.from":
+		l.source(n, config.Source{Env: secretName(n)})
+	}
+}
+
+func secretName(n node) string { return strings.TrimPrefix(n.owner, "secrets.") }
+
+// exclusive outlives its secret: the hosts may stay allowed, and open to other credentials.
+func (l *lister) exclusive(n node) {
+	secret := l.cfg.Secrets[secretName(n)]
+	places := show(reflect.ValueOf(config.Secret{Headers: secret.Headers, Query: secret.Query, Path: secret.Path, Form: secret.Form}))
+	for _, host := range secret.Hosts {
+		l.add(n, "no other credential goes to "+quote(host)+" in "+places).Owner = ""
+	}
+}
+
+// roots lists the very certificates that the gateway will be given.
+func (l *lister) roots(n node) {
+	files, err := l.cfg.Roots()
+	if err != nil && l.err == nil {
+		l.err = err
+	}
+	for i, certificates := range files {
+		path := l.cfg.TLS.ExtraRoots[i]
+		if !l.files.writable(path) {
+			l.add(n, quote(path))
+			continue
+		}
+		for _, certificate := range certificates {
+			g := l.add(n, string(certificate.Raw))
+			g.ofFile = true
+			g.Text = fmt.Sprintf("%s in %s, SHA-256 %.16s", quote(certificate.Subject.String()), quote(path), g.Digest)
+		}
+	}
+}
