@@ -131,20 +131,28 @@ func (s *sandbox) testTrust(t *testing.T) {
 }
 
 // Where the tests run as root, this gives postern the user that it usually has.
-func TestOrdinaryHostUser(t *testing.T) {
-	t.Parallel()
-	require(t)
+// runAsOrdinaryUser hands the sandbox's folder to that user, who then runs postern.
+// It reports whether this machine allows that.
+func (s *sandbox) runAsOrdinaryUser(t *testing.T) bool {
+	t.Helper()
 	socket, err := os.Stat("/var/run/docker.sock")
 	if os.Getuid() != 0 || runtime.GOOS != "linux" || err != nil || socket.Mode()&0o020 == 0 || os.Getenv("DOCKER_HOST") != "" {
-		t.Skip("needs root, and an engine at the usual socket that its group may use")
+		return false
 	}
-	s := newSandbox(t, newInternet(t), settings{})
 	s.env = append(s.env, "HOME="+s.dir)
 	s.user = &syscall.Credential{Uid: uint32(ordinary.UID), Gid: uint32(ordinary.GID), Groups: []uint32{socket.Sys().(*syscall.Stat_t).Gid}}
 	check(t, os.Chmod(binDir, 0o755))
 	check(t, os.Chmod(filepath.Dir(s.dir), 0o755))
 	check(t, filepath.WalkDir(s.dir, func(name string, _ fs.DirEntry, _ error) error { return os.Chown(name, ordinary.UID, ordinary.GID) }))
+	return true
+}
 
+func TestOrdinaryHostUser(t *testing.T) {
+	t.Parallel()
+	s := newSandbox(t, newInternet(t), settings{})
+	if !s.runAsOrdinaryUser(t) {
+		t.Skip("needs root, and an engine at the usual socket that its group may use")
+	}
 	s.up(t)
 	wantWorkload(t, s.exec, ordinary)
 	s.net.wantKeyArrives(t, s.exec, apiHost, keyVar)
