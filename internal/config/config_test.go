@@ -77,6 +77,7 @@ func TestErrorsGiveFileLineKeyAndFix(t *testing.T) {
 		"name: a\nname: b":                              ":3: name: is already set on line 2",
 		"name: My Shop":                                 ":2: name: got \"My Shop\", expected",
 		"agent:\n\timage: x":                            ":3: not valid YAML: found character that cannot start any token; indent with spaces",
+		"```yaml\nname: a":                              "remove the ``` lines",
 		"agent:\n\u00a0\u00a0image: x":                  "retype it and its indentation",
 		"name: a\n---\nname: b":                         ":3: a second document",
 		"agent: {command: sleep 5}":                     ":2: agent.command: expected a list",
