@@ -49,6 +49,9 @@ func (a *app) editRules(edit func(raw []byte, file string, targets []pattern.Tar
 			}
 		}
 		cfg, err := a.loadConfig()
+		if err != nil { // another such command may have been writing the file just then
+			cfg, err = a.loadConfig()
+		}
 		if _, missing := os.Lstat(a.configPath); a.configPath != "" && errors.Is(missing, fs.ErrNotExist) {
 			cfg, err = config.Parse([]byte(stack.NewFile), a.configPath)
 		}

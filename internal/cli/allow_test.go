@@ -26,7 +26,7 @@ func TestAllowAndDenyWithNoSandboxRunning(t *testing.T) {
 		t.Errorf("the file became\n%s", got)
 	}
 
-	const broken = "version: 1\negress: {defualt: deny}\n"
+	const broken = "version: 1\negress: {fallback: deny}\n"
 	write(t, "postern.yaml", broken)
 	if postern(t, "", "allow", "a.example").want(t, 2, "postern.yaml:2"); read(t, "postern.yaml") != broken {
 		t.Error("a bad configuration was written to")

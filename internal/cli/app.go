@@ -20,6 +20,16 @@ func (a *app) configFile() string { return cmp.Or(a.configPath, stack.DefaultFil
 
 func (a *app) loadConfig() (*config.Config, error) { return config.Load(a.configPath) }
 
+// loadGateway returns the configuration and the gateway's part of it, and reads no secret.
+func (a *app) loadGateway() (*config.Config, config.Gateway, error) {
+	cfg, err := a.loadConfig()
+	if err != nil {
+		return nil, config.Gateway{}, err
+	}
+	gateway, err := cfg.Gateway()
+	return cfg, gateway, err
+}
+
 func (a *app) openSandbox() (*stack.Sandbox, error) {
 	cfg, err := a.loadConfig()
 	if err != nil {

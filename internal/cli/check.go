@@ -39,11 +39,7 @@ The exit status is 0 if it would be allowed, and 1 if not.`,
 }
 
 func (a *app) check(method, target string, asJSON bool) error {
-	cfg, err := a.loadConfig()
-	if err != nil {
-		return err
-	}
-	gateway, err := cfg.Gateway()
+	_, gateway, err := a.loadGateway()
 	if err != nil {
 		return err
 	}

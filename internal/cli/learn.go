@@ -34,11 +34,7 @@ The log goes when the sandbox is taken down, so learn before "postern down".`,
 }
 
 func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
-	cfg, err := a.loadConfig()
-	if err != nil {
-		return err
-	}
-	gateway, err := cfg.Gateway()
+	cfg, gateway, err := a.loadGateway()
 	if err != nil {
 		return err
 	}

@@ -81,6 +81,12 @@ func (e *Engine) Inventory(ctx context.Context, project string) (Inventory, erro
 	return found, err
 }
 
+// Containers is Inventory without the networks and volumes, in a third of the commands.
+func (e *Engine) Containers(ctx context.Context, project string) (found Inventory, err error) {
+	err = e.list(ctx, &found.Containers, "container", project, "--all")
+	return found, err
+}
+
 // list decodes the project's objects of one kind into the slice that into points at.
 func (e *Engine) list(ctx context.Context, into any, kind, project string, flags ...string) error {
 	ids, err := e.Output(ctx, slices.Concat([]string{kind, "ls", "--quiet", "--filter", "label=" + ProjectLabel + "=" + project}, flags)...)

@@ -15,7 +15,6 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/engine"
 	"github.com/postern-sandbox/postern/internal/grant"
-	"github.com/postern-sandbox/postern/internal/render"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
@@ -38,11 +37,11 @@ func EditRules(ctx context.Context, cfg *config.Config, progress io.Writer, edit
 		return false, err
 	}
 	defer state.unlock()
-	var found engine.Inventory
+	var gateway engine.Container
 	if unreachable == nil {
-		found, unreachable = s.inventory(ctx)
+		gateway, unreachable = s.gateway(ctx)
 	}
-	gateway, file := found.Container(render.Gateway), cfg.Path()
+	file := cfg.Path()
 	if started, err := os.ReadFile(state.path(sourceFile)); err == nil && isActive(gateway) && !samePath(string(started), file) {
 		return false, fmt.Errorf("the sandbox %s runs on %s, so nothing was changed: name that file with -c", cfg.Name, started)
 	}
@@ -75,6 +74,9 @@ func (s *Sandbox) editFile(state *state, file string, edit func([]byte) (*config
 	result, err := edit(raw)
 	if err != nil {
 		return nil, err
+	}
+	if result.Config.Name != s.cfg.Name {
+		return nil, fmt.Errorf("the `name` in %s has just changed, so nothing was edited: try again", file)
 	}
 	accepted, err := grant.PlanEdit(raw, result.Config, edit)
 	if err == nil {

@@ -6,17 +6,14 @@ import (
 	"fmt"
 	"io"
 	"strings"
-
-	"github.com/postern-sandbox/postern/internal/render"
 )
 
 // ReadLog hands read the log that Docker has kept of the gateway, which may be stopped.
 func (s *Sandbox) ReadLog(ctx context.Context, read func(io.Reader) error) error {
-	found, err := s.inventory(ctx)
+	gateway, err := s.gateway(ctx)
 	if err != nil {
 		return err
 	}
-	gateway := found.Container(render.Gateway)
 	if gateway.ID == "" {
 		return errors.New("the sandbox is not running, and its log went with it: run `postern up`, and let the agent work")
 	}

@@ -81,7 +81,16 @@ func (e *ForeignError) Error() string {
 // inventory lists the sandbox's objects. It fails with a *ForeignError if any is
 // another folder's; volumes outlive `down`, so a stopped sandbox keeps its owner.
 func (s *Sandbox) inventory(ctx context.Context) (engine.Inventory, error) {
-	found, err := s.docker.Inventory(ctx, s.project())
+	return s.owned(s.docker.Inventory(ctx, s.project()))
+}
+
+// gateway is the quick way to the gateway's container, which is the zero one if there is none.
+func (s *Sandbox) gateway(ctx context.Context) (engine.Container, error) {
+	found, err := s.owned(s.docker.Containers(ctx, s.project()))
+	return found.Container(render.Gateway), err
+}
+
+func (s *Sandbox) owned(found engine.Inventory, err error) (engine.Inventory, error) {
 	if err != nil {
 		return found, err
 	}
