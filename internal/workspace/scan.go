@@ -36,7 +36,7 @@ const (
 // scan is one search for secrets.
 type scan struct {
 	cfg     *config.Config
-	needles []needle
+	needles *needles
 	clean   *cleanFiles
 	entries int64        // the most to look at
 	budget  atomic.Int64 // what is left of largeBudget
@@ -62,16 +62,16 @@ func newScan(cfg *config.Config) *scan {
 }
 
 func (s *scan) run(ctx context.Context, values map[string]string, cacheFile string, now time.Time) (notes []string, _ error) {
-	var sought []string
-	for _, name := range slices.Sorted(maps.Keys(values)) {
-		if value := values[name]; len(value) < minValue {
+	sought := map[string]string{}
+	for name, value := range values {
+		if len(value) < minValue {
 			s.skip(fmt.Sprintf("values under %d characters", minValue), name)
 		} else {
-			s.needles, sought = append(s.needles, newNeedle(name, value)), append(sought, value)
+			sought[name] = value
 		}
 	}
 	if len(sought) > 0 {
-		s.clean = loadCleanFiles(cacheFile, sought, now)
+		s.needles, s.clean = newNeedles(sought), loadCleanFiles(cacheFile, slices.Sorted(maps.Values(sought)), now)
 		if err := s.search(ctx); err != nil {
 			return nil, err
 		}
@@ -172,7 +172,7 @@ func (s *scan) file(dir int, dirPath, name string) {
 }
 
 // read returns the names of the secrets in the first size bytes of a file.
-func (s *scan) read(dir int, name string, size int) (found []string, _ error) {
+func (s *scan) read(dir int, name string, size int) ([]string, error) {
 	fd, err := openAt(dir, name, 0)
 	if err != nil {
 		return nil, err
@@ -194,12 +194,7 @@ func (s *scan) read(dir int, name string, size int) (found []string, _ error) {
 			filled += n
 		}
 	}
-	for _, needle := range s.needles {
-		if needle.in(content) {
-			found = append(found, needle.name)
-		}
-	}
-	return found, nil
+	return s.needles.find(content), nil
 }
 
 func (s *scan) unreadable(name string, err error) {

@@ -48,6 +48,20 @@ func TestScanFinds(t *testing.T) {
 	}
 }
 
+func TestNeedlesAtEveryOffset(t *testing.T) {
+	for _, value := range []string{"8 bytes!", "éééé", "密码密", "aaaaaaaaaaaa", token, strings.Repeat("long", 40) + "!"} {
+		n := newNeedles(map[string]string{"KEY": value, "OTHER": strings.Repeat("other", 30)})
+		for _, text := range spellings(value) {
+			for offset := range 2 * maxStride {
+				content := []byte(strings.Repeat("\n", offset) + text)
+				if got, cut := n.find(content), n.find(content[:len(content)-2]); fmt.Sprint(got, cut) != "[KEY] []" {
+					t.Fatalf("%q at %d: found %q, and %q without its end", text, offset, got, cut)
+				}
+			}
+		}
+	}
+}
+
 func TestScanLooksOnlyAtWhatTheAgentSees(t *testing.T) {
 	cfg := project(t, "agent: {workspace: w, hide: [.env, private], mounts: ['empty:/workspace/covered']}", "empty/",
 		"w/.env = "+token, "w/private/key = "+token, "w/covered/key = "+token, "outside/key = "+token,
@@ -65,7 +79,7 @@ func TestScanLooksOnlyAtWhatTheAgentSees(t *testing.T) {
 func TestSwappedEntriesNeitherBlockNorLeadOut(t *testing.T) {
 	cfg := project(t, "", "fifo|", "key = "+token, "link -> key", "folder -> .")
 	s := newScan(cfg)
-	s.needles = []needle{newNeedle("KEY", token)}
+	s.needles = newNeedles(values)
 	for _, name := range []string{"fifo", "link"} {
 		if found, err := s.read(-1, filepath.Join(cfg.Dir, name), len(token)); err == nil {
 			t.Errorf("%s was read, and held %q", name, found)
