@@ -12,6 +12,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/engine"
 	"github.com/postern-sandbox/postern/internal/image"
 	"github.com/postern-sandbox/postern/internal/render"
+	"github.com/postern-sandbox/postern/internal/workspace"
 )
 
 // Workload says what Up does about the agent's own command.
@@ -74,6 +75,9 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		return err
 	}
 	if found, err = s.converge(ctx, state, wanted, found); err != nil {
+		return err
+	}
+	if err := workspace.Verify(wanted.Guards); err != nil { // a replaced agent is gone by now
 		return err
 	}
 	if err := s.start(ctx, found, setup); err != nil {

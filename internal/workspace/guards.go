@@ -52,6 +52,18 @@ func Guards(cfg *config.Config, git bool) ([]contract.Guard, error) {
 	return prune(guards), nil
 }
 
+// Verify fails if a guard's source is no longer where Guards found it. An agent that
+// was still running then could have put a link there, which Docker would follow.
+func Verify(guards []contract.Guard) error {
+	for _, g := range guards {
+		if resolved, err := filepath.EvalSymlinks(g.Source); err != nil || resolved != g.Source {
+			return fmt.Errorf("%s was moved or replaced by a link while the sandbox was starting; check it, and run `postern up` again",
+				quote(g.Source))
+		}
+	}
+	return nil
+}
+
 // wishesOf lists what the configuration itself needs guarded.
 func wishesOf(cfg *config.Config, views []view) ([]wish, error) {
 	hidden, err := Hidden(cfg)

@@ -72,6 +72,18 @@ func TestHidingThroughALinkIsRefused(t *testing.T) {
 	}
 }
 
+func TestVerify(t *testing.T) {
+	cfg := project(t, "", ".git/hooks/")
+	guards, err := Guards(cfg, true)
+	check(t, err)
+	check(t, Verify(guards))
+	check(t, os.Rename(filepath.Join(cfg.Dir, ".git"), filepath.Join(cfg.Dir, "other")))
+	create(t, cfg.Dir, ".git -> other")
+	if Verify(guards) == nil {
+		t.Error("a link in a guard's place was accepted")
+	}
+}
+
 func TestPrepare(t *testing.T) {
 	cfg := project(t, "agent: {workspace: w, mounts: ['x:/x']}", "w/.git/HEAD", "x/.git -> ../outside", "outside/HEAD")
 	owner := os.Getuid()
