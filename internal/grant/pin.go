@@ -55,15 +55,12 @@ func isScript(arg string, content []byte) bool {
 }
 
 // privateDir is under Postern's state, which no mount may expose.
-func privateDir() (string, error) {
-	dir, err := recordsDir()
-	if err == nil {
-		err = os.MkdirAll(dir, 0o700)
-	}
-	if err != nil {
-		return "", err
-	}
-	return os.MkdirTemp(dir, "copies-")
+func privateDir() (made string, _ error) {
+	err := inRecordsDir(func(dir string) (err error) {
+		made, err = os.MkdirTemp(dir, "copies-")
+		return err
+	})
+	return made, err
 }
 
 func writeCopy(path string, content []byte) error {

@@ -39,6 +39,23 @@ type envelope struct {
 
 func recordsDir() (string, error) { return config.StateDir("_grants") } // which is no sandbox's name
 
+// inRecordsDir makes the folder for create, and again if Forget removes it in between.
+func inRecordsDir(create func(dir string) error) error {
+	dir, err := recordsDir()
+	if err != nil {
+		return err
+	}
+	for range 3 {
+		if err = os.MkdirAll(dir, 0o700); err == nil {
+			err = create(dir)
+		}
+		if !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+	}
+	return err
+}
+
 func recordPath(file string) (string, error) {
 	dir, err := recordsDir()
 	return filepath.Join(dir, digest([]byte(file))[:32]+".json"), err
@@ -114,10 +131,7 @@ func (r record) save(file string) error {
 			if old, err := os.ReadFile(path); err == nil && bytes.Equal(old, text) {
 				return nil
 			}
-			if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-				return err
-			}
-			return atomicfile.Write(path, text, 0o600)
+			return inRecordsDir(func(string) error { return atomicfile.Write(path, text, 0o600) })
 		})
 	}
 	if err != nil {
@@ -129,6 +143,7 @@ func (r record) save(file string) error {
 // Forget deletes the record of cfg's file, if it has one.
 func Forget(cfg *config.Config) error {
 	return eachPath(cfg.Path(), func(path string) error {
+		defer func() { _ = os.Remove(filepath.Dir(path)) }() // if that was the last record
 		if err := atomicfile.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
