@@ -14,6 +14,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/image"
 )
 
 // commandConfig has a secret whose command leaves the file `ran`.
@@ -59,7 +60,16 @@ func TestNothingHappensBeforeConsent(t *testing.T) {
 	postern(t, "", "down").want(t, 0)
 	postern(t, "", "up").want(t, 1, "beyond what you last accepted")
 	postern(t, "", "down", "--volumes").want(t, 0)
+	if exists(filepath.Join(os.Getenv("XDG_STATE_HOME"), "postern", "_grants")) {
+		t.Error("the records' folder was left")
+	}
 	postern(t, "", "up").want(t, 1, "beyond the defaults")
+}
+
+func TestAFaultInTheFileCannotSteerTheTerminal(t *testing.T) {
+	enterProject(t)
+	write(t, "postern.yaml", `{version: 1, "\e[2J\nforged": 1}`)
+	postern(t, "", "up").want(t, 2, `postern.yaml:1: \x1b[2J\nforged`)
 }
 
 func TestThePrompt(t *testing.T) {
@@ -164,5 +174,28 @@ func TestTheProxyChecksOnlyAFileThatASandboxHasUsed(t *testing.T) {
 	write(t, "postern.yaml", commandConfig)
 	if proxy().want(t, 1, "beyond what you last accepted"); exists("../ran") {
 		t.Error("the command ran")
+	}
+}
+
+func TestAContextThatTheAgentCanWriteIsRebuiltOnRequest(t *testing.T) {
+	p := newProject(t, "build: image")
+	dir := filepath.Join(p.dir, "image")
+	check(t, os.Mkdir(dir, 0o755))
+	write(t, filepath.Join(dir, "Dockerfile"), "FROM scratch\nCOPY note /\n")
+	write(t, filepath.Join(dir, "note"), "by the user")
+	agentImage := func() string { return p.engine(t, "image", "inspect", "--format", "{{.Id}}", image.AgentName(p.name)) }
+	const kept = "its image stays as it is"
+	if got := p.run(t, "", "up").want(t, 0, "Dockerfile: content of 25 bytes"); strings.Contains(got.Stderr, kept) {
+		t.Errorf("the first up said: %s", got.Stderr)
+	}
+	first, started := agentImage(), p.starts(t)
+
+	write(t, filepath.Join(dir, "note"), "by the agent")
+	p.run(t, "", "render", "-o", t.TempDir()).want(t, 0, kept)
+	if p.run(t, "", "up").want(t, 0, kept); agentImage() != first || p.starts(t) != started {
+		t.Error("the image or a container was replaced unasked")
+	}
+	if p.run(t, "", "up", "--build").want(t, 0, "Replacing the agent"); agentImage() == first {
+		t.Error("--build kept the image")
 	}
 }
