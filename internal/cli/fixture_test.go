@@ -96,12 +96,15 @@ network: {external: %s}
 %s`, p.name, agent, p.resolver, p.network, more))
 }
 
-// command accepts whatever postern asks.
+// command accepts whatever the configuration grants. `down` asks other questions.
 func (p *project) command(t *testing.T, args ...string) *exec.Cmd {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), patience) // t's own has ended by the clean-up
 	t.Cleanup(cancel)
-	cmd := exec.CommandContext(ctx, p.binary, append([]string{"--yes"}, args...)...)
+	if args[0] != "down" {
+		args = append([]string{"--yes"}, args...)
+	}
+	cmd := exec.CommandContext(ctx, p.binary, args...)
 	cmd.Dir = p.dir
 	cmd.Env = append(cmd.Environ(), "XDG_STATE_HOME="+p.state, "SHOP_KEY="+realKey, "TERM=test-term")
 	return cmd
