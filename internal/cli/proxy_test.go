@@ -50,12 +50,25 @@ func TestProxyReloadsOnHangup(t *testing.T) {
 	var log strings.Builder
 	cmd := exec.CommandContext(t.Context(), binary, "proxy", "--listen", free.Addr().String(), "--state", "state")
 	cmd.Stdout = &log
+	messages, err := cmd.StderrPipe()
+	check(t, err)
 	check(t, cmd.Start())
 	awaitStatus(http.StatusForbidden)
 
 	write(t, "postern.yaml", base+fmt.Sprintf("egress: {rules: [{allow: [%q], private: true}]}", origin.Listener.Addr()))
 	check(t, cmd.Process.Signal(syscall.SIGHUP))
 	awaitStatus(http.StatusNotFound)
+
+	// Once a sandbox has used the file, a wider rule needs consent.
+	wide := read(t, "postern.yaml")
+	write(t, "postern.yaml", base)
+	postern(t, "", "render", "-o", "../out", "--yes").want(t, 0)
+	check(t, cmd.Process.Signal(syscall.SIGHUP))
+	awaitStatus(http.StatusForbidden)
+	write(t, "postern.yaml", wide)
+	check(t, cmd.Process.Signal(syscall.SIGHUP))
+	expect(t, messages, "with private: true")
+	awaitStatus(http.StatusForbidden)
 
 	check(t, cmd.Process.Signal(syscall.SIGTERM))
 	wantExit(t, cmd, 0)
