@@ -1,4 +1,4 @@
-// Package agent is all that runs in the agent's container: the init, which raises
+// Package agent is all that runs in the agent's container and in sidecars: the init, which raises
 // the link to the gateway and starts the workload without privileges, and the
 // commands that the host runs beside it.
 package agent
@@ -7,5 +7,5 @@ import "slices"
 
 // Handles reports whether verb is one of Main's commands.
 func Handles(verb string) bool {
-	return slices.Contains([]string{"init", "enter", "signal", "ready", "guards", "prepare-image"}, verb)
+	return slices.Contains([]string{"init", "enter", "signal", "ready", "guards", "prepare-image", "sidecar"}, verb)
 }

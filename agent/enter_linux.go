@@ -86,7 +86,7 @@ func execute(argv, env []string) error {
 		_ = syscall.Exec("/bin/sh", slices.Concat([]string{"sh", path}, argv[1:]), env)
 	}
 	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-		return exitError{statusNotFound, fmt.Errorf("%s: command not found in the agent's image", argv[0])}
+		return exitError{statusNotFound, fmt.Errorf("%s: command not found in the container's image", argv[0])}
 	}
 	var errno syscall.Errno
 	if errors.As(err, &errno) {

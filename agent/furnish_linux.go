@@ -82,13 +82,14 @@ func readMounts() (mounts map[string]bool, types map[string]string, err error) {
 	return mounts, types, err
 }
 
-func claimFolders(user contract.User, volumes []string) error {
+// claimRunDir readies the tmpfs mounts, and returns the set of all mount points.
+func claimRunDir() (map[string]bool, error) {
 	mounts, types, err := readMounts()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if types[contract.RunDir] != "tmpfs" {
-		return fmt.Errorf("%s must be a tmpfs of its own, or the workload could replace it", contract.RunDir)
+		return nil, fmt.Errorf("%s must be a tmpfs of its own, or the workload could replace it", contract.RunDir)
 	}
 	// runc gives a tmpfs the mode of the folder beneath it, whatever its options say.
 	for _, dir := range []string{"/tmp", "/run"} {
@@ -96,7 +97,12 @@ func claimFolders(user contract.User, volumes []string) error {
 			err = errors.Join(err, os.Chmod(dir, fs.ModeSticky|0o777))
 		}
 	}
-	if err = errors.Join(err, os.Chmod(contract.RunDir, 0o755), os.Chown(contract.RunDir, keeperUID, keeperUID)); err != nil {
+	return mounts, errors.Join(err, os.Chmod(contract.RunDir, 0o755), os.Chown(contract.RunDir, keeperUID, keeperUID))
+}
+
+func claimFolders(user contract.User, volumes []string) error {
+	mounts, err := claimRunDir()
+	if err != nil {
 		return err
 	}
 	// A path that is not itself a mount point leads through a link, to anywhere.

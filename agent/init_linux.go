@@ -76,10 +76,7 @@ func connect(ctx context.Context, l contract.Link) (*link.Follower, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := peer.Fence(); err != nil {
-		report(fmt.Sprintf("warning: this kernel lacks nftables (%v), so the workload may be able to send "+
-			"one-way datagrams to the Docker host; load nf_tables, or set rp_filter=1 on the host", err))
-	}
+	warnIfUnfenced(peer.Fence())
 	ctx, cancel := context.WithTimeout(ctx, gatewayTimeout)
 	defer cancel()
 	follower := &link.Follower{End: peer}
@@ -88,6 +85,13 @@ func connect(ctx context.Context, l contract.Link) (*link.Follower, error) {
 			"see the gateway's log, and run `postern up`", gatewayTimeout, err)
 	}
 	return follower, nil
+}
+
+func warnIfUnfenced(err error) {
+	if err != nil {
+		report(fmt.Sprintf("warning: this kernel lacks nftables (%v), so the workload may be able to send "+
+			"one-way datagrams to the Docker host; load nf_tables, or set rp_filter=1 on the host", err))
+	}
 }
 
 func reportLink(err error) {

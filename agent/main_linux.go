@@ -50,10 +50,10 @@ func dispatch(args []string) error {
 	}
 	commands := map[string]func([]string) error{
 		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
-		"prepare-image": prepareImage,
+		"prepare-image": prepareImage, "sidecar": runSidecar,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
-		return usage("init|enter|signal|ready|guards|prepare-image")
+		return usage("init|enter|signal|ready|guards|prepare-image|sidecar")
 	}
 	return commands[args[0]](args[1:])
 }
@@ -69,17 +69,16 @@ func newFlags() *flag.FlagSet {
 
 // ready succeeds once the workload may run and its traffic reaches the gateway.
 func ready(args []string) error {
-	flags := newFlags()
-	wait := flags.Duration("wait", 0, "")
-	if flags.Parse(args) != nil || flags.NArg() > 0 {
-		return usage("ready [--wait DURATION]")
+	wait, err := waitFlag("ready", args)
+	if err != nil {
+		return err
 	}
 	spec, err := contract.ParseAgentSpec(os.Getenv(contract.AgentSpecVar))
 	if err != nil {
 		return err
 	}
 	var halted error
-	err = retry(*wait, func() error {
+	err = retry(wait, func() error {
 		if halted = refuseIfHalted(); halted != nil {
 			return nil // waiting will not help
 		}
@@ -92,14 +91,27 @@ func ready(args []string) error {
 	return errors.Join(halted, err)
 }
 
+func waitFlag(command string, args []string) (time.Duration, error) {
+	flags := newFlags()
+	wait := flags.Duration("wait", 0, "")
+	if flags.Parse(args) != nil || flags.NArg() > 0 {
+		return 0, usage(command + " [--wait DURATION]")
+	}
+	return *wait, nil
+}
+
 // retry calls try until it succeeds or wait is over, and at least once.
 func retry(wait time.Duration, try func() error) error {
+	return retryEvery(25*time.Millisecond, wait, try)
+}
+
+func retryEvery(pause, wait time.Duration, try func() error) error {
 	deadline := time.Now().Add(wait)
 	for {
 		if err := try(); err == nil || !time.Now().Before(deadline) {
 			return err
 		}
-		time.Sleep(25 * time.Millisecond)
+		time.Sleep(pause)
 	}
 }
 

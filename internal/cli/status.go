@@ -48,6 +48,9 @@ func (s statusReport) String() string {
 	}
 	for _, service := range s.Services {
 		line := fmt.Sprintf("  %-8s %-10s %.12s", service.Name, service.State, service.Container)
+		if service.Ready != nil && !*service.Ready {
+			line += "  not ready"
+		}
 		if service.Restarts > 0 {
 			line += fmt.Sprintf("  restarts: %d", service.Restarts)
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/distribution/reference"
@@ -18,20 +19,7 @@ var (
 )
 
 func (v *validator) agent(agent *Agent) {
-	if v.has("agent.image") {
-		if _, err := reference.ParseAnyReference(agent.Image); err != nil {
-			v.fail("agent.image", "%q is not an image such as debian:bookworm-slim", agent.Image)
-		}
-	}
-	if v.has("agent.build") {
-		if v.has("agent.image") {
-			v.fail("agent.build", "cannot stand beside agent.image (%s): keep one", v.Place("agent.image"))
-		}
-		agent.Build = v.hostPath("agent.build", agent.Build)
-	}
-	v.each("agent.packages", agent.Packages, func(name string) error {
-		return unless(packageName.MatchString(name), "%q is not one package's name, such as ripgrep", name)
-	})
+	v.base("agent", agent.Image, &agent.Build, agent.Packages)
 	if len(agent.Command) > 0 && agent.Command[0] == "" {
 		v.fail("agent.command", "must start with a program, as in [sleep, infinity]")
 	}
@@ -51,18 +39,45 @@ func (v *validator) agent(agent *Agent) {
 			v.fail(key, "%q: wildcards are not expanded here, so list each path", path)
 		}
 	}
-	for name := range agent.Env {
-		if err := checkVariable(name); err != nil {
-			v.fail("agent.env."+name, "%v", err)
-		} else if _, isSecret := v.cfg.Secrets[name]; isSecret {
-			v.fail("agent.env."+name, "is also a secret (%s), whose placeholder fills this variable: remove one of the two", v.Place("secrets."+name))
+	v.environment("agent.env", agent.Env, v.cfg.SecretNames())
+	v.ports(agent.Ports)
+	v.resources("agent.limits", agent.Limits)
+}
+
+// base checks what the image of the container at key is made from.
+func (v *validator) base(key, image string, build *string, packages []string) {
+	if v.has(key + ".image") {
+		if _, err := reference.ParseAnyReference(image); err != nil {
+			v.fail(key+".image", "%q is not an image such as debian:bookworm-slim", image)
 		}
 	}
-	v.ports(agent.Ports)
-	within(v, "agent.limits.memory", agent.Limits.Memory, 32<<20, 16<<40)
-	within(v, "agent.limits.pids", agent.Limits.PIDs, 32, 4<<20)
-	if v.has("agent.limits.cpus") {
-		within(v, "agent.limits.cpus", agent.Limits.CPUs, 0.01, 4096)
+	if v.has(key + ".build") {
+		if v.has(key + ".image") {
+			v.fail(key+".build", "cannot stand beside %s.image (%s): keep one", key, v.Place(key+".image"))
+		}
+		*build = v.hostPath(key+".build", *build)
+	}
+	v.each(key+".packages", packages, func(name string) error {
+		return unless(packageName.MatchString(name), "%q is not one package's name, such as ripgrep", name)
+	})
+}
+
+// environment checks the variables of a container that holds the placeholders of secrets.
+func (v *validator) environment(key string, env map[string]string, secrets []string) {
+	for name := range env {
+		if err := checkVariable(name); err != nil {
+			v.fail(key+"."+name, "%v", err)
+		} else if slices.Contains(secrets, name) {
+			v.fail(key+"."+name, "is also a secret (%s), whose placeholder fills this variable: remove one of the two", v.Place("secrets."+name))
+		}
+	}
+}
+
+func (v *validator) resources(key string, limits Resources) {
+	within(v, key+".memory", limits.Memory, 32<<20, 16<<40)
+	within(v, key+".pids", limits.PIDs, 32, 4<<20)
+	if v.has(key + ".cpus") {
+		within(v, key+".cpus", limits.CPUs, 0.01, 4096)
 	}
 }
 

@@ -105,7 +105,7 @@ type Port struct {
 	Agent uint16
 }
 
-// Resources bounds the agent's container.
+// Resources bounds a container.
 type Resources struct {
 	Memory Bytes   `yaml:"memory"`
 	CPUs   float64 `yaml:"cpus"` // 0: every core

@@ -71,7 +71,7 @@ func (v *validator) merge(f *fragment) {
 }
 
 func (m merger) value(into, from reflect.Value, key, fromKey string) {
-	if !m.from.Has(fromKey) || key == "agent.image" && m.has("agent.build") {
+	if !m.from.Has(fromKey) || m.buildReplaces(key) {
 		return
 	}
 	switch kind := from.Kind(); {
@@ -93,6 +93,13 @@ func (m merger) value(into, from reflect.Value, key, fromKey string) {
 	default:
 		m.clash(into, from, key, fromKey)
 	}
+}
+
+// buildReplaces reports whether key is a container's image, and the container already has a build.
+func (m merger) buildReplaces(key string) bool {
+	container, isImage := strings.CutSuffix(key, ".image")
+	isContainer := container == "agent" || strings.HasPrefix(container, "services.") && strings.Count(container, ".") == 1
+	return isImage && isContainer && m.has(container+".build")
 }
 
 // isOneValue reports whether a struct's keys make sense only together.

@@ -1,6 +1,6 @@
 package contract
 
-// ContainerUser is the user that both containers start as. It is numeric so that
+// ContainerUser is the user that every container starts as. It is numeric so that
 // it means the same whatever the image's /etc/passwd says.
 const ContainerUser = "0:0"
 
@@ -35,6 +35,9 @@ func GatewayGrants() Grants {
 	}
 }
 
+// runDirTmpfs is a mount of its own, so that a workload that may write /run cannot rename it.
+const runDirTmpfs = RunDir + ":rw,nosuid,nodev,noexec,mode=755,size=32m"
+
 // AgentGrants returns what the agent's container needs. The capabilities are the
 // init's; the workload holds none. The container's memory limit bounds /tmp and /run.
 func AgentGrants() Grants {
@@ -50,8 +53,7 @@ func AgentGrants() Grants {
 		Tmpfs: []string{
 			"/tmp:rw,nosuid,nodev,exec,mode=1777",
 			"/run:rw,nosuid,nodev,exec,mode=1777",
-			// A mount of its own cannot be renamed by a workload that may write /run.
-			RunDir + ":rw,nosuid,nodev,noexec,mode=755,size=32m",
+			runDirTmpfs,
 		},
 	}
 }

@@ -64,8 +64,8 @@ func (j *job) ownBase(ctx context.Context, spec Spec) (image, error) {
 	}
 	base, err := j.pull(ctx, spec.Image)
 	if err != nil {
-		return image{}, fmt.Errorf("agent.image: %s is not on the engine and cannot be pulled; "+
-			"check its name, `docker load` it, or remove agent.image: %w", spec.Image, err)
+		return image{}, fmt.Errorf("%[1]s.image: %[2]s is not on the engine and cannot be pulled; "+
+			"check its name, `docker load` it, or remove %[1]s.image: %[3]w", spec.key(), spec.Image, err)
 	}
 	return base, nil
 }

@@ -1,6 +1,7 @@
 package image
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
@@ -34,12 +35,14 @@ type Guard struct {
 // Images holds the IDs that GatewayName and AgentName point at.
 type Images struct {
 	Gateway, Agent string
+	// Sidecars holds those that SidecarName points at, by the sidecar's name.
+	Sidecars map[string]string
 }
 
 // Ensure makes GatewayName and AgentName point at images that are up to date,
 // building only those whose inputs changed. With nothing to do it runs one
 // docker command.
-func (b *Builder) Ensure(ctx context.Context, spec Spec) (Images, error) {
+func (b *Builder) Ensure(ctx context.Context, spec Spec, sidecars ...Spec) (Images, error) {
 	if err := spec.validate(); err != nil {
 		return Images{}, err
 	}
@@ -48,7 +51,7 @@ func (b *Builder) Ensure(ctx context.Context, spec Spec) (Images, error) {
 		return Images{}, err
 	}
 	defer job.close()
-	return job.ensure(ctx, spec)
+	return job.ensure(ctx, spec, sidecars)
 }
 
 // Start returns what AgentRecipe needs to know of the agent's base, which it
@@ -89,7 +92,7 @@ func (b *Builder) Remove(ctx context.Context, sandbox string) error {
 		return err
 	}
 	defer job.close()
-	for _, name := range []string{GatewayName(sandbox), AgentName(sandbox), builtName(sandbox)} {
+	for _, name := range append(job.sidecarNames(sandbox), GatewayName(sandbox), AgentName(sandbox), builtName(sandbox)) {
 		if _, ok := job.lookup(name); !ok {
 			continue
 		}
@@ -131,7 +134,7 @@ func (j *job) say(format string, args ...any) {
 	}
 }
 
-func (j *job) ensure(ctx context.Context, spec Spec) (Images, error) {
+func (j *job) ensure(ctx context.Context, spec Spec, sidecars []Spec) (Images, error) {
 	source, err := sourceHash(j.Source)
 	if err != nil {
 		return Images{}, fmt.Errorf("read Postern's source: %w", err)
@@ -157,10 +160,14 @@ func (j *job) ensure(ctx context.Context, spec Spec) (Images, error) {
 	if err := j.point(ctx, AgentName(spec.Name), agent); err != nil {
 		return Images{}, err
 	}
+	sidecarIDs, err := j.sidecars(ctx, sidecars, base, gateway, source)
+	if err != nil {
+		return Images{}, err
+	}
 	if j.built {
 		j.trim(ctx)
 	}
-	return Images{Gateway: gateway.id, Agent: agent.id}, nil
+	return Images{Gateway: gateway.id, Agent: agent.id, Sidecars: sidecarIDs}, nil
 }
 
 func (j *job) agent(ctx context.Context, spec Spec, base, gateway image, source string) (image, error) {
@@ -191,7 +198,7 @@ func (j *job) agent(ctx context.Context, spec Spec, base, gateway image, source 
 		if err != nil {
 			return err
 		}
-		j.say("Building the agent's image")
+		j.say("Building the %s's image", cmp.Or(spec.Sidecar, "agent"))
 		return j.build(ctx, tag, recipe, base, gateway)
 	})
 }

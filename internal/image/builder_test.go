@@ -12,6 +12,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/google/go-cmp/cmp"
+
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/engine/enginetest"
 )
@@ -86,7 +88,7 @@ func TestDefaultImages(t *testing.T) {
 		fmt.Sprintf("%d:%[1]d 755 %s", contract.GatewayUID, contract.SharedBinary))
 	requireContains(t, f.shell(AgentName(f.name), "curl --version; git --version"), "libcurl", "git version")
 
-	if second := f.ensure(Spec{}); second != first || f.said != "" {
+	if second := f.ensure(Spec{}); !cmp.Equal(second, first) || f.said != "" {
 		t.Errorf("with nothing changed, %v became %v:\n%s", first, second, f.said)
 	}
 
@@ -96,7 +98,7 @@ func TestDefaultImages(t *testing.T) {
 	if left := f.docker("image", "ls", "--quiet", "postern-"+f.name+"-*"); left != "" {
 		t.Errorf("Remove left %s", left)
 	}
-	if third := f.ensure(Spec{}); third != first || f.said != "" {
+	if third := f.ensure(Spec{}); !cmp.Equal(third, first) || f.said != "" {
 		t.Errorf("Remove did not keep the cache: %v became %v:\n%s", first, third, f.said)
 	}
 }
@@ -135,7 +137,7 @@ func TestBaseWithoutShellOrRoot(t *testing.T) {
 	if second.Gateway != first.Gateway {
 		t.Error("the agent's context changed the gateway")
 	}
-	if named := f.ensure(Spec{Image: builtName(f.name)}); named != second {
+	if named := f.ensure(Spec{Image: builtName(f.name)}); !cmp.Equal(named, second) {
 		t.Errorf("the same base as agent.image gave %v, want %v", named, second)
 	}
 }

@@ -28,14 +28,14 @@ func (j *job) buildOwn(ctx context.Context, spec Spec) (image, error) {
 	}
 	sum, err := contextHash(spec.Build)
 	tag := cacheTag("build", sum, string(guard.Dockerfile))
-	if kept, ok := j.lookup(builtName(spec.Name)); ok && guard.Keep {
+	if kept, ok := j.lookup(spec.builtName()); ok && guard.Keep {
 		if current, _ := j.lookup(tag); current.id != kept.id {
 			j.say("%s has changed, and the agent can write it, so its image stays as it is: `postern up --build` rebuilds it", spec.Build)
 		}
 		return kept, nil
 	}
 	if err != nil {
-		return image{}, fmt.Errorf("agent.build: %w", err)
+		return image{}, fmt.Errorf("%s.build: %w", spec.key(), err)
 	}
 	built, err := j.cached(ctx, tag, func(tag string) error {
 		j.say("Building %s", spec.Build)
@@ -47,9 +47,9 @@ func (j *job) buildOwn(ctx context.Context, spec Spec) (image, error) {
 		return engine.RunLogged(ctx, cmd)
 	})
 	if err != nil {
-		return image{}, fmt.Errorf("agent.build: %s: %w", spec.Build, err)
+		return image{}, fmt.Errorf("%s.build: %s: %w", spec.key(), spec.Build, err)
 	}
-	return built, j.point(ctx, builtName(spec.Name), built)
+	return built, j.point(ctx, spec.builtName(), built)
 }
 
 // contextHash sums up what `docker build dir` would see: the names, modes and

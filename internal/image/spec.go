@@ -36,6 +36,8 @@ var (
 type Spec struct {
 	// Name is the sandbox's name.
 	Name string
+	// Sidecar names the sidecar that the rest describes, in place of the agent.
+	Sidecar string `json:",omitempty"`
 	// Image is the agent's base, and Build a folder with a Dockerfile that makes
 	// it. With neither, the agent is Postern's own.
 	Image, Build string
@@ -64,6 +66,7 @@ func builtName(sandbox string) string { return "postern-" + sandbox + "-base" }
 type Start struct {
 	Entrypoint []string `json:"entrypoint,omitempty"`
 	Cmd        []string `json:"cmd,omitempty"`
+	User       string   `json:"user,omitempty"`
 }
 
 // Recipe is what a Compose `build:` section needs, besides a context from
@@ -90,7 +93,7 @@ func AgentRecipe(spec Spec, start Start) (Recipe, error) {
 	base := ""
 	switch {
 	case spec.Build != "":
-		base = builtName(spec.Name)
+		base = spec.builtName()
 	case spec.OwnBase():
 		base = spec.Image
 	}
@@ -115,7 +118,7 @@ func agentRecipe(base string, packages []string, steps []config.Step, start Star
 	if len(steps) > 0 {
 		args[contract.ImageStepsVar] = stepsText(steps)
 	}
-	if len(start.Entrypoint)+len(start.Cmd) > 0 {
+	if len(start.Entrypoint)+len(start.Cmd)+len(start.User) > 0 {
 		text, err := json.Marshal(start)
 		if err != nil {
 			return Recipe{}, err
@@ -152,7 +155,7 @@ func (s Spec) packages() []string {
 func (s Spec) validate() error {
 	for _, name := range s.Packages {
 		if !packageName.MatchString(name) {
-			return fmt.Errorf("agent.packages: %q is not a package's name", name)
+			return fmt.Errorf("%s.packages: %q is not a package's name", s.key(), name)
 		}
 	}
 	return nil

@@ -15,7 +15,9 @@ import (
 // Routes cannot do this. A socket that is bound to an interface, which takes no
 // capability, treats every address as a neighbour, and the host's bridge answers
 // ARP for all of the host's addresses. Broadcasts reach the host too.
-func (p *Peer) Fence() error {
+func (p *Peer) Fence() error { return fence(p.underlays, TunnelPort(p.link)) }
+
+func fence(underlays []Interface, ownTunnel int) error {
 	conn, err := nftables.New()
 	if err != nil {
 		return err
@@ -26,20 +28,37 @@ func (p *Peer) Fence() error {
 		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityFilter,
 	})
 	conn.FlushChain(chain)
-	for _, underlay := range p.underlays {
-		for _, rule := range fenceRules(underlay) {
+	for _, underlay := range underlays {
+		for _, rule := range fenceRules(underlay, ownTunnel) {
 			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: rule})
 		}
 	}
 	return conn.Flush()
 }
 
-// fenceRules is "oif U ip daddr > NETWORK ip daddr < BROADCAST accept; oif U drop".
-func fenceRules(underlay Interface) [][]expr.Any {
-	const destinationOffset = 16 // in the IPv4 header
+// fenceRules is "oif U udp dport TUNNELS udp dport != OWN drop;
+// oif U ip daddr > NETWORK ip daddr < BROADCAST accept; oif U drop".
+// The first keeps a container from writing into the link of a neighbour, whose
+// end takes frames from any of its networks.
+func fenceRules(underlay Interface, ownTunnel int) [][]expr.Any {
+	const (
+		destinationOffset = 16 // in the IPv4 header
+		portOffset        = 2  // in the UDP header
+	)
+	port := func(op expr.CmpOp, number int) *expr.Cmp {
+		return &expr.Cmp{Op: op, Register: 1, Data: binary.BigEndian.AppendUint16(nil, uint16(number))}
+	}
 	oif := &expr.Meta{Key: expr.MetaKeyOIF, Register: 1}
 	isUnderlay := &expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binary.NativeEndian.AppendUint32(nil, uint32(underlay.Index))}
 	return [][]expr.Any{
+		{
+			oif, isUnderlay,
+			&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1},
+			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: []byte{unix.IPPROTO_UDP}},
+			&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: portOffset, Len: 2},
+			port(expr.CmpOpGte, firstTunnelPort), port(expr.CmpOpLte, lastTunnelPort), port(expr.CmpOpNeq, ownTunnel),
+			&expr.Verdict{Kind: expr.VerdictDrop},
+		},
 		{
 			oif, isUnderlay,
 			&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1},

@@ -26,6 +26,7 @@ const (
 	ForwardPort = 61999
 
 	firstTunnelPort = 61000
+	lastTunnelPort  = firstTunnelPort + 127
 )
 
 // TunnelPort is the UDP port that carries l on the underlay.

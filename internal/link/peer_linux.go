@@ -22,12 +22,9 @@ type Peer struct {
 
 // RaisePeer creates the peer's end of l, offline and aimed at nothing.
 func RaisePeer(l contract.Link) (*Peer, error) {
-	underlays, err := Interfaces()
+	underlays, err := ipv4Underlays()
 	if err != nil {
 		return nil, err
-	}
-	if len(underlays) == 0 {
-		return nil, errors.New("this container is on no network: attach it to the gateway's internal network")
 	}
 	if err := checkClash(l, underlays); err != nil {
 		return nil, err
@@ -35,9 +32,6 @@ func RaisePeer(l contract.Link) (*Peer, error) {
 	mtu := underlays[0].MTU
 	for _, underlay := range underlays {
 		mtu = min(mtu, underlay.MTU)
-		if err := removeIPv6(underlay); err != nil {
-			return nil, fmt.Errorf("turn IPv6 off on %s: %w", underlay.Name, err)
-		}
 	}
 	p := &Peer{link: l, device: &netlink.Vxlan{}, underlays: underlays}
 	if err := raise(l, p.device, mtu, l.PeerAddr(), l.GatewayAddr()); err != nil {
@@ -47,6 +41,23 @@ func RaisePeer(l contract.Link) (*Peer, error) {
 		return nil, err
 	}
 	return p, nil
+}
+
+// ipv4Underlays returns the container's Docker networks, having turned IPv6 off on them.
+func ipv4Underlays() ([]Interface, error) {
+	underlays, err := Interfaces()
+	if err != nil {
+		return nil, err
+	}
+	if len(underlays) == 0 {
+		return nil, errors.New("this container is on no network: attach it to the sandbox's internal network")
+	}
+	for _, underlay := range underlays {
+		if err := removeIPv6(underlay); err != nil {
+			return nil, fmt.Errorf("turn IPv6 off on %s: %w", underlay.Name, err)
+		}
+	}
+	return underlays, nil
 }
 
 // removeIPv6 takes away the addresses that would reach the host's bridge, which

@@ -34,8 +34,10 @@ func Shield() error {
 }
 
 // Become changes the user and the group of the whole process.
-func Become(uid, gid int) error {
-	if err := syscall.Setgroups([]int{gid}); err != nil {
+func Become(uid, gid int) error { return become(uid, gid, nil) }
+
+func become(uid, gid int, groups []int) error {
+	if err := syscall.Setgroups(append([]int{gid}, groups...)); err != nil {
 		return fmt.Errorf("set groups: %w", err)
 	}
 	if err := syscall.Setgid(gid); err != nil {
@@ -61,21 +63,55 @@ func Drop(uid, gid int) error {
 	if err := unix.Prctl(unix.PR_SET_SECUREBITS, securebits, 0, 0, 0); err != nil {
 		return fmt.Errorf("lock the securebits, which needs root with SETPCAP: %w", err)
 	}
+	if err := boundTo(0); err != nil {
+		return err
+	}
+	if err := Become(uid, gid); err != nil {
+		return err
+	}
+	return holdOnly(0)
+}
+
+// Confine is Drop for a workload that may be meant to start as root. It leaves
+// the capabilities in keep, all below 32, in the bounding set, and to uid 0.
+func Confine(uid, gid int, groups []int, keep []uint) error {
+	runtime.LockOSThread()
+	var set uint32
+	for _, capability := range keep {
+		set |= 1 << capability
+	}
+	if err := errors.Join(unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), boundTo(set)); err != nil {
+		return fmt.Errorf("confine the workload, which needs root with SETPCAP: %w", err)
+	}
+	if err := become(uid, gid, groups); err != nil {
+		return err
+	}
+	if uid != 0 {
+		set = 0
+	}
+	return holdOnly(set)
+}
+
+// boundTo takes every capability that is not in set out of the bounding set.
+func boundTo(set uint32) error {
 	for capability := uintptr(0); ; capability++ {
+		if set>>capability&1 == 1 {
+			continue
+		}
 		err := unix.Prctl(unix.PR_CAPBSET_DROP, capability, 0, 0, 0)
 		if errors.Is(err, unix.EINVAL) && capability > 0 {
-			break // past the last one that this kernel knows
+			return nil // past the last one that this kernel knows
 		}
 		if err != nil {
 			return fmt.Errorf("empty the bounding set: %w", err)
 		}
 	}
-	if err := Become(uid, gid); err != nil {
-		return err
-	}
-	// The ambient set empties with the permitted one.
-	var none [2]unix.CapUserData
-	if err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]); err != nil {
+}
+
+// holdOnly also empties the inheritable set, and with it the ambient one.
+func holdOnly(set uint32) error {
+	held := [2]unix.CapUserData{{Effective: set, Permitted: set}}
+	if err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &held[0]); err != nil {
 		return fmt.Errorf("give up capabilities: %w", err)
 	}
 	return nil

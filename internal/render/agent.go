@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/compose-spec/compose-go/v2/types"
 
@@ -21,28 +20,13 @@ func (p *Project) addAgent(cfg *config.Config, opts Options) error {
 	if binds, p.Guards, err = withGuards(cfg, opts, binds); err != nil {
 		return err
 	}
-	limits := cfg.Agent.Limits
-	if opts.MaxCPUs > 0 {
-		limits.CPUs = min(limits.CPUs, float64(opts.MaxCPUs))
-	}
-	shared := volume(sharedVolume, contract.SharedDir)
-	shared.ReadOnly = true
-	shared.Volume = &types.ServiceVolumeVolume{NoCopy: true} // the agent's image must not supply the init
-
-	service := newService(Agent, opts.AgentImage, contract.AgentGrants(), limits)
-	service.Labels = labels(cfg, opts)
+	service := newPeer(cfg, opts, agentLink(cfg), opts.AgentImage, contract.AgentGrants(), cfg.Agent.Limits)
 	service.Entrypoint = types.ShellCommand{contract.SharedBinary, "init"}
 	service.HealthCheck = healthCheck(contract.SharedBinary, "ready")
 	service.WorkingDir = contract.Workspace
 	service.ReadOnly = cfg.Agent.ReadOnly
-	service.Volumes = append([]types.ServiceVolumeConfig{shared, volume(homeVolume, contract.Home)}, binds...)
-	for _, name := range slices.Sorted(maps.Keys(cfg.Agent.Volumes)) {
-		p.Volumes[Agent+"-"+name] = types.VolumeConfig{Labels: labels(cfg, opts)}
-		service.Volumes = append(service.Volumes, volume(Agent+"-"+name, cfg.Agent.Volumes[name]))
-	}
-	service.Networks = map[string]*types.ServiceNetworkConfig{insideNetwork: {}}
-	service.DNS = types.StringList{agentLink(cfg).GatewayAddr().String()}
-	service.DependsOn = types.DependsOnConfig{Gateway: {Condition: types.ServiceConditionStarted, Required: true}}
+	service.Volumes = slices.Concat(append(service.Volumes, volume(homeVolume, contract.Home)), binds,
+		p.addVolumes(cfg, opts, Agent+"-", cfg.Agent.Volumes))
 	if err := p.setAgentEnvironment(&service, cfg, opts); err != nil {
 		return err
 	}
@@ -67,17 +51,7 @@ func (p *Project) setAgentEnvironment(service *types.ServiceConfig, cfg *config.
 		return fmt.Errorf("encoding the agent's settings: %w", err)
 	}
 	env := service.Environment
-	for name, value := range contract.TrustEnv() {
-		env[name] = &value
-	}
-	if opts.BlankProxies {
-		for _, name := range []string{"HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "ALL_PROXY", "NO_PROXY"} {
-			env[name], env[strings.ToLower(name)] = new(""), new("")
-		}
-	}
-	for name, value := range cfg.Agent.Env {
-		env[name] = &value
-	}
+	setEnvironment(service, opts, true, cfg.Agent.Env)
 	for name, secret := range cfg.Secrets {
 		env[name] = &secret.Placeholder
 	}

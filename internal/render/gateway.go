@@ -18,8 +18,7 @@ var gatewayLimits = config.Resources{Memory: 512 << 20, PIDs: 512}
 const chunkSize = 32 << 10
 
 func (p *Project) addGateway(cfg *config.Config, opts Options) error {
-	link := agentLink(cfg)
-	spec, err := json.Marshal(contract.GatewaySpec{Links: []contract.Link{link}, Ports: agentPorts(cfg)})
+	spec, err := json.Marshal(contract.GatewaySpec{Links: links(cfg), Ports: agentPorts(cfg)})
 	if err != nil {
 		return fmt.Errorf("encoding the gateway's settings: %w", err)
 	}
@@ -34,10 +33,7 @@ func (p *Project) addGateway(cfg *config.Config, opts Options) error {
 		volume(StateVolume, contract.StateDir),
 		volume(sharedVolume, contract.SharedDir),
 	}
-	service.Networks = map[string]*types.ServiceNetworkConfig{
-		insideNetwork:  {Aliases: []string{link.GatewayAlias()}},
-		outsideNetwork: {},
-	}
+	service.Networks = attachments(cfg, Gateway)
 	service.ExtraHosts = types.HostsList{"host.docker.internal": {"host-gateway"}}
 	service.Ports = publishedPorts(cfg)
 	if opts.Plain {

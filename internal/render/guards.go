@@ -17,6 +17,14 @@ func withGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeCon
 	if err != nil {
 		return nil, nil, err
 	}
+	binds, err = layGuards(cfg, opts, binds, guards)
+	if slices.ContainsFunc(guards, func(g contract.Guard) bool { return g.Kind == contract.Hidden }) {
+		binds = append(binds, volume("", contract.HaltDir))
+	}
+	return binds, guards, err
+}
+
+func layGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeConfig, guards []contract.Guard) ([]types.ServiceVolumeConfig, error) {
 	var masks []types.ServiceVolumeConfig
 	for _, g := range guards {
 		existing := slices.IndexFunc(binds, func(b types.ServiceVolumeConfig) bool { return b.Target == g.Target })
@@ -25,20 +33,17 @@ func withGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeCon
 			masks = append(masks, types.ServiceVolumeConfig{Type: types.VolumeTypeTmpfs, Target: g.Target, ReadOnly: true})
 		case g.Kind == contract.Hidden:
 			masks = append(masks, bind("/dev/null", g.Target, true))
-		case existing >= 0: // one of agent.mounts that is part of something read-only
+		case existing >= 0: // a declared mount that is part of something read-only
 			binds[existing].ReadOnly = true
 		default:
 			added := []types.ServiceVolumeConfig{bind(g.Source, g.Target, g.Kind == contract.ReadOnly)}
 			if opts.Portable {
 				if err := makeRelative(added, cfg.Dir); err != nil {
-					return nil, nil, err
+					return nil, err
 				}
 			}
 			binds = append(binds, added...)
 		}
 	}
-	if len(masks) > 0 {
-		masks = append(masks, volume("", contract.HaltDir))
-	}
-	return append(binds, masks...), guards, nil
+	return append(binds, masks...), nil
 }

@@ -37,6 +37,8 @@ type Identity struct {
 // Options holds what a project takes from outside the configuration.
 type Options struct {
 	GatewayImage, AgentImage Image
+	// SidecarImages holds one for each sidecar, by its name.
+	SidecarImages map[string]Image
 	// Plain makes a project that starts without Postern: the gateway finds its
 	// configuration and secrets in its environment. Otherwise it waits for `gateway load`.
 	Plain bool
@@ -50,7 +52,7 @@ type Options struct {
 	// Git is the workload's git identity. A plain project takes a missing part
 	// from GIT_AUTHOR_NAME or GIT_AUTHOR_EMAIL when it starts.
 	Git Identity
-	// MaxCPUs caps agent.limits.cpus, as the engine refuses more than it has; 0 is no cap.
+	// MaxCPUs caps limits.cpus, as the engine refuses more than it has; 0 is no cap.
 	MaxCPUs int
 	// BlankProxies empties the proxy variables that Compose would otherwise fill
 	// from Docker's own configuration. They may hold a password, and lead nowhere.
@@ -66,6 +68,8 @@ type Project struct {
 	Overrides []string
 	// Guards are the hidden, read-only and pinned paths among the agent's mounts.
 	Guards []contract.Guard
+	// GuardedSidecars names those that have such paths too.
+	GuardedSidecars []string
 	// imports lists the only values that Compose is to take from its environment.
 	imports []envImport
 }
@@ -91,6 +95,11 @@ func New(cfg *config.Config, opts Options) (*Project, error) {
 	}
 	if err := p.addAgent(cfg, opts); err != nil {
 		return nil, err
+	}
+	for _, name := range cfg.ServiceNames() {
+		if err := p.addSidecar(cfg, opts, name); err != nil {
+			return nil, err
+		}
 	}
 	if err := p.validate(cfg, opts.Protected); err != nil {
 		return nil, err

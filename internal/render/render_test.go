@@ -53,20 +53,24 @@ func parse(t *testing.T, text string, files ...string) *config.Config {
 	return must(config.Parse([]byte(text), filepath.Join(dir, "postern.yaml")))(t)
 }
 
+var sidecarImages = map[string]Image{"db": {Name: "sidecar:db"}, "tools": {Name: "sidecar:tools"}}
+
 func managed() Options {
 	return Options{
-		GatewayImage: Image{Name: "gateway-image"},
-		AgentImage:   Image{Name: "agent-image"},
-		User:         &contract.User{UID: 501, GID: 20},
-		Git:          Identity{Name: "Ada $HOME", Email: "ada@example.com"},
+		GatewayImage:  Image{Name: "gateway-image"},
+		AgentImage:    Image{Name: "agent-image"},
+		SidecarImages: sidecarImages,
+		User:          &contract.User{UID: 501, GID: 20},
+		Git:           Identity{Name: "Ada $HOME", Email: "ada@example.com"},
 	}
 }
 
 func plain() Options {
 	return Options{
-		GatewayImage: Image{Name: "gateway-image", Build: &types.BuildConfig{Context: ".", Target: "gateway"}},
-		AgentImage:   Image{Name: "agent-image", Build: &types.BuildConfig{Context: ".", Target: "agent"}},
-		Plain:        true,
+		GatewayImage:  Image{Name: "gateway-image", Build: &types.BuildConfig{Context: ".", Target: "gateway"}},
+		AgentImage:    Image{Name: "agent-image", Build: &types.BuildConfig{Context: ".", Target: "agent"}},
+		SidecarImages: sidecarImages,
+		Plain:         true,
 	}
 }
 
@@ -93,6 +97,8 @@ func TestGolden(t *testing.T) {
 		{"claude-code", "managed", managed()},
 		{"codex-github", "managed", managed()},
 		{"gemini-gitlab", "plain", plain()},
+		{"sidecars", "managed", managed()},
+		{"sidecars", "plain", plain()},
 	} {
 		t.Run(test.input+"."+test.mode, func(t *testing.T) {
 			t.Setenv("STRIPE_KEY", "real-value")

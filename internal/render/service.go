@@ -21,6 +21,8 @@ const (
 // that asks for more than its engine has does not start.
 const openFiles = 20000
 
+const noNewPrivileges = "no-new-privileges:true"
+
 // newService returns what every service has: no privilege but its grants, and
 // bounds on all that can grow.
 func newService(name string, image Image, grants contract.Grants, limits config.Resources) types.ServiceConfig {
@@ -33,17 +35,18 @@ func newService(name string, image Image, grants contract.Grants, limits config.
 	service.CapAdd = grants.Capabilities
 	service.Sysctls = grants.Sysctls
 	service.Tmpfs = grants.Tmpfs
-	service.SecurityOpt = []string{"no-new-privileges:true"}
+	service.SecurityOpt = []string{noNewPrivileges}
 	service.MemLimit = types.UnitBytes(limits.Memory)
 	service.PidsLimit = int64(limits.PIDs)
 	service.CPUS = float32(limits.CPUs)
 	service.Ulimits = map[string]*types.UlimitsConfig{"nofile": {Single: openFiles}}
-	service.Logging = &types.LoggingConfig{
-		Driver:  "json-file",
-		Options: types.Options{"max-size": "10m", "max-file": "3"},
-	}
+	service.Logging = boundedLog()
 	service.Environment = types.MappingWithEquals{}
 	return service
+}
+
+func boundedLog() *types.LoggingConfig {
+	return &types.LoggingConfig{Driver: "json-file", Options: types.Options{"max-size": "10m", "max-file": "3"}}
 }
 
 func healthCheck(command ...string) *types.HealthCheckConfig {

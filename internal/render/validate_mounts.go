@@ -5,7 +5,6 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 
 	"github.com/compose-spec/compose-go/v2/types"
@@ -42,6 +41,9 @@ func declaredMounts(cfg *config.Config) []declared {
 		}
 	}
 	add(Agent, cfg.Agent.Mounts, cfg.Agent.Volumes)
+	for _, name := range cfg.ServiceNames() {
+		add(name, cfg.Services[name].Mounts, cfg.Services[name].Volumes)
+	}
 	return list
 }
 
@@ -54,12 +56,8 @@ func isMask(mount types.ServiceVolumeConfig) bool {
 // nothing but what a declared mount does. Those are judged by declaredMount.
 func (v *validator) mounts(service types.ServiceConfig) bool {
 	return !slices.ContainsFunc(service.Volumes, func(mount types.ServiceVolumeConfig) bool {
-		plain := types.ServiceVolumeConfig{Type: mount.Type, Source: mount.Source, Target: mount.Target, ReadOnly: mount.ReadOnly}
-		if mount.Volume != nil {
-			plain.Volume = &types.ServiceVolumeVolume{NoCopy: mount.Volume.NoCopy}
-		}
 		switch {
-		case !reflect.DeepEqual(mount, plain):
+		case !setsOnly(mount, "Type", "Source", "Target", "ReadOnly", "Volume"), mount.Volume != nil && !setsOnly(*mount.Volume, "NoCopy"):
 			return true
 		case mount.Type == types.VolumeTypeVolume:
 			return !v.mayUseVolume(service.Name, mount)

@@ -8,6 +8,8 @@ import (
 	"os"
 	"strconv"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/engine"
 	"github.com/postern-sandbox/postern/internal/grant"
@@ -135,8 +137,13 @@ func (s *Sandbox) stop(ctx context.Context, container engine.Container) error {
 
 // remove deletes objects, each kind before the kinds that it holds on to.
 func (s *Sandbox) remove(ctx context.Context, objects engine.Inventory) error {
-	for _, service := range []string{render.Agent, render.Gateway} {
-		if err := s.stop(ctx, objects.Container(service)); err != nil {
+	// Each may use the next as it shuts down.
+	for _, services := range [][]string{{render.Agent}, sidecarsIn(objects), {render.Gateway}} {
+		var group errgroup.Group
+		for _, service := range services {
+			group.Go(func() error { return s.stop(ctx, objects.Container(service)) })
+		}
+		if err := group.Wait(); err != nil {
 			return err
 		}
 	}

@@ -14,7 +14,7 @@ func (s *Sandbox) Build(ctx context.Context, sources fs.FS) (image.Images, error
 	if _, err := s.docker.Info(ctx); err != nil {
 		return image.Images{}, err
 	}
-	return s.builder(sources).Ensure(ctx, image.SpecOf(s.cfg))
+	return s.builder(sources).Ensure(ctx, image.SpecOf(s.cfg), sidecarSpecs(s.cfg)...)
 }
 
 func (s *Sandbox) builder(sources fs.FS) *image.Builder {
@@ -26,8 +26,13 @@ func (s *Sandbox) builder(sources fs.FS) *image.Builder {
 
 // imageOptions names the sandbox's images.
 func imageOptions(cfg *config.Config) render.Options {
+	sidecars := map[string]render.Image{}
+	for name := range cfg.Services {
+		sidecars[name] = render.Image{Name: image.SidecarName(cfg.Name, name)}
+	}
 	return render.Options{
-		GatewayImage: render.Image{Name: image.GatewayName(cfg.Name)},
-		AgentImage:   render.Image{Name: image.AgentName(cfg.Name)},
+		SidecarImages: sidecars,
+		GatewayImage:  render.Image{Name: image.GatewayName(cfg.Name)},
+		AgentImage:    render.Image{Name: image.AgentName(cfg.Name)},
 	}
 }

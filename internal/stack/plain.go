@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/compose-spec/compose-go/v2/types"
@@ -40,8 +42,9 @@ func (p Plain) YAML(ctx context.Context) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if opts.AgentImage.Build == nil {
-		say(p.Progress, "The agent's image has no build section here, as that depends on its base: run `postern build`, or use -o.")
+	for _, spec := range ownBases(p.Config) {
+		say(p.Progress, "The %s's image has no build section here, as that depends on its base: run `postern build`, or use -o.",
+			cmp.Or(spec.Sidecar, render.Agent))
 	}
 	return p.render(ctx, opts)
 }
@@ -57,10 +60,12 @@ func (p Plain) Write(ctx context.Context, dir string, confirm func(ctx context.C
 	if err != nil {
 		return err
 	}
-	if opts.AgentImage.Build == nil {
-		if opts.AgentImage.Build, err = p.ownBaseBuild(ctx); err != nil {
+	for _, spec := range ownBases(p.Config) {
+		build, err := p.ownBaseBuild(ctx, spec)
+		if err != nil {
 			return err
 		}
+		setBuild(&opts, spec, build)
 	}
 	text, err := p.render(ctx, opts)
 	if err != nil {
@@ -102,7 +107,7 @@ func (p Plain) nameProject(file string) error {
 	return err
 }
 
-// options leaves out the agent's build section if that depends on a base of the user's.
+// options leaves out each build section that depends on a base of the user's.
 func (p Plain) options(ctx context.Context) (render.Options, error) {
 	if _, err := CheckPolicy(p.Config, p.Progress); err != nil {
 		return render.Options{}, err
@@ -122,16 +127,15 @@ func (p Plain) options(ctx context.Context) (render.Options, error) {
 }
 
 // ownBaseBuild asks the engine how the user's base image starts its program.
-func (p Plain) ownBaseBuild(ctx context.Context) (*types.BuildConfig, error) {
+func (p Plain) ownBaseBuild(ctx context.Context, spec image.Spec) (*types.BuildConfig, error) {
 	sandbox, err := Open(p.Config, p.Progress)
 	if err != nil {
 		return nil, err
 	}
 	sandbox.Accepted = p.Accepted
-	spec := image.SpecOf(p.Config)
 	start, err := sandbox.builder(p.Sources).Start(ctx, spec)
 	if err != nil {
-		return nil, fmt.Errorf("reading the entrypoint of the agent's base image: %w", err)
+		return nil, fmt.Errorf("reading the entrypoint of the %s's base image: %w", cmp.Or(spec.Sidecar, render.Agent), err)
 	}
 	recipe, err := image.AgentRecipe(spec, start)
 	return buildSection(recipe, "./"+contextDir), err
@@ -142,13 +146,30 @@ func plainOptions(cfg *config.Config, buildContext string) (render.Options, erro
 	opts := imageOptions(cfg)
 	opts.Plain = true
 	opts.GatewayImage.Build = buildSection(image.GatewayRecipe(), buildContext)
-	spec := image.SpecOf(cfg)
-	if spec.OwnBase() {
-		return opts, nil
+	for _, spec := range append(sidecarSpecs(cfg), image.SpecOf(cfg)) {
+		if spec.OwnBase() {
+			continue
+		}
+		recipe, err := image.AgentRecipe(spec, image.Start{})
+		if err != nil {
+			return opts, err
+		}
+		setBuild(&opts, spec, buildSection(recipe, buildContext))
 	}
-	recipe, err := image.AgentRecipe(spec, image.Start{})
-	opts.AgentImage.Build = buildSection(recipe, buildContext)
-	return opts, err
+	return opts, nil
+}
+
+// ownBases returns the images whose build sections depend on a base of the user's.
+func ownBases(cfg *config.Config) []image.Spec {
+	return slices.DeleteFunc(append(sidecarSpecs(cfg), image.SpecOf(cfg)), func(spec image.Spec) bool { return !spec.OwnBase() })
+}
+
+func setBuild(opts *render.Options, spec image.Spec, build *types.BuildConfig) {
+	if spec.Sidecar == "" {
+		opts.AgentImage.Build = build
+		return
+	}
+	opts.SidecarImages[spec.Sidecar] = render.Image{Name: opts.SidecarImages[spec.Sidecar].Name, Build: build}
 }
 
 func buildSection(recipe image.Recipe, buildContext string) *types.BuildConfig {

@@ -43,7 +43,7 @@ func newPlan(cfg *config.Config, opts render.Options) (plan, error) {
 		if network.External {
 			continue
 		}
-		if network.Labels[settingsLabel], err = digest(network); err != nil {
+		if network.Labels[settingsLabel], err = digest([]any{name, network}); err != nil {
 			return plan{}, fmt.Errorf("network %s: %w", name, err)
 		}
 	}
@@ -56,6 +56,8 @@ func newPlan(cfg *config.Config, opts render.Options) (plan, error) {
 		}
 		if name == render.Agent {
 			definition = append(definition, image.SpecOf(cfg))
+		} else if name != render.Gateway {
+			definition = append(definition, image.SidecarSpec(cfg, name))
 		}
 		if service.Labels[settingsLabel], err = digest(definition); err != nil {
 			return plan{}, fmt.Errorf("service %s: %w", name, err)
@@ -75,10 +77,13 @@ func digest(definition any) (string, error) {
 	return hex.EncodeToString(sum[:]), err
 }
 
-// setImages records the images' IDs. The agent's init comes from the gateway's image.
-func (p plan) setImages(gatewayID, agentID string) {
-	p.Services[render.Gateway].Labels[imagesLabel] = gatewayID
-	p.Services[render.Agent].Labels[imagesLabel] = gatewayID + " " + agentID
+// setImages records the images' IDs. Every init comes from the gateway's image.
+func (p plan) setImages(images image.Images) {
+	p.Services[render.Gateway].Labels[imagesLabel] = images.Gateway
+	p.Services[render.Agent].Labels[imagesLabel] = images.Gateway + " " + images.Agent
+	for name, id := range images.Sidecars {
+		p.Services[name].Labels[imagesLabel] = images.Gateway + " " + id
+	}
 }
 
 // keeps reports whether a container runs as planned. One that does not run is
@@ -102,8 +107,12 @@ func (p plan) outdated(found engine.Inventory) engine.Inventory {
 		}
 		return false
 	}
+	// Only the agent's init watches the guards, and one that came off there is off in a sidecar too.
+	keeps := func(container engine.Container) bool {
+		return p.keeps(container) && (p.keeps(found.Container(render.Agent)) || !slices.Contains(p.GuardedSidecars, container.Service()))
+	}
 	return engine.Inventory{
-		Containers: slices.DeleteFunc(slices.Clone(found.Containers), p.keeps),
+		Containers: slices.DeleteFunc(slices.Clone(found.Containers), keeps),
 		Networks:   slices.DeleteFunc(slices.Clone(found.Networks), keepsNetwork),
 	}
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/image"
 	"github.com/postern-sandbox/postern/internal/render"
 )
 
@@ -55,7 +56,7 @@ func TestOnlyWhatChangedIsReplaced(t *testing.T) {
 		opts.Idle = idle
 		p, err := newPlan(cfg, opts)
 		check(t, err)
-		p.setImages(gatewayID, agentID)
+		p.setImages(image.Images{Gateway: gatewayID, Agent: agentID})
 		return p
 	}
 	carriedOut := func(p plan, status string) (found engine.Inventory) {
@@ -65,12 +66,15 @@ func TestOnlyWhatChangedIsReplaced(t *testing.T) {
 			container.Config.Labels = p.Services[name].Labels.Add(engine.ServiceLabel, name)
 			found.Containers = append(found.Containers, container)
 		}
-		for name, network := range p.Networks {
-			found.Networks = append(found.Networks, engine.Resource{ID: name, Labels: network.Labels})
+		for _, name := range p.NetworkNames() {
+			found.Networks = append(found.Networks, engine.Resource{ID: name, Labels: p.Networks[name].Labels})
 		}
 		return found
 	}
 	base := func() plan { return planOf("", "g", "a", false) }
+	sidecars := func(text string) plan { return planOf("services: {"+text+"}", "g", "a", false) }
+	check(t, os.WriteFile(filepath.Join(dir, ".env"), nil, 0o600))
+	const guarded = "agent: {hide: [.env]}\nservices: {db: {image: a}, tools: {image: a, mounts: ['.:/src']}}"
 	const command = "agent: {command: [work]}"
 	for name, test := range map[string]struct {
 		before, after plan
@@ -87,6 +91,12 @@ func TestOnlyWhatChangedIsReplaced(t *testing.T) {
 		"gateway's image":   {base(), planOf("", "g2", "a", false), "running", "agent gateway"},
 		"idle":              {planOf(command, "g", "a", false), planOf(command, "g", "a", true), "running", "agent"},
 		"idle, no workload": {base(), planOf("", "g", "a", true), "running", ""},
+		"first sidecar":     {base(), sidecars("db: {image: a}"), "running", "agent"},
+		"second sidecar":    {sidecars("db: {image: a}"), sidecars("db: {image: a}, cache: {image: b}"), "running", ""},
+		"sidecar's base":    {sidecars("db: {image: a}"), sidecars("db: {image: b}"), "running", "db"},
+		"egress":            {sidecars("db: {image: a, egress: true}"), sidecars("db: {image: a}"), "running", "db gateway link-db"},
+		"last sidecar":      {sidecars("db: {image: a}"), base(), "running", "agent db services"},
+		"guarded sidecar":   {planOf(guarded, "g", "a", false), planOf(guarded, "g", "a2", false), "running", "agent tools"},
 		"half made":         {base(), base(), "created", "agent gateway"},
 	} {
 		outdated := test.after.outdated(carriedOut(test.before, test.status))
@@ -152,5 +162,24 @@ func TestAdviceForAnUnseenFolder(t *testing.T) {
 func TestQuotedLogCannotSteerTheTerminal(t *testing.T) {
 	if diff := cmp.Diff("]0;title\nnext\tcolumn", printable([]byte("\x1b]0;title\a\r\nnext\tcolumn\u009b\n"))); diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)
+	}
+}
+
+func TestRenderGuardsTheHomeFolder(t *testing.T) {
+	home := t.TempDir()
+	t.Setenv("HOME", home)
+	check(t, os.Mkdir(filepath.Join(home, ".ssh"), 0o700))
+	renderWith := func(flags string) (string, error) {
+		cfg, err := config.Parse([]byte("version: 1\nagent: {mounts: ['~/.ssh:/keys:"+flags+"']}"), filepath.Join(t.TempDir(), DefaultFile))
+		check(t, err)
+		var progress strings.Builder
+		_, err = Plain{Config: cfg, Progress: &progress}.YAML(t.Context())
+		return progress.String(), err
+	}
+	if _, err := renderWith("ro"); err == nil || !strings.Contains(err.Error(), "your credentials") {
+		t.Errorf("got %v, want a refusal", err)
+	}
+	if shown, err := renderWith("ro,unsafe"); err != nil || !strings.Contains(shown, "your credentials") {
+		t.Errorf("got %q and %v, want a warning", shown, err)
 	}
 }

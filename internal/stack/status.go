@@ -38,6 +38,8 @@ type ServiceStatus struct {
 	State     string `json:"state"`
 	Container string `json:"container,omitempty"`
 	Restarts  int    `json:"restarts"`
+	// Ready is set for a running sidecar.
+	Ready *bool `json:"ready,omitempty"`
 }
 
 // Status looks at the containers, and asks the agent whether it reaches the gateway.
@@ -47,7 +49,9 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 		return Status{}, err
 	}
 	status := Status{Name: s.cfg.Name, Project: s.project(), State: Stopped}
-	for _, name := range []string{render.Gateway, render.Agent} {
+	own := []string{render.Gateway, render.Agent}
+	sidecars := slices.Compact(slices.Sorted(slices.Values(append(s.cfg.ServiceNames(), sidecarsIn(found)...))))
+	for _, name := range slices.Concat(own, sidecars) {
 		container := found.Container(name)
 		service := ServiceStatus{Name: name, State: "absent", Container: container.ID, Restarts: container.RestartCount}
 		if container.ID != "" {
@@ -56,7 +60,10 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 		if isActive(container) {
 			status.State = Offline
 		}
-		if !container.Running() && status.Reason == "" {
+		if isSidecar := !slices.Contains(own, name); isSidecar && container.Running() {
+			_, err := s.docker.Output(ctx, "exec", container.ID, contract.SharedBinary, "sidecar", "ready")
+			service.Ready = new(err == nil)
+		} else if !isSidecar && !container.Running() && status.Reason == "" {
 			status.Reason = "the " + name + " is not running"
 		}
 		status.Services = append(status.Services, service)

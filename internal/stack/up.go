@@ -66,11 +66,11 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 	if err := s.recordSource(state); err != nil {
 		return err
 	}
-	images, err := s.builder(sources).Ensure(ctx, image.SpecOf(s.cfg))
+	images, err := s.builder(sources).Ensure(ctx, image.SpecOf(s.cfg), sidecarSpecs(s.cfg)...)
 	if err != nil {
 		return err
 	}
-	wanted.setImages(images.Gateway, images.Agent)
+	wanted.setImages(images)
 	if found, err = s.removeUnguarded(ctx, wanted, found); err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		return cmp.Or(s.watchForExit(ctx, found), err)
 	}
 	// A command that cannot start fails just after the agent has come online.
-	if hasWorkload(s.cfg) && !opts.Idle && !found.Container(render.Agent).Running() {
+	if hasWorkload(s.cfg) && !opts.Idle && !found.Container(render.Agent).Running() || s.hasUnprovenSidecar(found) {
 		if err := s.watchForExit(ctx, found); err != nil {
 			return err
 		}
@@ -124,7 +124,9 @@ func (s *Sandbox) converge(ctx context.Context, state *state, wanted plan, found
 		return found, err
 	}
 	for _, container := range outdated.Containers {
-		if container.Running() {
+		if _, kept := wanted.Services[container.Service()]; !kept && container.Service() != "" {
+			s.say("Removing the %s, which is no longer configured; its volumes stay until `postern down --volumes`", container.Service())
+		} else if container.Running() {
 			s.say("Replacing the %s, whose settings or image changed", container.Service())
 		}
 	}
@@ -167,13 +169,17 @@ func (s *Sandbox) connect(ctx context.Context, wanted plan, found engine.Invento
 	return nil
 }
 
-// start starts the agent only once the gateway has published the init and the trust bundle.
+// start starts the agent only once the gateway has published the init and the trust
+// bundle, and the sidecars are ready.
 func (s *Sandbox) start(ctx context.Context, found engine.Inventory, setup contract.Setup) error {
 	gateway, agent := found.Container(render.Gateway), found.Container(render.Agent)
 	if err := s.startContainer(ctx, gateway); err != nil {
 		return err
 	}
 	if err := s.load(ctx, gateway.ID, setup); err != nil {
+		return err
+	}
+	if err := s.startSidecars(ctx, found); err != nil {
 		return err
 	}
 	if err := s.startContainer(ctx, agent); err != nil {

@@ -23,13 +23,24 @@ type wish struct {
 // its parents. Any other container that sees those files needs the same ones.
 // Without git, the list does not depend on what repositories there are.
 func Guards(cfg *config.Config, git bool) ([]contract.Guard, error) {
-	views := viewsOf(cfg)
-	wishes, err := wishesOf(cfg, views)
+	return guardsOver(cfg, viewsOf(cfg), git)
+}
+
+// SidecarGuards is Guards for the mounts of a sidecar.
+func SidecarGuards(cfg *config.Config, name string, git bool) ([]contract.Guard, error) {
+	if len(cfg.Services[name].Mounts) == 0 {
+		return nil, nil
+	}
+	return guardsOver(cfg, viewsThrough(cfg.Services[name].Mounts), git)
+}
+
+func guardsOver(cfg *config.Config, views []view, git bool) ([]contract.Guard, error) {
+	wishes, err := wishesOf(cfg, viewsOf(cfg))
 	if err != nil {
 		return nil, err
 	}
 	if git {
-		wishes = append(wishes, gitWishes(views)...)
+		wishes = append(wishes, gitWishes(viewsOf(cfg))...)
 	}
 	var guards []contract.Guard
 	for _, w := range wishes {

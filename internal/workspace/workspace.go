@@ -26,8 +26,12 @@ type view struct {
 // viewsOf returns the workspace and agent.mounts. One that is missing shows
 // nothing, and is left for the renderer to refuse.
 func viewsOf(cfg *config.Config) []view {
+	return viewsThrough(append([]config.Mount{{Source: cfg.Agent.Workspace, Target: contract.Workspace}}, cfg.Agent.Mounts...))
+}
+
+func viewsThrough(mounts []config.Mount) []view {
 	var views []view
-	for _, mount := range append([]config.Mount{{Source: cfg.Agent.Workspace, Target: contract.Workspace}}, cfg.Agent.Mounts...) {
+	for _, mount := range mounts {
 		if source, err := filepath.EvalSymlinks(mount.Source); err == nil {
 			views = append(views, view{source: source, target: path.Clean(mount.Target), readOnly: mount.ReadOnly})
 		}

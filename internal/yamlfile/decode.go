@@ -24,6 +24,12 @@ type Shorthand interface {
 	Shorthand() any
 }
 
+// Explainer is a struct that has more to say of some keys that it does not take.
+type Explainer interface {
+	// Explain returns the error's message for key, or "".
+	Explain(key string) string
+}
+
 // Templates fills in the text of single values. It acts after parsing, so what it
 // returns is never read as YAML.
 type Templates interface {
@@ -247,7 +253,9 @@ func (d *Decoder) member(name string, value *yaml.Node, key string, into reflect
 		}
 	}
 	known := keysOf(into.Type())
-	if strings.ContainsFunc(name, func(r rune) bool { return r > 0x7e }) {
+	if explainer, ok := into.Interface().(Explainer); ok && explainer.Explain(name) != "" {
+		d.Fail(key, "%s", explainer.Explain(name))
+	} else if strings.ContainsFunc(name, func(r rune) bool { return r > 0x7e }) {
 		d.Fail(key, "unknown key %+q: retype it and its indentation in plain ASCII", name)
 	} else if near := Nearest(name, known); near != "" {
 		d.Fail(key, "unknown key: did you mean `%s`?", near)

@@ -44,8 +44,7 @@ func Prepare(root string, process Process, owner int, warn func(error)) error {
 	if err != nil {
 		return err
 	}
-	originals := map[string][]byte{passwdName: p.image.Passwd, groupName: p.image.Group, gitconfigName: p.image.Gitconfig}
-	if err := errors.Join(writeFiles(runDir, originals), p.image.WriteTrust(runDir, nil)); err != nil {
+	if err := p.image.WriteOriginals(runDir); err != nil {
 		return err
 	}
 	for path, name := range p.links {
@@ -144,7 +143,7 @@ func (p *preparation) save(owner int) error {
 	if err := writeFiles(dir, map[string][]byte{savedName: data}); err != nil {
 		return err
 	}
-	return errors.Join(os.Chown(filepath.Join(dir, savedName), owner, -1), os.Chown(dir, owner, -1))
+	return Give(p.root, owner)
 }
 
 // replaceWithLink makes a relative link: engines that read an image's /etc/passwd

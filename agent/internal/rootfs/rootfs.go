@@ -8,10 +8,12 @@ package rootfs
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/postern-sandbox/postern/agent/internal/truststore"
@@ -37,6 +39,7 @@ const (
 type Process struct {
 	Entrypoint []string `json:"entrypoint"`
 	Cmd        []string `json:"cmd"`
+	User       string   `json:"user,omitempty"`
 }
 
 // Image is what an image held before Prepare changed it.
@@ -53,8 +56,8 @@ type Image struct {
 
 // Open reads what Prepare saved under root. A workload that runs as uid 0 on a
 // writable root could put a folder of its own in that place, but cannot give it
-// to owner, so only owner's is believed.
-func Open(root string, owner int) (*Image, error) {
+// to another user, so only one of owners' is believed.
+func Open(root string, owners ...int) (*Image, error) {
 	path := filepath.Join(root, savedDir)
 	dir, err := os.OpenRoot(path)
 	if err != nil {
@@ -66,7 +69,7 @@ func Open(root string, owner int) (*Image, error) {
 		if err != nil {
 			return nil, fmt.Errorf("read %s: %w", path, err)
 		}
-		if int(info.Sys().(*syscall.Stat_t).Uid) != owner {
+		if !slices.Contains(owners, int(info.Sys().(*syscall.Stat_t).Uid)) {
 			return nil, fmt.Errorf("%s was replaced after the image was built: recreate the container with `postern down` and `postern up`", path)
 		}
 	}
@@ -79,6 +82,18 @@ func Open(root string, owner int) (*Image, error) {
 		return nil, fmt.Errorf("read %s: %w", path, err)
 	}
 	return image, nil
+}
+
+// Give hands what Prepare saved under root to owner.
+func Give(root string, owner int) error {
+	dir := filepath.Join(root, savedDir)
+	return errors.Join(os.Lchown(filepath.Join(dir, savedName), owner, -1), os.Lchown(dir, owner, -1))
+}
+
+// WriteOriginals writes to runDir what the image held before Prepare.
+func (im *Image) WriteOriginals(runDir string) error {
+	originals := map[string][]byte{passwdName: im.Passwd, groupName: im.Group, gitconfigName: im.Gitconfig}
+	return errors.Join(writeFiles(runDir, originals), im.WriteTrust(runDir, nil))
 }
 
 // WriteTrust writes the image's roots and those of bundle to runDir.
