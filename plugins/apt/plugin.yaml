@@ -18,6 +18,8 @@ config:
           cat >/etc/apt/postern.conf <<END
           Dir::State::Lists "/home/agent/.cache/apt/lists";
           Dir::Cache "/home/agent/.cache/apt";
+          // Keeps the present user: even uid 0 cannot become another here.
+          APT::Sandbox::User "root";
           END
     files:
       .cache/apt/lists/partial/.keep: ""
