@@ -76,8 +76,9 @@ func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Res
 }
 
 func (c *Client2) standard(req *Request) *http.Request {
-	// An opaque URL is sent as it is spelled.
-	target := &url.URL{Scheme: c.scheme, Host: req.Authority, Opaque: req.Target}
+	// An opaque URL is sent as it is spelled. Its host only picks the transport's pool:
+	// were it the authority, each port that a client names would keep a connection open.
+	target := &url.URL{Scheme: c.scheme, Host: "origin.invalid", Opaque: req.Target}
 	if strings.HasPrefix(req.Target, "//") {
 		target.Opaque = "//" + req.Authority + req.Target
 	}

@@ -13,8 +13,14 @@ import (
 	"time"
 )
 
-// continueTimeout is how long a server's 100 is waited for, as curl and Go do.
-const continueTimeout = time.Second
+const (
+	// continueTimeout is how long a server's 100 is waited for, as curl and Go do.
+	continueTimeout = time.Second
+	// A connection's window has room for that of every stream, so that an upload which
+	// its server does not read holds up no other.
+	maxStreams   = 250
+	streamWindow = 256 << 10
+)
 
 // ServeHTTP2 serves conn until it ends, and closes it. conn is a *tls.Conn that
 // agreed on h2, or a plain connection that starts with HTTP/2's preface.
@@ -31,6 +37,9 @@ func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 		ErrorLog:                     s.ErrorLog,
 		BaseContext:                  func(net.Listener) context.Context { return ctx },
 		ConnState:                    listener.CloseWhenDone,
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams: maxStreams, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: maxStreams * streamWindow,
+		},
 	}
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
