@@ -16,6 +16,10 @@ import (
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
+// maxSwaps bounds the placeholders in one request. A value can be a thousand times as
+// long as its placeholder, so a form full of them would otherwise grow to gigabytes.
+const maxSwaps = 64
+
 // Store holds the secrets of one configuration, by name.
 type Store map[string]*secret
 
@@ -40,6 +44,7 @@ type Swap struct {
 	// Used names the secrets that were put in.
 	Used    []string
 	missing *secret
+	swaps   int
 }
 
 // For returns the Swap of the named secrets. Without TLS only `plaintext` ones count.
@@ -71,7 +76,7 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 		return nil
 	}
 	path, query, hasQuery := strings.Cut(req.Target, "?")
-	if r := s.refuseForeign(req.Header, path, query, body); r != nil {
+	if r := s.refuseForeign(req, path, query, body); r != nil {
 		return r
 	}
 	for i, field := range req.Header {
@@ -87,6 +92,13 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 	}
 	if body != nil {
 		body.Data = s.inFields(*body, formNames)
+	}
+	if s.swaps > maxSwaps {
+		return &refusal.Refusal{
+			Code:        refusal.BadRequest,
+			Message:     fmt.Sprintf("the request holds more than %d placeholders where secrets go", maxSwaps),
+			Remediation: "Send each credential once",
+		}
 	}
 	if s.missing != nil {
 		return &refusal.Refusal{
@@ -178,6 +190,9 @@ func (s *Swap) inText(text string, secrets []*secret) string {
 			}
 		}
 		if longest != nil {
+			if s.swaps++; s.swaps > maxSwaps {
+				return text
+			}
 			swapped.WriteString(text[done:at] + s.use(longest))
 			done = at + len(longest.Placeholder)
 			at = done - 1

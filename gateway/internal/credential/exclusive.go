@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/policy"
@@ -14,12 +15,12 @@ import (
 
 // refuseForeign refuses anything but a placeholder in an exclusive secret's places.
 // It reads the request as loosely as a server might.
-func (s *Swap) refuseForeign(header wire.Header, path, query string, body *Form) *refusal.Refusal {
+func (s *Swap) refuseForeign(req *wire.Request, path, query string, body *Form) *refusal.Refusal {
 	for _, c := range s.secrets {
 		if !c.Exclusive {
 			continue
 		}
-		if place := s.foreignPlace(c, header, path, query, body); place != "" {
+		if place := s.foreignPlace(c, req, path, query, body); place != "" {
 			return &refusal.Refusal{
 				Code: refusal.ForeignCredential, Rule: "secret " + c.name,
 				Message:     fmt.Sprintf("%s may hold a credential that is not this sandbox's, and the secret %s is exclusive", place, c.name),
@@ -30,7 +31,8 @@ func (s *Swap) refuseForeign(header wire.Header, path, query string, body *Form)
 	return nil
 }
 
-func (s *Swap) foreignPlace(c *secret, header wire.Header, path, query string, body *Form) string {
+func (s *Swap) foreignPlace(c *secret, req *wire.Request, path, query string, body *Form) string {
+	header := req.Header
 	for _, field := range header {
 		field.Name = strings.ReplaceAll(field.Name, "_", "-") // CGI makes them one
 		named := slices.ContainsFunc(c.Headers, func(name string) bool { return field.Is(strings.ReplaceAll(name, "_", "-")) })
@@ -50,6 +52,8 @@ func (s *Swap) foreignPlace(c *secret, header wire.Header, path, query string, b
 	}
 	for _, name := range c.Form {
 		switch {
+		case req.Body != nil && form.Ambiguous(header.Values("Content-Type")):
+			return "a form whose Content-Type can be read in several ways"
 		case body == nil:
 		case header.Has("Content-Encoding"), !body.Whole:
 			return "a form that is compressed or too large to check"

@@ -37,6 +37,16 @@ func SyntaxOf(contentType string) (Syntax, bool) {
 	return Syntax{}, strings.HasPrefix(strings.ToLower(contentType), URLEncoded)
 }
 
+// Ambiguous reports whether a server might take a body with these Content-Type lines
+// for a form that SyntaxOf does not see, or sees otherwise.
+func Ambiguous(contentTypes []string) bool {
+	joined := strings.Join(contentTypes, ", ")
+	lower := strings.ToLower(joined)
+	mentions := strings.Count(lower, URLEncoded) + strings.Count(lower, "multipart/form-data")
+	_, isForm := SyntaxOf(joined)
+	return mentions > 1 || mentions == 1 && !isForm
+}
+
 // Edit returns data with the values that change gives, decoded and encoded for it.
 // Unless whole is set, data is only the start of the form.
 func (s Syntax) Edit(data []byte, whole bool, change func(name string, value func() string) (string, bool)) []byte {

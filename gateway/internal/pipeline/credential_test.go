@@ -37,7 +37,7 @@ type arrival struct {
 
 // record serves hostPort, and passes on what arrives.
 func (w *world) record(hostPort string, versions ...string) <-chan arrival {
-	arrivals := make(chan arrival, 16)
+	arrivals := make(chan arrival, 64)
 	w.serve(hostPort, func(_ http.ResponseWriter, r *http.Request) {
 		if body, err := io.ReadAll(r.Body); err == nil {
 			arrivals <- arrival{Target: r.RequestURI, Body: string(body), Header: r.Header, Length: r.ContentLength}
@@ -93,7 +93,7 @@ func TestSecretsGoInTheirPlacesAndNowhereElse(t *testing.T) {
 		{name: "JSON", sent: message{header: "Content-Type: application/json", body: `{"token":"` + placeholder + `"}`}},
 		{name: "text that looks like a form", sent: message{header: "Content-Type: text/plain", body: "token=" + placeholder}},
 	}
-	eachLeg(t, func(t *testing.T, d door, clientVersion, origin string) {
+	eachCostlyLeg(t, func(t *testing.T, d door, clientVersion, origin string) {
 		w := newWorld(t, "")
 		w.values["KEY_2"], w.values["BOT"], w.values["ELSEWHERE"] = secondKey, botKey, "a-third-real-key"
 		w.apply(everyPlace)
@@ -140,6 +140,17 @@ func TestTheEventOfARequest(t *testing.T) {
 	}
 }
 
+func TestTheLogKnowsEachValueFromTheReloadThatBringsIt(t *testing.T) {
+	w := newWorld(t, bound)
+	w.serve("api.test:443", say("hello"), h1)
+	w.values["KEY"] = secondKey
+	w.apply(bound)
+	w.get(transparent, "https://api.test/new/"+secondKey+"/old/"+realKey)
+	if e := w.event(func(e event) bool { return e.Kind == "http" }); e.Path != "/new/[REDACTED]/old/[REDACTED]" {
+		t.Errorf("logged %+v", e)
+	}
+}
+
 func TestSetOverwritesAndAdds(t *testing.T) {
 	w := newWorld(t, `secrets: {KEY: {hosts: [api.test], set: {X-Key: "Key {secret}"}}}`)
 	arrivals := w.record("api.test:443", h1)
@@ -172,6 +183,9 @@ func TestExclusiveRefusesOtherCredentials(t *testing.T) {
 		"path spelled oddly": post("/bot"+placeholder+"/../%62ottheirs/send", ""),
 		"form":               post("/", "token=theirs", form),
 		"multipart":          post("/", multipartBody, multipartType),
+		"two types":          post("/", multipartBody, multipartType, multipartType),
+		"a second type":      post("/", "token=theirs", "Content-Type: text/plain", form),
+		"two boundaries":     post("/", multipartBody, multipartType+"; boundary=other"),
 		"compressed form":    post("/", compress("gzip", "token=theirs"), form, "Content-Encoding: gzip"),
 		"padded form":        post("/", "a="+strings.Repeat("x", maxInspected)+"&token=theirs", form),
 	} {
@@ -183,6 +197,7 @@ func TestExclusiveRefusesOtherCredentials(t *testing.T) {
 		t.Fatalf("%+v arrived", <-arrivals)
 	}
 	for name, got := range map[string]reply{
+		"no body":   post("/", "", "Content-Type: multipart/form-data"),
 		"anonymous": post("/", "a=1", form),
 		"ours":      post("/bot"+placeholder+"/send?key="+placeholder, "token="+placeholder, form, "Authorization: Bearer "+placeholder),
 		"basic":     post("/", "", "Authorization: "+basic("git:"+placeholder)),
@@ -212,6 +227,9 @@ func TestASecretGoesOnlyToItsHostAndPortOverTLS(t *testing.T) {
 				}
 			}
 		}
+		check("https://api.test")
+		// Relayed, they could not have been given it. This rule has them intercepted.
+		w.apply(bound + "egress: {rules: [{deny: [api.test, other.test], methods: [DELETE]}]}")
 		check("https://api.test")
 		w.apply(`secrets: {KEY: {hosts: [api.test], plaintext: true}}`)
 		check("https://api.test", "http://api.test")
@@ -259,4 +277,36 @@ func TestAMissingSecretIsRefusedByName(t *testing.T) {
 	if got := w.get(transparent, "https://api.test/"); got.body != "public" {
 		t.Errorf("an anonymous request got %q", got.body)
 	}
+}
+
+func TestPlaceholdersInOneRequestHaveALimit(t *testing.T) {
+	w := newWorld(t, "secrets: {KEY: {hosts: [api.test], form: [token]}}")
+	arrivals := w.record("api.test:443", h1)
+	post := func(count int) reply {
+		body := strings.Repeat("token="+placeholder+"&", count)
+		return w.do(w.client(transparent, h1), request("POST", "https://api.test/", body, "Content-Type: application/x-www-form-urlencoded"))
+	}
+	if w.wantRefusal(post(65), 400, refusal.BadRequest, "64 placeholders"); len(arrivals) > 0 {
+		t.Fatal("the request arrived")
+	}
+	post(64)
+	if got := strings.Count(receive(t, "the request", arrivals).Body, url.QueryEscape(realKey)); got != 64 {
+		t.Errorf("%d of 64 were swapped", got)
+	}
+}
+
+func TestASecretThatLeftIsLoggedThoughNoAnswerCame(t *testing.T) {
+	eachLeg(t, func(t *testing.T, d door, client, origin string) {
+		w := newWorld(t, bound)
+		denying := w.setup(bound + "egress: {rules: [{deny: [api.test], paths: [/slow]}]}")
+		w.serve("api.test:443", func(_ http.ResponseWriter, r *http.Request) {
+			_ = w.pipeline.Apply(denying)
+			<-r.Context().Done()
+		}, origin)
+		got := w.do(w.client(d, client), request("GET", "https://api.test/slow", "", "X-Api-Key: "+placeholder))
+		w.wantRefusal(got, 403, refusal.RequestNotAllowed)
+		if e := w.eventWith(refusal.RequestNotAllowed); !slices.Equal(e.Secrets, []string{"KEY"}) {
+			t.Errorf("logged %+v", e)
+		}
+	})
 }

@@ -168,10 +168,10 @@ func (x *exchange) addCredentials() *refusal.Refusal {
 }
 
 func (x *exchange) send() *refusal.Refusal {
-	resp, r := x.setting.upstream.Send(x.ctx, upstream.Trip{Route: x.route, Secure: x.secure, Request: x.req, Interim: x.interim})
-	if r == nil || r.Code == refusal.UpstreamFailed { // any other failure comes before the request leaves
-		x.event.Secrets = x.swap.Used
-	}
+	resp, r := x.setting.upstream.Send(x.ctx, upstream.Trip{
+		Route: x.route, Secure: x.secure, Request: x.req, Interim: x.interim,
+		Sent: func() { x.event.Secrets = x.swap.Used },
+	})
 	if r != nil {
 		return r
 	}

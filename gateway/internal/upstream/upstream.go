@@ -44,6 +44,8 @@ type Trip struct {
 	Request *wire.Request
 	// Interim gets each 1xx response.
 	Interim func(*wire.Response)
+	// Sent is called, before Send returns, if any of the request may have left.
+	Sent func()
 }
 
 // viaProxy reports whether the request is handed to the proxy whole. Proxies seldom
@@ -95,12 +97,14 @@ func (c *Client) send(ctx context.Context, trip Trip) (*wire.Response, error) {
 		if shared := c.pool.shared(key); shared != nil && trip.mayUseHTTP2() {
 			resp, err := shared.RoundTrip(ctx, &req, trip.Interim)
 			if !errors.As(err, new(redialError)) || body.touched.Load() {
+				trip.Sent()
 				return resp, err
 			}
 			c.pool.unshare(key)
 		} else if !trip.mayUseHTTP1() {
 			continue
 		} else if conn := c.pool.take(key); conn != nil {
+			trip.Sent()
 			resp, err := conn.RoundTrip(ctx, &req, trip.Interim, func() { c.pool.put(key, conn) })
 			// The server may have closed the idle connection just then.
 			if !errors.Is(err, wire.ErrNoAnswer) || req.Body != nil || !slices.Contains(safeMethods, req.Method) {
@@ -129,6 +133,7 @@ func (c *Client) sendOnNew(ctx context.Context, trip Trip) (*wire.Response, erro
 	if err != nil {
 		return nil, err
 	}
+	trip.Sent()
 	key := trip.key(addr)
 	if http2 {
 		trip.Route.Addrs = []netip.Addr{addr}
