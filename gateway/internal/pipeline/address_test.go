@@ -112,7 +112,7 @@ func TestCheckAndTheLiveGatewayAgree(t *testing.T) {
 		random := rand.New(rand.NewPCG(4, uint64(len(d))))
 		pick := func(options ...string) string { return options[random.IntN(len(options))] }
 		outcomes := map[refusal.Code]int{}
-		for range 40 {
+		for range orShort(40, 20) {
 			yaml := "dns: {upstreams: [UPSTREAM], hosts: {a.test: 203.0.113.1, x.a.test: 203.0.113.2, b.test: 198.51.100.1, in.test: 10.0.0.1}}\n" +
 				pick("", "", `secrets: {KEY: {hosts: ["*.a.test", in.test]}}`+"\n") +
 				"egress:\n  default: " + pick("allow", "allow", "allow", "deny", "deny", "deny", "none") + "\n  rules:\n"

@@ -179,7 +179,7 @@ func TestCompressedStreamsAreNotHeldBack(t *testing.T) {
 }
 
 func TestCompressedDownloadsKeepTheirBytes(t *testing.T) {
-	for _, coding := range compressions {
+	for _, coding := range orShort(compressions, []string{"gzip"}) {
 		t.Run(coding, func(t *testing.T) {
 			w := newWorld(t, bound)
 			large := randomText(5, 9<<20)
@@ -233,6 +233,15 @@ func TestWhatCannotBeSearchedIsNotPassedOn(t *testing.T) {
 		w.apply(bound)
 		w.wantRefusal(w.get(transparent, "https://api.test/", "Accept-Encoding: novel"), 502, refusal.Unmaskable)
 	}
+}
+
+// The error about a certificate lists the names in it.
+func TestAFailureThatQuotesTheServerHoldsNoSecret(t *testing.T) {
+	w := newWorld(t, "")
+	w.values["KEY"] = secondKey
+	w.apply(bound)
+	w.route("api.test:443", w.served[w.serveAs(secondKey+".test", "203.0.113.200:443")])
+	w.wantRefusal(w.get(transparent, "https://api.test/"), 502, refusal.UpstreamCertificate, "valid for [REDACTED].test")
 }
 
 func TestWebSocket(t *testing.T) {
@@ -294,15 +303,16 @@ func testWebSocket(t *testing.T, d door, mode websocket.CompressionMode) {
 }
 
 func TestOtherUpgradesAreCarriedAndMasked(t *testing.T) {
+	const switched = "HTTP/1.1 101 For $KEY\r\nConnection: Upgrade\r\nUpgrade: tcp\r\nX-Seen: $KEY\r\n\r\n$KEY"
 	w := newWorld(t, bound)
 	w.serveRaw("api.test:443", true, func(conn net.Conn) {
 		_, _ = conn.Read(make([]byte, 999))
-		_, _ = io.WriteString(conn, "HTTP/1.1 101 UPGRADED\r\nConnection: Upgrade\r\nUpgrade: tcp\r\n\r\n"+realKey)
+		_, _ = io.WriteString(conn, strings.ReplaceAll(switched, "$KEY", realKey))
 		echoBack(conn)
 	})
 	conn := w.connectTLS(transparent, "api.test:443")
 	must(io.WriteString(conn, "POST /attach HTTP/1.1\r\nHost: api.test\r\nConnection: Upgrade\r\nUpgrade: tcp\r\n\r\n"))
-	wantText(t, conn, "HTTP/1.1 101 UPGRADED\r\nConnection: Upgrade\r\nUpgrade: tcp\r\n\r\n"+covered(realKey))
+	wantText(t, conn, strings.ReplaceAll(switched, "$KEY", covered(realKey)))
 	must(io.WriteString(conn, "input."))
 	_ = conn.CloseWrite()
 	if got, err := io.ReadAll(conn); string(got) != "input." || err != nil {

@@ -127,7 +127,7 @@ type clientView struct {
 // What each side sees through the gateway must be what it sees of a peer that
 // speaks its own version of HTTP directly.
 func TestBothSidesSeeWhatADirectConnectionShows(t *testing.T) {
-	eachLeg(t, func(t *testing.T, d door, clientVersion, originVersion string) {
+	eachCostlyLeg(t, func(t *testing.T, d door, clientVersion, originVersion string) {
 		w := newWorld(t, bound)
 		seen := make(chan originView, 1)
 		current := make(chan int, 1)

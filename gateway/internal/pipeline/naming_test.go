@@ -40,7 +40,7 @@ func TestOnlyHostsThatNeedItAreIntercepted(t *testing.T) {
 func TestServersThatSpeakFirstAreRelayed(t *testing.T) {
 	eachDoor(t, func(t *testing.T, d door) {
 		w := newWorld(t, `egress: {default: deny, rules: [{deny: [other.test], methods: [DELETE]}, {allow: ["other.test:*"]}]}`)
-		bulk := randomText(6, 20<<20)
+		bulk := randomText(6, orShort(20<<20, 1<<20))
 		for _, port := range []string{"22", "3306", "7777"} {
 			w.serveRaw("other.test:"+port, false, func(conn net.Conn) {
 				_, _ = io.WriteString(conn, "SSH-2.0-test\r\n")

@@ -45,7 +45,7 @@ func TestEveryChunkPassesAtOnceInBothDirections(t *testing.T) {
 
 // The handshake limit is the only deadline, and here the pauses outlast it.
 func TestNoDeadlineCutsASlowOrQuietResponse(t *testing.T) {
-	eachLeg(t, func(t *testing.T, d door, client, origin string) {
+	eachCostlyLeg(t, func(t *testing.T, d door, client, origin string) {
 		w := newWorld(t, bound)
 		w.serve("api.test:443", func(rw http.ResponseWriter, r *http.Request) {
 			for _, text := range []string{"slow, ", "quiet"} {
@@ -61,7 +61,7 @@ func TestNoDeadlineCutsASlowOrQuietResponse(t *testing.T) {
 }
 
 func TestAClientThatLeavesCancelsTheRequest(t *testing.T) {
-	eachLeg(t, func(t *testing.T, d door, client, origin string) {
+	eachCostlyLeg(t, func(t *testing.T, d door, client, origin string) {
 		w := newWorld(t, bound)
 		arrived, cancelled := make(chan bool, 1), make(chan bool, 1)
 		w.serve("api.test:443", func(rw http.ResponseWriter, r *http.Request) {
@@ -173,7 +173,7 @@ func liveHeap() int64 {
 
 // It runs alone, before the parallel tests, so that the heap is its own.
 func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
-	const size = 160 << 20
+	size, allowed := orShort[int64](160<<20, 24<<20), orShort[int64](20<<20, 8<<20)
 	for _, version := range []string{h1, h2} {
 		t.Run(strings.ReplaceAll(version, "/", ""), func(t *testing.T) {
 			w := newSerialWorld(t, bound)
@@ -187,7 +187,7 @@ func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
 			defer func() { _ = resp.Body.Close() }()
 			first := must(io.CopyN(io.Discard, resp.Body, size/2))
 			peak := max(<-duringUpload, liveHeap()) - before
-			if got := first + must(io.Copy(io.Discard, resp.Body)); got != size || peak > size/8 {
+			if got := first + must(io.Copy(io.Discard, resp.Body)); got != size || peak > allowed {
 				t.Errorf("%d of %d bytes came back, with %d MiB more on the heap", got, size, peak>>20)
 			}
 			w.event(func(e event) bool { return e.BytesUp == size && e.BytesDown == size })
