@@ -179,10 +179,10 @@ func TestCompressedStreamsAreNotHeldBack(t *testing.T) {
 }
 
 func TestCompressedDownloadsKeepTheirBytes(t *testing.T) {
-	for _, coding := range orShort(compressions, []string{"gzip"}) {
+	for _, coding := range compressions {
 		t.Run(coding, func(t *testing.T) {
 			w := newWorld(t, bound)
-			large := randomText(5, 9<<20)
+			large := randomText(5, orShort(9<<20, 64<<10))
 			files := map[string]string{
 				"/small": compress(coding, strings.Repeat("text ", 9999)), "/large": compress(coding, large),
 				"/leaky": compress(coding, large+strings.Repeat("text ", 99)+realKey+strings.Repeat("text ", 99)),
@@ -207,6 +207,9 @@ func TestCompressedDownloadsKeepTheirBytes(t *testing.T) {
 				if first.body+second.body != file {
 					t.Errorf("%s: the ranges (%d %v, %d %v) do not make the file", path, first.StatusCode, first.err, second.StatusCode, second.err)
 				}
+			}
+			if testing.Short() {
+				return // only a download of over 8 MiB is cut
 			}
 			got := w.get(transparent, "https://api.test/leaky")
 			decoded, _ := io.ReadAll(decompressor(coding, strings.NewReader(got.body)))
