@@ -89,6 +89,11 @@ func TestWorkspaceIsNotTrusted(t *testing.T) {
 		s.up(t)
 	})
 	t.Run("no link stays where a restart would mount it", func(t *testing.T) {
+		for _, mount := range inspect[[]struct{ Source string }](t, string(s.container(t, "agent")), ".Mounts") {
+			if filepath.Base(mount.Source) == "postern.yaml" {
+				t.Errorf("%s is mounted from the workspace, where a link can take its place", mount.Source)
+			}
+		}
 		interrupt(t, "mv postern.yaml kept; ln -s kept postern.yaml").want(t, 1, "a symbolic link took the place")
 		eventually(t, func() error { return os.Remove(file + ".refused-link") })
 		host.shell(t, "mv kept postern.yaml").want(t, 0)

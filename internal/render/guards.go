@@ -47,3 +47,26 @@ func layGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeConf
 	}
 	return append(binds, masks...), nil
 }
+
+// anchorFiles has each file that a guard makes read-only mounted from its anchor in dir.
+func (p *Project) anchorFiles(cfg *config.Config, dir string) (err error) {
+	p.Anchors = workspace.Anchors{}
+	for name, service := range p.Services {
+		declared := cfg.Services[name].Mounts
+		if name == Agent {
+			declared = cfg.Agent.Mounts
+		}
+		for i, mount := range service.Volumes {
+			guarded := slices.ContainsFunc(p.Guards, func(g contract.Guard) bool {
+				return g.Kind == contract.ReadOnly && !g.IsDir && g.Source == mount.Source
+			})
+			if dir == "" || !guarded || slices.ContainsFunc(declared, func(m config.Mount) bool { return m.Target == mount.Target }) {
+				continue
+			}
+			if service.Volumes[i].Source, err = p.Anchors.Add(dir, mount.Source); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

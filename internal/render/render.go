@@ -7,6 +7,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/workspace"
 )
 
 // The services of a project.
@@ -59,6 +60,8 @@ type Options struct {
 	BlankProxies bool
 	// Protected lists what no mount may expose.
 	Protected []Protected
+	// AnchorDir, if set, is where read-only files of the workspace are mounted from.
+	AnchorDir string
 }
 
 // Project is a Compose project whose strings are all literal: YAML escapes them.
@@ -70,6 +73,8 @@ type Project struct {
 	Guards []contract.Guard
 	// GuardedSidecars names those that have such paths too.
 	GuardedSidecars []string
+	// Anchors must exist before the project starts.
+	Anchors workspace.Anchors
 	// imports lists the only values that Compose is to take from its environment.
 	imports []envImport
 }
@@ -102,6 +107,10 @@ func New(cfg *config.Config, opts Options) (*Project, error) {
 		}
 	}
 	if err := p.validate(cfg, opts.Protected); err != nil {
+		return nil, err
+	}
+	// Last, so that an anchor is judged as the file that it stands for.
+	if err := p.anchorFiles(cfg, opts.AnchorDir); err != nil {
 		return nil, err
 	}
 	return p, nil

@@ -57,6 +57,9 @@ func (s *Sandbox) Down(ctx context.Context, sources fs.FS, opts DownOptions) err
 	if err := errors.Join(forgetErr, s.remove(ctx, engine.Inventory{Containers: found.Containers, Networks: found.Networks})); err != nil {
 		return err
 	}
+	if err := os.RemoveAll(state.path(anchorDir)); err != nil {
+		return err
+	}
 	s.say("Sandbox %s is stopped", s.cfg.Name)
 	return nil
 }

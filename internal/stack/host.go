@@ -35,6 +35,11 @@ func (s *Sandbox) managedOptions(ctx context.Context) (render.Options, error) {
 	if opts.Protected, err = protectedPaths(endpoint); err != nil {
 		return opts, err
 	}
+	stateDir, err := config.StateDir(s.cfg.Name)
+	if err != nil {
+		return opts, err
+	}
+	opts.AnchorDir = filepath.Join(stateDir, anchorDir)
 	opts.BlankProxies = engine.InjectsProxies()
 	var group errgroup.Group
 	group.Go(func() error {

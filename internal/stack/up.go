@@ -74,6 +74,9 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 	if found, err = s.removeUnguarded(ctx, wanted, found); err != nil {
 		return err
 	}
+	if err := wanted.Anchors.Make(opts.AnchorDir); err != nil {
+		return err
+	}
 	if found, err = s.converge(ctx, state, wanted, found); err != nil {
 		return err
 	}

@@ -20,6 +20,7 @@ import (
 // The workspace's files in a sandbox's folder on the host.
 const (
 	scanCacheFile = "scan.cache"
+	anchorDir     = "anchors"
 	baselineFile  = "git-baseline.json"
 )
 
@@ -66,7 +67,7 @@ func (s *Sandbox) guardState(ctx context.Context, agent engine.Container) (guard
 
 // unguarded says why an agent that runs as planned must still be replaced, or is "".
 func (s *Sandbox) unguarded(ctx context.Context, wanted plan, agent engine.Container) string {
-	if agent.Service() != render.Agent || len(wanted.Guards) == 0 || !agent.Running() || !wanted.agrees(agent, settingsLabel) {
+	if agent.Service() != render.Agent || len(wanted.Guards) == 0 || !agent.Running() {
 		return ""
 	}
 	switch guards, err := s.guardState(ctx, agent); {
