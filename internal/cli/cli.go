@@ -73,7 +73,7 @@ Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 	addGroup(root, "Use a sandbox:", a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())
 	addGroup(root, "Policy:", a.checkCommand(), a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())
 	addGroup(root, "Other ways to run:", a.renderCommand(), a.buildCommand(), a.proxyCommand())
-	root.AddCommand(a.versionCommand())
+	root.AddCommand(a.schemaCommand(), a.versionCommand())
 	return root
 }
 

@@ -14,7 +14,7 @@ import (
 
 // sourceRoots are the parts of the source tree, besides its own Go files, that
 // the images are built from.
-var sourceRoots = []string{"go.mod", "go.sum", "agent", "gateway", "images", "internal", "plugins"}
+var sourceRoots = []string{"go.mod", "go.sum", "agent", "gateway", "images", "internal", "plugins", "schemas"}
 
 // WriteContext writes the build context into dir, a folder of its own: dir must
 // be absent, empty, or hold an earlier context, which is replaced.
