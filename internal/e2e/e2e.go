@@ -34,6 +34,9 @@ const (
 	GitTokenVar = "GIT_TOKEN"
 	// FilesDir is served under the URL path of the same name.
 	FilesDir = "/files/"
+	// CannedDir, in FilesDir, holds answers to any method as HOST/PATH. Where that is a
+	// folder, the answer is its file named after the GraphQL operation, or else "index".
+	CannedDir = "canned"
 	// PrivatePath serves FilesDir too, with an ETag, to those who have GitTokenVar's value.
 	PrivatePath = "/private/"
 	// WhoAmIPath, and all below it, demands the same and echoes it, in gzip if it may.

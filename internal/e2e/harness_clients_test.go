@@ -5,8 +5,8 @@ import "strings"
 // clientPackages make up the suite's one large image. Any other list makes
 // another, which takes minutes: add to this one.
 var clientPackages = []string{
-	"bind9-dnsutils", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
-	"python3-pip", "python3-requests", "redis-server", "redis-tools", "tcc", "tinyproxy",
+	"bind9-dnsutils", "cargo-web", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
+	"python3-pip", "python3-requests", "python3-venv", "redis-server", "redis-tools", "tcc", "tinyproxy", "twine",
 }
 
 // withClients returns s for an agent that has clientPackages, besides curl and git.

@@ -28,7 +28,7 @@ const (
 // settings are parts of a postern.yaml, each the inside of a YAML flow
 // collection, such as `default: deny, rules: [{allow: [a.test]}]`.
 type settings struct {
-	Agent, Mounts, Secrets, Egress string
+	Agent, Mounts, Secrets, Egress, Plugins string
 }
 
 // sandbox is a folder with a postern.yaml, a workspace and private XDG homes.
@@ -72,6 +72,9 @@ func (s *sandbox) configure(t *testing.T, with settings) {
 	t.Helper()
 	text := fmt.Sprintf("version: 1\nname: %s\nlog: {level: debug}\nagent: {workspace: workspace, mounts: [%q, %s], %s}\n",
 		s.name, filepath.Join(binDir, "probe")+":"+probe+":ro", with.Mounts, with.Agent)
+	if with.Plugins != "" {
+		text += "plugins: {" + with.Plugins + "}\n"
+	}
 	if s.net == nil {
 		text += "egress: {default: none}\ndns: {upstreams: ['127.0.0.1:53']}\n"
 	} else {

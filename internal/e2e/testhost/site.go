@@ -14,7 +14,7 @@ import (
 // newSite returns what is served under every name, with and without TLS.
 func newSite() http.Handler {
 	mux := http.NewServeMux()
-	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) { fmt.Fprintln(w, "hello from", r.Host) })
+	mux.HandleFunc("/", serveCanned(func(w http.ResponseWriter, r *http.Request) { fmt.Fprintln(w, "hello from", r.Host) }))
 	mux.HandleFunc("/echo", func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Echo", r.Header.Get("Authorization"))
 		_ = r.Header.Write(w) // the client has left
@@ -38,7 +38,7 @@ func newGit(token string) http.Handler {
 	root := must(os.MkdirTemp("", "git-"))
 	must(exec.Command("git", "init", "--bare", "--initial-branch=main", path.Join(root, e2e.GitPath)).Output())
 	backend := &cgi.Handler{
-		Path: must(exec.LookPath("git")), Args: []string{"-c", "core.compression=0", "http-backend"},
+		Path: must(exec.LookPath("git")), Args: []string{"-c", "core.compression=0", "-c", "receive.advertisePushOptions=true", "http-backend"},
 		Env: []string{"GIT_PROJECT_ROOT=" + root, "GIT_HTTP_EXPORT_ALL=1", "REMOTE_USER=tester"},
 	}
 	return demand(token, func(w http.ResponseWriter, r *http.Request) {
