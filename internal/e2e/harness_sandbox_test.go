@@ -28,7 +28,7 @@ const (
 // settings are parts of a postern.yaml, each the inside of a YAML flow
 // collection, such as `default: deny, rules: [{allow: [a.test]}]`.
 type settings struct {
-	Agent, Mounts, Secrets, Egress, Plugins string
+	Agent, Mounts, Secrets, Egress, Plugins, Services string
 }
 
 // sandbox is a folder with a postern.yaml, a workspace and private XDG homes.
@@ -75,6 +75,7 @@ func (s *sandbox) configure(t *testing.T, with settings) {
 	if with.Plugins != "" {
 		text += "plugins: {" + with.Plugins + "}\n"
 	}
+	text += "services: {" + with.Services + "}\n"
 	if s.net == nil {
 		text += "egress: {default: none}\ndns: {upstreams: ['127.0.0.1:53']}\n"
 	} else {
@@ -116,7 +117,7 @@ func (s *sandbox) containers(t *testing.T, filters ...string) []string {
 	return strings.Fields(docker(t, append(args, filters...)...).want(t, 0))
 }
 
-// container returns that of the service "agent" or "gateway".
+// container returns that of a service.
 func (s *sandbox) container(t *testing.T, service string) container {
 	t.Helper()
 	ids := s.containers(t, "--filter", "label="+engine.ServiceLabel+"="+service)

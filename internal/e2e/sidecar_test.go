@@ -1,0 +1,127 @@
+package e2e
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/link"
+)
+
+// stockEntrypoint does what those of the official Redis and PostgreSQL images do.
+const stockEntrypoint = `chown -R redis:redis /data && chmod 700 /data && ls /data && ` +
+	`exec setpriv --reuid redis --regid redis --clear-groups --inh-caps=-all --bounding-set=-all "$@"`
+
+// sidecars returns real Redis with no way out, in the image of the clients, and a
+// sidecar with egress whose image has a user, a command and a health check of its own.
+func (s *sandbox) sidecars(t *testing.T) (cache, fetcher string) {
+	t.Helper()
+	write(t, filepath.Join(s.dir, "fetcher", "Dockerfile"), fmt.Sprintf(
+		"FROM %s\nUSER nobody\nHEALTHCHECK CMD false\nENTRYPOINT [%q]\nCMD [\"serve\", \":7000\", \"fetcher here\"]\n", toolsImage, probe))
+	mount := fmt.Sprintf("mounts: [%q]", filepath.Join(binDir, "probe")+":"+probe+":ro")
+	cache = fmt.Sprintf(`cache: {packages: [%s], entrypoint: [sh, -c, %q, sh], volumes: {data: /data}, ready: [redis-cli, ping], %s,
+  command: [redis-server, --dir, /data, --protected-mode, "no", --save, "3600", "1"]}`, strings.Join(clientPackages, ", "), stockEntrypoint, mount)
+	return cache, fmt.Sprintf("fetcher: {build: fetcher, egress: true, secrets: [%s], volumes: {data: /data}, read_only: true, %s}", keyVar, mount)
+}
+
+// enter is the place of a sidecar's workload.
+func (c container) enter(t *testing.T, args ...string) result {
+	t.Helper()
+	return c.exec(t, append([]string{contract.SharedBinary, "sidecar", "enter", "--"}, args...)...)
+}
+
+func TestSidecars(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
+	s := newSandbox(t, n, settings{})
+	cacheText, fetcherText := s.sidecars(t)
+	configure := func(services ...string) {
+		s.configure(t, withClients(settings{Egress: "default: deny", Services: strings.Join(services, ",\n  ")}))
+	}
+	configure(cacheText, fetcherText)
+	s.postern(t, "up").want(t, 0, "online")
+	cache, fetcher, gateway := s.container(t, "cache"), s.container(t, "fetcher"), s.container(t, "gateway")
+	stored := func(t *testing.T, from place) error {
+		return from(t, "redis-cli", "-h", "cache", "get", "key").is(0, "kept")
+	}
+
+	// No waiting here: that was for `up` to do.
+	s.exec(t, "redis-cli", "-h", "cache", "set", "key", "kept").want(t, 0, "OK")
+	t.Run("by name", func(t *testing.T) {
+		eventually(t, func() error { return s.exec(t, probe, "tcp", "fetcher:7000", "ping").is(0, "fetcher here") })
+		cache.enter(t, probe, "tcp", "fetcher:7000", "ping").want(t, 0, "fetcher here")
+		n.wantKeyArrives(t, s.exec, apiHost, keyVar)
+	})
+	t.Run("privileges", func(t *testing.T) {
+		const status = `echo $(id -un) $HOME $(grep -E 'Cap(Eff|Bnd)|NoNewPrivs' /proc/self/status | cut -f2)`
+		place(cache.enter).shell(t, status).want(t, 0, "root /root 00000000000005eb 00000000000005eb 1")
+		place(fetcher.enter).shell(t, "touch /data/mine; "+status).want(t, 0, "nobody /nonexistent 0000000000000000 00000000000005eb 1")
+		cache.enter(t, probe, "assign", "192.0.2.1/32").want(t, probeFailed, "not permitted")
+		cache.enter(t, "cat", "/proc/1/environ").want(t, 1, "Permission denied")
+	})
+	t.Run("no way out", func(t *testing.T) {
+		n.wantClosed(t, n.routes(), n.startControl(t), cache.enter)
+		// The gateway would resolve this name.
+		cache.enter(t, probe, "dns", "udp", "127.0.0.11:53", apiHost).want(t, probeFailed, "NXDOMAIN")
+		within := listenInside(t, gateway, 9000)
+		for _, end := range gateway.networks(t) {
+			wantUnreachable(t, end.IPAddress.String()+":9000", within, cache.enter)
+		}
+		if got := cache.enter(t, "env").want(t, 0); strings.Contains(got, placeholder) {
+			t.Errorf("a sidecar has a placeholder that it did not ask for:\n%s", got)
+		}
+	})
+	t.Run("nothing enters a neighbour's link", func(t *testing.T) {
+		tunnel := link.TunnelPort(contract.Link{})
+		cache.enter(t, append(hasty, probe, "udp", fmt.Sprint("agent:", tunnel), "frame")...).want(t, probeFailed, "not permitted")
+		cache.enter(t, append(hasty, probe, "udp", fmt.Sprint("agent:", tunnel-1), "frame")...).want(t, probeFailed, "refused")
+	})
+	t.Run("egress", func(t *testing.T) {
+		n.wantKeyArrives(t, fetcher.enter, gitHost, keyVar)
+		if got := s.awaitEvent(t, "http", gitHost); got.Peer != "fetcher" {
+			t.Errorf("the log has %+v, want the peer fetcher", got)
+		}
+		fetcher.enter(t, "curl", "-sS", "-m", "30", "https://other.example.test/").want(t, 0, "host_not_allowed")
+		s.wantNoKey(t, "docker inspect of the sidecar", docker(t, "inspect", string(fetcher)).want(t, 0, placeholder))
+	})
+	t.Run("restarts", func(t *testing.T) {
+		docker(t, "stop", string(cache)).want(t, 0) // Redis saves only if the signal reaches it
+		s.postern(t, "status").want(t, 0, "online", "cache    exited", "fetcher  running")
+		docker(t, "restart", string(gateway), string(cache)).want(t, 0)
+		eventually(t, func() error { return stored(t, s.exec) })
+		fetcher.exec(t, contract.SharedBinary, "sidecar", "ready", "--wait", "1m").want(t, 0)
+		n.wantKeyArrives(t, fetcher.enter, gitHost, keyVar)
+	})
+	t.Run("failures", func(t *testing.T) {
+		with := func(keys string) string { return strings.Replace(fetcherText, "{", "{"+keys+", ", 1) }
+		configure(cacheText, with(`ready: [sh, -c, "echo still loading; false"], ready_timeout: 3s`))
+		s.postern(t, "up").want(t, 1, "fetcher was not ready", "still loading")
+		s.postern(t, "status").want(t, 0, "not ready")
+		configure(cacheText, with("user: absent"))
+		s.postern(t, "up").want(t, 1, "the fetcher exited", "services.fetcher.user")
+	})
+	t.Run("down finds what the file no longer lists", func(t *testing.T) {
+		configure()
+		s.postern(t, "down").want(t, 0)
+		if left := docker(t, "network", "ls", "--quiet", "--filter", "name="+s.project()).want(t, 0); left != "" || len(s.containers(t)) > 0 {
+			t.Errorf("left behind: networks %q, containers %q", left, s.containers(t))
+		}
+	})
+
+	configure(cacheText, fetcherText)
+	s.postern(t, "render", "-o", "rendered").want(t, 0)
+	for name, program := range map[string]func(*testing.T) string{"1.29": compose1, "5": compose5} {
+		t.Run("plain Compose "+name, func(t *testing.T) {
+			compose := command{Args: []string{program(t), "up", "-d"}, Dir: filepath.Join(s.dir, "rendered"), Env: s.env}
+			compose.run(t).want(t, 0)
+			agent := s.container(t, "agent")
+			agent.exec(t, contract.SharedBinary, "ready", "--wait", "1m").want(t, 0)
+			check(t, stored(t, agent.exec))
+			n.wantKeyArrives(t, s.container(t, "fetcher").enter, gitHost, keyVar)
+			compose.Args = []string{program(t), "down"}
+			compose.run(t).want(t, 0)
+		})
+	}
+}
