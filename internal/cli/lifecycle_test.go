@@ -105,6 +105,13 @@ func TestRunStartsTheAgentOnce(t *testing.T) {
 		t.Errorf("the agent's runs: %q; want one, in the same containers", got.Stdout)
 	}
 
+	p.configure(t, `interactive: true, command: [sh, -c, "echo ran >> runs"]`, "")
+	p.run(t, "", "up").want(t, 0, "start it with `postern run`")
+	p.run(t, "", "run").want(t, 0)
+	if got := read(t, filepath.Join(p.dir, "runs")); got != "ran\nran\n" {
+		t.Errorf("the agent's runs: %q; want one more, by run alone", got)
+	}
+
 	p.configure(t, "command: [no-such-agent]", "")
 	p.run(t, "", "up").want(t, 1, "the agent exited", "no-such-agent")
 	if got := p.status(t).Services[1].State; got != "exited" {

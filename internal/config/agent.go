@@ -23,6 +23,10 @@ func (v *validator) agent(agent *Agent) {
 	if len(agent.Command) > 0 && agent.Command[0] == "" {
 		v.fail("agent.command", "must start with a program, as in [sleep, infinity]")
 	}
+	// A plugin speaks of its own command, and not of one that replaces it.
+	if v.has("agent.command") && v.cfg.Origin("agent.command") == "" && v.cfg.Origin("agent.interactive") != "" {
+		agent.Interactive = false
+	}
 	agent.Workspace = v.hostPath("agent.workspace", agent.Workspace)
 	v.mounts("agent.mounts", agent.Mounts)
 	v.volumes("agent.volumes", agent.Volumes)

@@ -47,10 +47,12 @@ type Agent struct {
 	Build    string   `yaml:"build"`
 	Packages []string `yaml:"packages"`
 	// Steps run when the image is built: the plugins' first.
-	Steps     []Step   `yaml:"steps"`
-	Command   []string `yaml:"command"`
-	Workspace string   `yaml:"workspace"`
-	Mounts    []Mount  `yaml:"mounts"`
+	Steps   []Step   `yaml:"steps"`
+	Command []string `yaml:"command"`
+	// Interactive says that the command needs a terminal, so only `run` starts it.
+	Interactive bool    `yaml:"interactive"`
+	Workspace   string  `yaml:"workspace"`
+	Mounts      []Mount `yaml:"mounts"`
 	// Volumes maps the name of a volume to where it is mounted.
 	Volumes map[string]string `yaml:"volumes"`
 	// Files are by their clean paths, relative to the home folder.

@@ -275,3 +275,12 @@ func TestPluginsMayRequireEachOther(t *testing.T) {
 	}
 	wantEqual(t, "plugins", []string{"anthropic", "./b", "./a"}, names)
 }
+
+func TestAPluginIsInteractiveOnlyWithItsOwnCommand(t *testing.T) {
+	plugins := map[string]string{"a": "config: {agent: {command: [a], interactive: true}}"}
+	for agent, want := range map[string]bool{
+		"{}": true, "{command: [a, -p]}": false, "{command: [a, -x], interactive: true}": true, "{interactive: false}": false,
+	} {
+		wantEqual(t, agent, want, mustMerge(t, "plugins: {./a: true}\nagent: "+agent, plugins).Agent.Interactive)
+	}
+}

@@ -40,7 +40,7 @@ func (p *Project) setAgentEnvironment(service *types.ServiceConfig, cfg *config.
 		Link:    agentLink(cfg),
 		User:    opts.User,
 		Command: cfg.Agent.Command,
-		Idle:    opts.Idle,
+		Idle:    opts.Idle || cfg.Agent.Interactive,
 		Ports:   agentPorts(cfg),
 		Guards:  p.Guards,
 		Files:   cfg.Agent.Files,

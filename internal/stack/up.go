@@ -51,7 +51,7 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 	if err != nil {
 		return err
 	}
-	opts.Idle = workload == HoldWorkload || (workload == KeepWorkload && isIdle(found))
+	opts.Idle = workload == HoldWorkload || s.cfg.Agent.Interactive || (workload == KeepWorkload && isIdle(found))
 	if err := prepareWorkspace(s.cfg, s.progress); err != nil {
 		return err
 	}
@@ -93,6 +93,9 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		}
 	}
 	s.say("Sandbox %s is online (%.1f s)", s.cfg.Name, time.Since(began).Seconds())
+	if s.cfg.Agent.Interactive && workload == StartWorkload {
+		s.say("  The agent needs a terminal: start it with `postern run`")
+	}
 	for _, port := range s.cfg.Agent.Ports {
 		s.say("  127.0.0.1:%d leads to the agent's port %d", port.Host, port.Agent)
 	}

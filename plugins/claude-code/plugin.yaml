@@ -17,6 +17,7 @@ options:
 config:
   agent:
     command: [claude]
+    interactive: true
     env:
       CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1"
     files:

@@ -17,6 +17,7 @@ options:
 config:
   agent:
     command: [codex]
+    interactive: true
     files:
       # The interactive program takes its key from here, and not from the variable.
       .codex/auth.json:

@@ -23,6 +23,7 @@ config:
       exclusive: true
   agent:
     command: [gemini]
+    interactive: true
     env:
       GEMINI_CLI_TRUST_WORKSPACE: "true"
     files:
