@@ -139,7 +139,7 @@ func TestDown(t *testing.T) {
 	}
 
 	twin := *p
-	twin.dir = t.TempDir()
+	twin.dir, twin.state = t.TempDir(), t.TempDir() // what it accepts is not p's to remove
 	twin.configure(t, "", "")
 	for _, args := range []string{"up", "exec true", "status", "down --volumes --yes"} {
 		twin.run(t, "", strings.Fields(args)...).want(t, 1, "belongs to the folder")
