@@ -6,6 +6,7 @@ package main
 
 import (
 	"os"
+	"path/filepath"
 
 	"github.com/postern-sandbox/postern/agent"
 	"github.com/postern-sandbox/postern/gateway"
@@ -19,6 +20,8 @@ func main() {
 	// The containers' verbs come first, so that the command line's flags and
 	// signal handling never apply to them.
 	switch {
+	case filepath.Base(os.Args[0]) == "runc": // a link in the Docker sidecar
+		os.Exit(agent.Main(append([]string{"dind", "runc"}, args...)))
 	case len(args) > 0 && args[0] == "gateway":
 		os.Exit(gateway.Main(args[1:]))
 	case len(args) > 0 && isAgentVerb(os.Args[0], args[0]):

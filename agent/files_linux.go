@@ -10,8 +10,6 @@ import (
 	"path"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/privilege"
@@ -23,9 +21,7 @@ func writeHomeFiles(home string, user contract.User, files map[string]config.Fil
 	if len(files) == 0 {
 		return nil
 	}
-	return privilege.WithFileOwner(user.UID, func() error {
-		group, _ := unix.SetfsgidRetGid(user.GID)
-		defer func() { _ = unix.Setfsgid(group) }()
+	return privilege.AsFileUser(user.UID, user.GID, func() error {
 		root, err := os.OpenRoot(home)
 		if err != nil {
 			return err

@@ -119,6 +119,8 @@ func claimFolders(user contract.User, volumes []string) error {
 type trustFiles struct {
 	image   *rootfs.Image
 	written fs.FileInfo // the bundle that the stores hold
+	// also, if set, is given the bundle too.
+	also func(bundle []byte) error
 }
 
 func (t *trustFiles) refresh() error {
@@ -136,6 +138,9 @@ func (t *trustFiles) refresh() error {
 	err = privilege.WithFileOwner(keeperUID, func() error {
 		return errors.Join(t.image.WriteTrust(contract.RunDir, bundle), writeChromiumTrust(contract.RunDir, bundle))
 	})
+	if err == nil && t.also != nil {
+		err = t.also(bundle)
+	}
 	if err == nil {
 		t.written = info
 	}

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -76,7 +78,11 @@ func connect(ctx context.Context, l contract.Link) (*link.Follower, error) {
 	if err != nil {
 		return nil, err
 	}
-	warnIfUnfenced(peer.Fence())
+	if l.Index != contract.DindLink {
+		warnIfUnfenced(peer.Fence())
+	} else if err := peer.FenceContainers(); err != nil {
+		return nil, fmt.Errorf("the Docker sidecar needs nftables in the kernel (modprobe nf_tables): %w", err)
+	}
 	ctx, cancel := context.WithTimeout(ctx, gatewayTimeout)
 	defer cancel()
 	follower := &link.Follower{End: peer}
@@ -118,17 +124,25 @@ func replaceIfStale() error {
 }
 
 func servePorts(spec contract.AgentSpec) error {
+	if spec.Docker {
+		published := &portforward.Localhost{Exit: netip.AddrPortFrom(spec.Link.GatewayAddr(), link.PublishedPort), Failed: reportPort}
+		if err := link.ServeCalls(spec.Link, published.Open); err != nil {
+			return err
+		}
+	}
 	if len(spec.Ports) == 0 {
 		return nil
 	}
-	l, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: spec.Link.PeerAddr().AsSlice(), Port: link.ForwardPort})
-	if err != nil {
-		return err
-	}
-	go portforward.Exit{
-		Gateway: spec.Link.GatewayAddr(),
-		Ports:   spec.Ports,
-		Failed:  func(err error) { report(fmt.Sprintf("a connection to a published port failed: %v", err)) },
-	}.Serve(l)
-	return nil
+	return serveExit(spec.Link, func(port uint16) bool { return slices.Contains(spec.Ports, port) })
 }
+
+// serveExit lets the gateway reach the published ports of localhost.
+func serveExit(l contract.Link, published func(uint16) bool) error {
+	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: l.PeerAddr().AsSlice(), Port: link.ForwardPort})
+	if err == nil {
+		go portforward.Exit{Source: l.GatewayAddr(), Published: published, Failed: reportPort}.Serve(listener)
+	}
+	return err
+}
+
+func reportPort(err error) { report(fmt.Sprintf("a connection to a published port failed: %v", err)) }

@@ -50,10 +50,10 @@ func dispatch(args []string) error {
 	}
 	commands := map[string]func([]string) error{
 		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
-		"prepare-image": prepareImage, "sidecar": runSidecar,
+		"prepare-image": prepareImage, "sidecar": runSidecar, "dind": runDind,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
-		return usage("init|enter|signal|ready|guards|prepare-image|sidecar")
+		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind")
 	}
 	return commands[args[0]](args[1:])
 }

@@ -33,7 +33,11 @@ func run() error {
 	if err := os.MkdirAll(contract.RunDir, 0o700); err != nil {
 		return err
 	}
-	for _, dir := range []string{contract.RunDir, contract.StateDir, contract.SharedDir} {
+	dirs := []string{contract.RunDir, contract.StateDir, contract.SharedDir}
+	if _, ok := spec.DindLink(); ok {
+		dirs = append(dirs, contract.DaemonKeysDir)
+	}
+	for _, dir := range dirs {
 		if err := os.Chown(dir, contract.GatewayUID, contract.GatewayUID); err != nil {
 			return fmt.Errorf("claim a folder that must be a writable mount: %w", err)
 		}
@@ -53,12 +57,13 @@ func raiseNetwork(spec contract.GatewaySpec) error {
 	ctx, cancel := context.WithTimeout(context.Background(), underlayTimeout)
 	defer cancel()
 	plan := firewall.Plan{Ports: len(spec.Ports)}
+	_, hasDocker := spec.DindLink()
 	for _, l := range spec.Links {
 		underlay, err := link.FindUnderlay(ctx, l)
 		if err != nil {
 			return err
 		}
-		plan.Peers = append(plan.Peers, firewall.Peer{Link: l, Underlay: underlay})
+		plan.Peers = append(plan.Peers, firewall.Peer{Link: l, Underlay: underlay, Docker: hasDocker && l.Index <= contract.DindLink})
 	}
 	var err error
 	if plan.Sources, err = hostSources(); err != nil {

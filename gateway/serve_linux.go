@@ -82,6 +82,11 @@ func (s *server) start() error {
 	if err := s.servePorts(); err != nil {
 		return err
 	}
+	if l, ok := s.spec.DindLink(); ok {
+		if err := s.serveDocker(l); err != nil {
+			return err
+		}
+	}
 	manager := &setup.Manager{
 		Pipeline: s.pipeline, Ready: s.serveReady,
 		StateDir: contract.StateDir, SharedDir: contract.SharedDir, Binary: "/proc/self/exe",

@@ -21,6 +21,7 @@ type Config struct {
 	// PluginEntries is `plugins` as it was written.
 	PluginEntries map[string]*yaml.Node `yaml:"plugins"`
 	Services      map[string]Service    `yaml:"services"`
+	Docker        Docker                `yaml:"docker"`
 	Secrets       map[string]Secret     `yaml:"secrets"`
 	Egress        Egress                `yaml:"egress"`
 	DNS           DNS                   `yaml:"dns"`

@@ -22,7 +22,8 @@ func (c *Config) Path() string { return cmp.Or(c.File, filepath.Join(c.Dir, File
 
 func defaults() *Config {
 	return &Config{
-		Agent: Agent{Workspace: ".", ReadOnly: true, Limits: Resources{Memory: 4 << 30, PIDs: 4096}},
+		Agent:  Agent{Workspace: ".", ReadOnly: true, Limits: Resources{Memory: 4 << 30, PIDs: 4096}},
+		Docker: Docker{Limits: Resources{Memory: 8 << 30, PIDs: 8192}},
 		Egress: Egress{
 			Default: DefaultAllow,
 			Limits:  Limits{Connections: 4096, DNSPerSecond: 2000, HeaderSize: 256 << 10, Handshake: 30 * time.Second},

@@ -17,7 +17,7 @@ var (
 	// the user's alone.
 	pluginKeys = []string{
 		"agent.image", "agent.packages", "agent.steps", "agent.command", "agent.interactive", "agent.mounts", "agent.volumes", "agent.files",
-		"agent.git", "agent.hide", "agent.env", "agent.ports", "services", "secrets", "egress.rules",
+		"agent.git", "agent.hide", "agent.env", "agent.ports", "services", "docker.enabled", "secrets", "egress.rules",
 	}
 	// gatheredLists take the entries of every source. Any other list is one value.
 	gatheredLists = []string{"agent.packages", "agent.steps", "agent.mounts", "agent.git", "agent.hide", "agent.ports", "egress.rules"}

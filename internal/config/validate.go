@@ -81,6 +81,7 @@ func (v *validator) validate() {
 	}
 	v.agent(&cfg.Agent)
 	v.services()
+	v.docker(cfg.Docker)
 	v.secrets()
 	v.egress(&cfg.Egress)
 	v.dns(&cfg.DNS)

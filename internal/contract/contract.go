@@ -88,6 +88,8 @@ type AgentSpec struct {
 	Git   []config.GitSetting    `json:"git,omitempty"`
 	// Volumes are the mount points of further volumes that belong to the workload.
 	Volumes []string `json:"volumes,omitempty"`
+	// Docker has the ports that containers publish opened on localhost.
+	Docker bool `json:"docker,omitempty"`
 }
 
 // User is a numeric identity.

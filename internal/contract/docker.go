@@ -15,6 +15,16 @@ const DindPeer = "dind"
 // DindLink is the index of the Docker sidecar's link.
 const DindLink = 1
 
+// DindLink returns the Docker sidecar's link, if the sandbox has one.
+func (s GatewaySpec) DindLink() (Link, bool) {
+	for _, l := range s.Links {
+		if l.Index == DindLink {
+			return l, true
+		}
+	}
+	return Link{}, false
+}
+
 // DindSpecVar holds a DindSpec as JSON.
 const DindSpecVar = "POSTERN_DIND"
 
@@ -105,3 +115,12 @@ func ParsePinned(name string) (Bind, bool) {
 	bind := Bind{Source: strings.TrimPrefix(name, match[0]), Create: match[1] == "v"}
 	return bind, InWorkspace(bind.Source) && bind.Pinned() == name
 }
+
+// PinResult answers the gateway's call to the Docker sidecar with a Bind.
+type PinResult struct {
+	Error string `json:"error,omitempty"`
+}
+
+// PortFaults answers the gateway's call to the agent with the published ports.
+// It says why any of them could not be opened.
+type PortFaults map[uint16]string

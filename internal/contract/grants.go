@@ -1,5 +1,7 @@
 package contract
 
+import "fmt"
+
 // ContainerUser is the user that every container starts as. It is numeric so that
 // it means the same whatever the image's /etc/passwd says.
 const ContainerUser = "0:0"
@@ -59,9 +61,9 @@ func AgentGrants() Grants {
 }
 
 // TrustEnv returns the variables that lead tools with a trust store of their own
-// to SystemBundle. They belong in the environment of the agent's container, where
-// every `docker exec` sees them.
-func TrustEnv() map[string]string {
+// to bundle. They belong in the environment of a container, where every `docker exec`
+// sees them.
+func TrustEnv(bundle string) map[string]string {
 	env := map[string]string{"DENO_TLS_CA_STORE": "system,mozilla"}
 	for _, name := range []string{
 		"AWS_CA_BUNDLE",
@@ -78,7 +80,31 @@ func TrustEnv() map[string]string {
 		"REQUESTS_CA_BUNDLE",
 		"SSL_CERT_FILE",
 	} {
-		env[name] = SystemBundle
+		env[name] = bundle
 	}
 	return env
+}
+
+// ContainerCapabilities are Docker's defaults, and the most that a container or a
+// build step in the Docker sidecar holds.
+func ContainerCapabilities() []string {
+	return []string{
+		"AUDIT_WRITE", "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "MKNOD", "NET_BIND_SERVICE", "NET_RAW",
+		"SETFCAP", "SETGID", "SETPCAP", "SETUID", "SYS_CHROOT",
+	}
+}
+
+// DindGrants returns what the Docker sidecar needs. Its engine keeps all of it.
+func DindGrants() Grants {
+	return Grants{
+		Capabilities: append(ContainerCapabilities(),
+			"NET_ADMIN",  // the link, bridges and their firewall
+			"SYS_ADMIN",  // namespaces, mounts and cgroups
+			"SYS_PTRACE", // enter the namespaces of another user's process
+		),
+		// A port that the engine picks is opened in the agent too, so it must be
+		// none that Linux hands to the agent's clients.
+		Sysctls: map[string]string{"net.ipv4.ip_local_port_range": fmt.Sprint(LastReservedPort+1, " 65535")},
+		Tmpfs:   []string{"/run:rw,nosuid,nodev,exec,mode=755", runDirTmpfs},
+	}
 }

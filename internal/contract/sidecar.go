@@ -8,9 +8,9 @@ import (
 // SidecarSpecVar holds a SidecarSpec as JSON.
 const SidecarSpecVar = "POSTERN_SIDECAR"
 
-// The indexes of the links that are not the agent's. Index 1 is kept for dind.
+// The indexes of the sidecars' links.
 const (
-	FirstSidecarLink = 2
+	FirstSidecarLink = DindLink + 1
 	// NoLink is the index of a sidecar that has no way out. Its init answers DNS
 	// queries itself, at the address that the gateway would have.
 	NoLink = 127

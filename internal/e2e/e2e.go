@@ -39,6 +39,8 @@ const (
 	CannedDir = "canned"
 	// PrivatePath serves FilesDir too, with an ETag, to those who have GitTokenVar's value.
 	PrivatePath = "/private/"
+	// RegistryAddr gets the requests under /v2/, if a test starts an image registry there.
+	RegistryAddr = "127.0.0.1:5000"
 	// WhoAmIPath, and all below it, demands the same and echoes it, in gzip if it may.
 	WhoAmIPath = "/whoami/"
 )

@@ -74,6 +74,10 @@ var classes = map[string]class{
 	"services.*.limits":        ceiling,
 	"services.*.ready_timeout": harmless,
 
+	"docker.enabled": granting,
+	"docker.image":   setting,
+	"docker.limits":  ceiling,
+
 	"secrets.*.hosts":       granting,
 	"secrets.*.from":        setting,
 	"secrets.*.placeholder": harmless,

@@ -55,9 +55,9 @@ func (b *Builder) Ensure(ctx context.Context, spec Spec, sidecars ...Spec) (Imag
 }
 
 // Start returns what AgentRecipe needs to know of the agent's base, which it
-// pulls or builds if need be. Unless spec.OwnBase(), it does not use the engine.
+// pulls or builds if need be. Unless spec.NeedsStart(), it does not use the engine.
 func (b *Builder) Start(ctx context.Context, spec Spec) (Start, error) {
-	if !spec.OwnBase() {
+	if !spec.NeedsStart() {
 		return Start{}, nil
 	}
 	job, err := b.newJob(ctx)
@@ -185,7 +185,7 @@ func (j *job) agent(ctx context.Context, spec Spec, base, gateway image, source 
 			return err
 		}
 		var start Start
-		if spec.OwnBase() {
+		if spec.NeedsStart() {
 			start = details.Config.Start
 		}
 		if details.Config.Labels[debian.Label] != "" {

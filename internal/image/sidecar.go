@@ -6,11 +6,19 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // SidecarSpec returns the Spec of a sidecar. Its image is made as an agent's is,
 // since it too starts under Postern's init, and so the two share a cache.
 func SidecarSpec(c *config.Config, name string) Spec {
+	if name == contract.DindPeer {
+		spec := Spec{Name: c.Name, Sidecar: name, Image: c.Docker.Image}
+		if spec.Image == "" {
+			spec.Image, spec.Substitute = config.DefaultDockerImage, []string{"docker.io"}
+		}
+		return spec
+	}
 	s := c.Services[name]
 	return Spec{Name: c.Name, Sidecar: name, Image: s.Image, Build: s.Build, Packages: s.Packages, Steps: s.Steps}
 }
@@ -29,8 +37,11 @@ func (s Spec) builtName() string {
 
 // key is where postern.yaml describes the image.
 func (s Spec) key() string {
-	if s.Sidecar == "" {
+	switch s.Sidecar {
+	case "":
 		return "agent"
+	case contract.DindPeer:
+		return "docker"
 	}
 	return "services." + s.Sidecar
 }
@@ -41,6 +52,9 @@ func (j *job) sidecars(ctx context.Context, specs []Spec, base, gateway image, s
 	for _, spec := range specs {
 		if err := spec.validate(); err != nil {
 			return nil, err
+		}
+		if _, present := j.lookup(spec.Image); spec.Substitute != nil && !present && base.ref != DefaultBase {
+			spec.Image, spec.Packages = "", spec.Substitute
 		}
 		built, err := j.agent(ctx, spec, base, gateway, source)
 		if err != nil {

@@ -45,6 +45,8 @@ type Spec struct {
 	Packages []string
 	// Steps run in it after that.
 	Steps []config.Step
+	// Substitute are Debian's packages, which stand in for Image where there is no registry.
+	Substitute []string `json:",omitempty"`
 }
 
 // SpecOf returns the Spec of a configuration.
@@ -85,7 +87,7 @@ func GatewayRecipe() Recipe {
 }
 
 // AgentRecipe builds the agent's image where a registry answers. start comes
-// from Builder.Start; it is zero, and needs no engine, unless spec.OwnBase().
+// from Builder.Start; it is zero, and needs no engine, unless spec.NeedsStart().
 func AgentRecipe(spec Spec, start Start) (Recipe, error) {
 	if err := spec.validate(); err != nil {
 		return Recipe{}, err
@@ -141,6 +143,9 @@ func (s Spec) OwnBase() bool {
 	name := strings.TrimPrefix(strings.TrimPrefix(s.Image, "docker.io/"), "library/")
 	return s.Build != "" || name != "" && name != DefaultBase
 }
+
+// NeedsStart reports whether the image runs the entrypoint and command of a base of the user's.
+func (s Spec) NeedsStart() bool { return s.OwnBase() && s.Sidecar != contract.DindPeer }
 
 // packages returns all that the agent's base must hold, sorted.
 func (s Spec) packages() []string {

@@ -3,6 +3,7 @@ package link
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -41,24 +42,11 @@ func fence(underlays []Interface, ownTunnel int) error {
 // The first keeps a container from writing into the link of a neighbour, whose
 // end takes frames from any of its networks.
 func fenceRules(underlay Interface, ownTunnel int) [][]expr.Any {
-	const (
-		destinationOffset = 16 // in the IPv4 header
-		portOffset        = 2  // in the UDP header
-	)
-	port := func(op expr.CmpOp, number int) *expr.Cmp {
-		return &expr.Cmp{Op: op, Register: 1, Data: binary.BigEndian.AppendUint16(nil, uint16(number))}
-	}
-	oif := &expr.Meta{Key: expr.MetaKeyOIF, Register: 1}
-	isUnderlay := &expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: binary.NativeEndian.AppendUint32(nil, uint32(underlay.Index))}
+	const destinationOffset = 16 // in the IPv4 header
+	oif, isUnderlay := &expr.Meta{Key: expr.MetaKeyOIF, Register: 1}, isInterface(underlay.Index)
 	return [][]expr.Any{
-		{
-			oif, isUnderlay,
-			&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1},
-			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: []byte{unix.IPPROTO_UDP}},
-			&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: portOffset, Len: 2},
-			port(expr.CmpOpGte, firstTunnelPort), port(expr.CmpOpLte, lastTunnelPort), port(expr.CmpOpNeq, ownTunnel),
-			&expr.Verdict{Kind: expr.VerdictDrop},
-		},
+		slices.Concat([]expr.Any{oif, isUnderlay}, toPorts(unix.IPPROTO_UDP, firstTunnelPort, lastTunnelPort),
+			[]expr.Any{comparePort(expr.CmpOpNeq, ownTunnel), &expr.Verdict{Kind: expr.VerdictDrop}}),
 		{
 			oif, isUnderlay,
 			&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1},

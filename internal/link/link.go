@@ -19,13 +19,19 @@ const (
 	ReadyPort = 15000
 	// TransparentPort receives all other TCP that a peer sends.
 	TransparentPort = 15001
+	// PublishedPort is where the agent's init asks for a port that a container publishes.
+	PublishedPort = 15002
 	// DNSPort receives all that a peer sends to port 53.
 	DNSPort = 15053
-	// ForwardPort is where the peer's init takes connections from the host. Like
-	// the tunnels' ports, it lies above those that Linux hands to clients.
-	ForwardPort = 61999
+	// ForwardPort is where the peer's init takes connections for its localhost. Like
+	// the rest, it lies above those that Linux hands to clients.
+	ForwardPort = contract.LastReservedPort
+	// DaemonPort is the Docker sidecar's API.
+	DaemonPort = ForwardPort - 1
+	// CallPort is where the peer's init takes the gateway's calls.
+	CallPort = ForwardPort - 2
 
-	firstTunnelPort = 61000
+	firstTunnelPort = contract.FirstReservedPort
 	lastTunnelPort  = firstTunnelPort + 127
 )
 

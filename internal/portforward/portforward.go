@@ -1,8 +1,8 @@
-// Package portforward leads connections from the host to the agent's localhost.
+// Package portforward leads connections to a peer's localhost: from the host to the
+// agent's, and from the agent's to the Docker sidecar's.
 //
-// Docker publishes a port of the gateway. The gateway's Entrance dials the init's
-// Exit over the link and sends the wanted port as two bytes, in network order.
-// The Exit dials that port on localhost, and both then copy bytes.
+// An Entrance dials an Exit over a link and sends the wanted port as two bytes, in
+// network order. The Exit dials that port on localhost, and both then copy bytes.
 package portforward
 
 import (
@@ -18,19 +18,19 @@ import (
 
 const (
 	// MaxConnections bounds what one listener serves at a time. Further clients wait.
-	MaxConnections = 256
+	MaxConnections = 1024
 
 	setupTimeout = 5 * time.Second
 	acceptPause  = 50 * time.Millisecond
 )
 
-// Entrance is the gateway's side of one published port.
+// Entrance is the client's side of one port.
 type Entrance struct {
-	// Sources are the addresses that the host's connections come from.
+	// Sources are the addresses that may connect.
 	Sources []netip.Addr
-	// Exit is where the agent's Exit listens.
+	// Exit is where the Exit listens.
 	Exit netip.AddrPort
-	// Port is the port on the agent's localhost.
+	// Port is the port on the far localhost.
 	Port uint16
 	// Failed, if set, is told why a connection was not passed on.
 	Failed func(error)
@@ -38,31 +38,35 @@ type Entrance struct {
 
 // Serve passes connections on until l is closed.
 func (e Entrance) Serve(l *net.TCPListener) {
-	serve(l, e.Sources, e.Failed, func(*net.TCPConn) (*net.TCPConn, error) {
-		exit, err := dial(e.Exit)
-		if err != nil {
-			return nil, fmt.Errorf("reach the agent: %w", err)
-		}
-		if err := binary.Write(exit, binary.BigEndian, e.Port); err != nil {
-			return nil, errors.Join(err, exit.Close())
-		}
-		return exit, nil
-	})
+	serve(l, e.Sources, e.Failed, func(*net.TCPConn) (*net.TCPConn, error) { return dialExit(e.Exit, e.Port) })
 }
 
-// Exit is the agent's side of all published ports.
+func dialExit(addr netip.AddrPort, port uint16) (*net.TCPConn, error) {
+	exit, err := dial(addr)
+	if err != nil {
+		return nil, fmt.Errorf("reach the container that has the port: %w", err)
+	}
+	if err := binary.Write(exit, binary.BigEndian, port); err != nil {
+		return nil, errors.Join(err, exit.Close())
+	}
+	return exit, nil
+}
+
+// Exit is the server's side of all ports.
 type Exit struct {
-	// Gateway is the only address that may connect.
-	Gateway netip.Addr
-	// Ports are the only ports on localhost that it may ask for.
-	Ports []uint16
+	// Source is the only address that may connect.
+	Source netip.Addr
+	// Published reports whether it may ask for a port.
+	Published func(port uint16) bool
+	// Next, if set, is a further Exit that takes the place of localhost.
+	Next netip.AddrPort
 	// Failed, if set, is told why a connection was not passed on.
 	Failed func(error)
 }
 
 // Serve passes connections on until l is closed.
 func (e Exit) Serve(l *net.TCPListener) {
-	serve(l, []netip.Addr{e.Gateway}, e.Failed, func(entrance *net.TCPConn) (*net.TCPConn, error) {
+	serve(l, []netip.Addr{e.Source}, e.Failed, func(entrance *net.TCPConn) (*net.TCPConn, error) {
 		var port uint16
 		err := errors.Join(
 			entrance.SetReadDeadline(time.Now().Add(setupTimeout)),
@@ -72,8 +76,11 @@ func (e Exit) Serve(l *net.TCPListener) {
 		if err != nil {
 			return nil, fmt.Errorf("read the port: %w", err)
 		}
-		if !slices.Contains(e.Ports, port) {
-			return nil, fmt.Errorf("port %d is not in agent.ports", port)
+		if !e.Published(port) {
+			return nil, fmt.Errorf("port %d is not published", port)
+		}
+		if e.Next.IsValid() {
+			return dialExit(e.Next, port)
 		}
 		return dialLocalhost(port)
 	})

@@ -42,7 +42,7 @@ func connect(t *testing.T, addr netip.Addr, handle func(*net.TCPConn), change fu
 	failures := make(chan error, 2)
 	failed := func(err error) { failures <- err }
 	entrance := Entrance{Sources: []netip.Addr{loopback}, Exit: exitAddr, Port: serverAddr.Port(), Failed: failed}
-	exit := Exit{Gateway: loopback, Ports: []uint16{serverAddr.Port()}, Failed: failed}
+	exit := Exit{Source: loopback, Published: func(port uint16) bool { return port == serverAddr.Port() }, Failed: failed}
 	if change != nil {
 		change(&entrance, &exit)
 	}

@@ -137,6 +137,15 @@ func WithFileOwner(uid int, do func() error) error {
 	return do()
 }
 
+// AsFileUser is WithFileOwner with a group too.
+func AsFileUser(uid, gid int, do func() error) error {
+	return WithFileOwner(uid, func() error {
+		before, _ := unix.SetfsgidRetGid(gid)
+		defer func() { _ = unix.Setfsgid(before) }()
+		return do()
+	})
+}
+
 // setFileOwner wraps setfsuid(2), which reports failure only by what it returns next time.
 func setFileOwner(uid int) (before int, ok bool) {
 	before, _ = unix.SetfsuidRetUid(uid)

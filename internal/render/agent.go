@@ -46,6 +46,7 @@ func (p *Project) setAgentEnvironment(service *types.ServiceConfig, cfg *config.
 		Files:   cfg.Agent.Files,
 		Git:     cfg.Agent.Git,
 		Volumes: slices.Sorted(maps.Values(cfg.Agent.Volumes)),
+		Docker:  cfg.Docker.Enabled,
 	})
 	if err != nil {
 		return fmt.Errorf("encoding the agent's settings: %w", err)

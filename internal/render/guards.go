@@ -18,10 +18,15 @@ func withGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeCon
 		return nil, nil, err
 	}
 	binds, err = layGuards(cfg, opts, binds, guards)
-	if slices.ContainsFunc(guards, func(g contract.Guard) bool { return g.Kind == contract.Hidden }) {
-		binds = append(binds, volume("", contract.HaltDir))
+	return append(binds, haltVolume(guards)...), guards, err
+}
+
+// haltVolume returns the mount that an init needs to watch guards, if it needs one.
+func haltVolume(guards []contract.Guard) []types.ServiceVolumeConfig {
+	if !slices.ContainsFunc(guards, func(g contract.Guard) bool { return g.Kind == contract.Hidden }) {
+		return nil
 	}
-	return binds, guards, err
+	return []types.ServiceVolumeConfig{volume("", contract.HaltDir)}
 }
 
 func layGuards(cfg *config.Config, opts Options, binds []types.ServiceVolumeConfig, guards []contract.Guard) ([]types.ServiceVolumeConfig, error) {
@@ -53,7 +58,7 @@ func (p *Project) anchorFiles(cfg *config.Config, dir string) (err error) {
 	p.Anchors = workspace.Anchors{}
 	for name, service := range p.Services {
 		declared := cfg.Services[name].Mounts
-		if name == Agent {
+		if name == Agent || name == Dind {
 			declared = cfg.Agent.Mounts
 		}
 		for i, mount := range service.Volumes {

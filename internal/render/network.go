@@ -66,7 +66,7 @@ func attachments(cfg *config.Config, service string) map[string]*types.ServiceNe
 	}
 	if service == Gateway {
 		attached[outsideNetwork] = &types.ServiceNetworkConfig{}
-	} else if len(cfg.Services) > 0 {
+	} else if len(cfg.Services) > 0 && service != Dind {
 		attached[servicesNetwork] = &types.ServiceNetworkConfig{}
 	}
 	return attached
@@ -83,6 +83,9 @@ func underlay(link contract.Link) string {
 // links returns those of the gateway, the agent's first.
 func links(cfg *config.Config) []contract.Link {
 	all := []contract.Link{agentLink(cfg)}
+	if cfg.Docker.Enabled {
+		all = append(all, dindLink(cfg))
+	}
 	index := uint8(contract.FirstSidecarLink)
 	for _, name := range cfg.ServiceNames() {
 		if cfg.Services[name].Egress {

@@ -17,13 +17,9 @@ func newPeer(cfg *config.Config, opts Options, link contract.Link, image Image, 
 	if opts.MaxCPUs > 0 {
 		limits.CPUs = min(limits.CPUs, float64(opts.MaxCPUs))
 	}
-	shared := volume(sharedVolume, contract.SharedDir)
-	shared.ReadOnly = true
-	shared.Volume = &types.ServiceVolumeVolume{NoCopy: true} // the peer's image must not supply the init
-
 	service := newService(link.Peer, image, grants, limits)
 	service.Labels = labels(cfg, opts)
-	service.Volumes = []types.ServiceVolumeConfig{shared}
+	service.Volumes = []types.ServiceVolumeConfig{readOnlyVolume(sharedVolume, contract.SharedDir)}
 	service.Networks = attachments(cfg, link.Peer)
 	service.DNS = types.StringList{link.GatewayAddr().String()}
 	service.DependsOn = types.DependsOnConfig{Gateway: {Condition: types.ServiceConditionStarted, Required: true}}
@@ -43,7 +39,7 @@ func (p *Project) addVolumes(cfg *config.Config, opts Options, prefix string, ta
 func setEnvironment(service *types.ServiceConfig, opts Options, trust bool, own map[string]string) {
 	env := service.Environment
 	if trust {
-		for name, value := range contract.TrustEnv() {
+		for name, value := range contract.TrustEnv(contract.SystemBundle) {
 			env[name] = &value
 		}
 	}

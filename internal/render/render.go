@@ -14,6 +14,7 @@ import (
 const (
 	Gateway = "gateway"
 	Agent   = "agent"
+	Dind    = contract.DindPeer
 )
 
 // OwnerLabel is on a sandbox's containers, networks and volumes, and holds the
@@ -38,7 +39,7 @@ type Identity struct {
 // Options holds what a project takes from outside the configuration.
 type Options struct {
 	GatewayImage, AgentImage Image
-	// SidecarImages holds one for each sidecar, by its name.
+	// SidecarImages holds one for each sidecar, Dind included, by its name.
 	SidecarImages map[string]Image
 	// Plain makes a project that starts without Postern: the gateway finds its
 	// configuration and secrets in its environment. Otherwise it waits for `gateway load`.
@@ -100,6 +101,11 @@ func New(cfg *config.Config, opts Options) (*Project, error) {
 	}
 	if err := p.addAgent(cfg, opts); err != nil {
 		return nil, err
+	}
+	if cfg.Docker.Enabled {
+		if err := p.addDind(cfg, opts); err != nil {
+			return nil, err
+		}
 	}
 	for _, name := range cfg.ServiceNames() {
 		if err := p.addSidecar(cfg, opts, name); err != nil {

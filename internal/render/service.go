@@ -62,6 +62,13 @@ func volume(name, target string) types.ServiceVolumeConfig {
 	return types.ServiceVolumeConfig{Type: types.VolumeTypeVolume, Source: name, Target: target}
 }
 
+// readOnlyVolume is one that another service fills. The reader's image adds nothing to it.
+func readOnlyVolume(name, target string) types.ServiceVolumeConfig {
+	mount := volume(name, target)
+	mount.ReadOnly, mount.Volume = true, &types.ServiceVolumeVolume{NoCopy: true}
+	return mount
+}
+
 // importVar has Compose set the service's variable name from its own variable from.
 func (p *Project) importVar(service *types.ServiceConfig, name, from string) {
 	service.Environment[name] = new("")

@@ -51,7 +51,7 @@ func (p *Project) validate(cfg *config.Config, protected []Protected) error {
 
 func (v *validator) service(name string, service types.ServiceConfig) {
 	_, isSidecar := v.cfg.Services[name]
-	v.require(service.Name == name && (isSidecar || name == Agent || name == Gateway), "the service "+name)
+	v.require(service.Name == name && (isSidecar || name == Agent || name == Gateway || name == Dind && v.cfg.Docker.Enabled), "the service "+name)
 	value := reflect.ValueOf(service)
 	for _, field := range fieldsOf(value.Type()) {
 		allowed := value.FieldByIndex(field.Index).IsZero()
@@ -99,8 +99,11 @@ func setsOnly(value any, names ...string) bool {
 
 // configKey is where postern.yaml describes a service.
 func configKey(service string) string {
-	if service == Agent || service == Gateway {
+	switch service {
+	case Agent, Gateway:
 		return service
+	case Dind:
+		return "docker"
 	}
 	return "services." + service
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 
 	"github.com/compose-spec/compose-go/v2/types"
@@ -54,11 +55,14 @@ func isMask(mount types.ServiceVolumeConfig) bool {
 
 // mounts admits only volumes of the service's own, masks, and binds that show
 // nothing but what a declared mount does. Those are judged by declaredMount.
+// The Docker sidecar has the workspace exactly as the agent has it.
 func (v *validator) mounts(service types.ServiceConfig) bool {
 	return !slices.ContainsFunc(service.Volumes, func(mount types.ServiceVolumeConfig) bool {
 		switch {
 		case !setsOnly(mount, "Type", "Source", "Target", "ReadOnly", "Volume"), mount.Volume != nil && !setsOnly(*mount.Volume, "NoCopy"):
 			return true
+		case service.Name == Dind && contract.InWorkspace(mount.Target):
+			return !reflect.DeepEqual(workspaceView(service), workspaceView(v.project.Services[Agent]))
 		case mount.Type == types.VolumeTypeVolume:
 			return !v.mayUseVolume(service.Name, mount)
 		default:
@@ -75,9 +79,14 @@ func (v *validator) mayUseVolume(service string, mount types.ServiceVolumeConfig
 		return service == Gateway
 	case sharedVolume:
 		return service == Gateway || mount.ReadOnly && mount.Target == contract.SharedDir
+	case daemonKeysVolume:
+		return service == Gateway || service == Dind && mount.ReadOnly
+	case dockerClientVolume:
+		return service == Dind || service == Agent && mount.ReadOnly
 	}
 	for name, other := range v.project.Services {
-		if name != service && slices.ContainsFunc(other.Volumes, func(m types.ServiceVolumeConfig) bool { return m.Source == mount.Source }) {
+		isCopy := name == Dind && service == Agent && contract.InWorkspace(mount.Target)
+		if name != service && !isCopy && slices.ContainsFunc(other.Volumes, func(m types.ServiceVolumeConfig) bool { return m.Source == mount.Source }) {
 			return false
 		}
 	}

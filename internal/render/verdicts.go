@@ -28,7 +28,7 @@ var verdicts = map[string]verdict{
 	"Tmpfs":   func(v *validator, s types.ServiceConfig) bool { return slices.Equal(s.Tmpfs, v.grants(s).Tmpfs) },
 	"CapDrop": func(_ *validator, s types.ServiceConfig) bool { return slices.Equal(s.CapDrop, []string{"ALL"}) },
 	"SecurityOpt": func(_ *validator, s types.ServiceConfig) bool {
-		return slices.Equal(s.SecurityOpt, []string{noNewPrivileges})
+		return slices.Equal(s.SecurityOpt, []string{noNewPrivileges}) || s.Name == Dind && slices.Equal(s.SecurityOpt, dindSecurity)
 	},
 
 	// The grants are for Postern's own program, which gives them up. Nothing else may start with them.
@@ -55,8 +55,8 @@ var verdicts = map[string]verdict{
 		return reflect.DeepEqual(s.Networks, attachments(v.cfg, s.Name))
 	},
 	"DNS": (*validator).resolver,
-	"ExtraHosts": func(_ *validator, s types.ServiceConfig) bool {
-		return s.Name == Gateway || len(s.ExtraHosts) == 0
+	"ExtraHosts": func(v *validator, s types.ServiceConfig) bool {
+		return s.Name == Gateway || len(s.ExtraHosts) == 0 || s.Name == Agent && reflect.DeepEqual(s.ExtraHosts, dockerHost(v.cfg))
 	},
 	"Ports": func(v *validator, s types.ServiceConfig) bool {
 		return len(s.Ports) == 0 || s.Name == Gateway && reflect.DeepEqual(s.Ports, publishedPorts(v.cfg))
@@ -89,6 +89,8 @@ func (v *validator) grants(s types.ServiceConfig) contract.Grants {
 		return contract.GatewayGrants()
 	case Agent:
 		return contract.AgentGrants()
+	case Dind:
+		return contract.DindGrants()
 	}
 	return contract.SidecarGrants(s.ReadOnly)
 }

@@ -33,7 +33,7 @@ func (s *Sandbox) watchForExit(ctx context.Context, before engine.Inventory) err
 		if err != nil {
 			return err
 		}
-		for _, service := range slices.Concat([]string{render.Gateway}, s.cfg.ServiceNames(), []string{render.Agent}) {
+		for _, service := range slices.Concat([]string{render.Gateway}, sidecarNames(s.cfg), []string{render.Agent}) {
 			if container := now.Container(service); exitedSince(before.Container(service), container) {
 				return s.explainExit(ctx, container)
 			}

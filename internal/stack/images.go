@@ -27,7 +27,7 @@ func (s *Sandbox) builder(sources fs.FS) *image.Builder {
 // imageOptions names the sandbox's images.
 func imageOptions(cfg *config.Config) render.Options {
 	sidecars := map[string]render.Image{}
-	for name := range cfg.Services {
+	for _, name := range sidecarNames(cfg) {
 		sidecars[name] = render.Image{Name: image.SidecarName(cfg.Name, name)}
 	}
 	return render.Options{

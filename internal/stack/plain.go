@@ -147,7 +147,7 @@ func plainOptions(cfg *config.Config, buildContext string) (render.Options, erro
 	opts.Plain = true
 	opts.GatewayImage.Build = buildSection(image.GatewayRecipe(), buildContext)
 	for _, spec := range append(sidecarSpecs(cfg), image.SpecOf(cfg)) {
-		if spec.OwnBase() {
+		if spec.NeedsStart() {
 			continue
 		}
 		recipe, err := image.AgentRecipe(spec, image.Start{})
@@ -161,7 +161,7 @@ func plainOptions(cfg *config.Config, buildContext string) (render.Options, erro
 
 // ownBases returns the images whose build sections depend on a base of the user's.
 func ownBases(cfg *config.Config) []image.Spec {
-	return slices.DeleteFunc(append(sidecarSpecs(cfg), image.SpecOf(cfg)), func(spec image.Spec) bool { return !spec.OwnBase() })
+	return slices.DeleteFunc(append(sidecarSpecs(cfg), image.SpecOf(cfg)), func(spec image.Spec) bool { return !spec.NeedsStart() })
 }
 
 func setBuild(opts *render.Options, spec image.Spec, build *types.BuildConfig) {

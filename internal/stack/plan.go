@@ -107,7 +107,7 @@ func (p plan) outdated(found engine.Inventory) engine.Inventory {
 		}
 		return false
 	}
-	// Only the agent's init watches the guards, and one that came off there is off in a sidecar too.
+	// Only the agent is asked about the guards, and one that came off there is off in a sidecar too.
 	keeps := func(container engine.Container) bool {
 		return p.keeps(container) && (p.keeps(found.Container(render.Agent)) || !slices.Contains(p.GuardedSidecars, container.Service()))
 	}

@@ -50,7 +50,7 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 	}
 	status := Status{Name: s.cfg.Name, Project: s.project(), State: Stopped}
 	own := []string{render.Gateway, render.Agent}
-	sidecars := slices.Compact(slices.Sorted(slices.Values(append(s.cfg.ServiceNames(), sidecarsIn(found)...))))
+	sidecars := slices.Compact(slices.Sorted(slices.Values(append(sidecarNames(s.cfg), sidecarsIn(found)...))))
 	for _, name := range slices.Concat(own, sidecars) {
 		container := found.Container(name)
 		service := ServiceStatus{Name: name, State: "absent", Container: container.ID, Restarts: container.RestartCount}
@@ -61,7 +61,7 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 			status.State = Offline
 		}
 		if isSidecar := !slices.Contains(own, name); isSidecar && container.Running() {
-			_, err := s.docker.Output(ctx, "exec", container.ID, contract.SharedBinary, "sidecar", "ready")
+			_, err := s.docker.Output(ctx, readyCommand(container)...)
 			service.Ready = new(err == nil)
 		} else if !isSidecar && !container.Running() && status.Reason == "" {
 			status.Reason = "the " + name + " is not running"

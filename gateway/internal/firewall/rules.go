@@ -25,6 +25,16 @@ type Plan struct {
 type Peer struct {
 	Link     contract.Link
 	Underlay link.Interface
+	// Docker is set for the agent and the Docker sidecar, where there is one.
+	Docker bool
+}
+
+// ownPorts returns the ports of the gateway's address that the peer may use.
+func (p Peer) ownPorts() []int {
+	if p.Docker && p.Link.Index != contract.DindLink {
+		return []int{link.ReadyPort, link.PublishedPort, contract.DockerAPIPort}
+	}
+	return []int{link.ReadyPort}
 }
 
 // rule is appended to a built-in chain.
@@ -86,7 +96,9 @@ func (p Peer) tunnel(r *ruleset) {
 // rejected: a kernel that does not forward would drop it without a word.
 func (p Peer) redirect(r *ruleset) {
 	device := link.Device(p.Link)
-	r.add("nat", "PREROUTING", "-i %s -d %s -p tcp --dport %d -j ACCEPT", device, p.Link.GatewayAddr(), link.ReadyPort)
+	for _, port := range p.ownPorts() {
+		r.add("nat", "PREROUTING", "-i %s -d %s -p tcp --dport %d -j ACCEPT", device, p.Link.GatewayAddr(), port)
+	}
 	r.add("nat", "PREROUTING", "-i %s -p tcp --dport 53 -j REDIRECT --to-ports %d", device, link.DNSPort)
 	r.add("nat", "PREROUTING", "-i %s -p udp --dport 53 -j REDIRECT --to-ports %d", device, link.DNSPort)
 	r.add("nat", "PREROUTING", "-i %s -p tcp -j REDIRECT --to-ports %d", device, link.TransparentPort)
@@ -100,11 +112,16 @@ func (p Peer) deliver(r *ruleset) {
 	r.add("filter", "INPUT", "-i %s ! -s %s -j DROP", device, p.Link.PeerAddr())
 	r.add("filter", "INPUT", "-i %s "+established+" -j ACCEPT", device)
 	r.add("filter", "INPUT", "-i %s -p tcp --dport %d:%d -j ACCEPT", device, link.ReadyPort, link.TransparentPort)
-	r.add("filter", "INPUT", "-i %s -p tcp --dport %d -j ACCEPT", device, link.DNSPort)
+	for _, port := range append(p.ownPorts()[1:], link.DNSPort) {
+		r.add("filter", "INPUT", "-i %s -p tcp --dport %d -j ACCEPT", device, port)
+	}
 	r.add("filter", "INPUT", "-i %s -p udp --dport %d -j ACCEPT", device, link.DNSPort)
 	r.add("filter", "INPUT", "-i %s -j REJECT", device)
 	// Linux takes packets for any of its addresses on any interface.
 	r.add("filter", "INPUT", "! -i lo -d %s -j DROP", p.Link.GatewayAddr())
+	if p.Docker {
+		r.add("filter", "OUTPUT", "-o %s -p tcp --dport %d:%d -j ACCEPT", device, link.CallPort, link.DaemonPort)
+	}
 	r.add("filter", "OUTPUT", "-o %s -p tcp --syn ! --dport %d -j REJECT --reject-with tcp-reset", device, link.ForwardPort)
 }
 

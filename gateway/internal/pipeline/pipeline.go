@@ -109,6 +109,9 @@ func (p *Pipeline) Apply(setup contract.Setup) error {
 // Logger returns the redacting logger, which all in the process must use.
 func (p *Pipeline) Logger() *slog.Logger { return p.log.Logger }
 
+// Record writes an event of traffic that takes another way through the gateway.
+func (p *Pipeline) Record(event *eventlog.Event) { p.log.Record(event) }
+
 // TrustBundle returns the public roots, the sandbox's CA and the extra roots as PEM.
 func (p *Pipeline) TrustBundle() []byte {
 	return slices.Concat(publicRoots(), []byte(contract.AddedRootsLine), p.authority.CertificatePEM(), []byte(p.current.Load().extraRoots))

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/cgi"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"os/exec"
 	"path"
@@ -20,6 +22,7 @@ func newSite() http.Handler {
 		_ = r.Header.Write(w) // the client has left
 	})
 	mux.Handle(e2e.FilesDir, http.StripPrefix(e2e.FilesDir, http.FileServer(http.Dir(e2e.FilesDir))))
+	mux.Handle("/v2/", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: e2e.RegistryAddr}))
 	token := os.Getenv(e2e.GitTokenVar)
 	mux.Handle(e2e.GitPath+"/", newGit(token))
 	addServices(mux, token)

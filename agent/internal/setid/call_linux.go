@@ -1,0 +1,51 @@
+package setid
+
+import (
+	"runtime"
+
+	"golang.org/x/sys/unix"
+)
+
+// call is a chmod or an open, in the terms of fchmodat2 and openat.
+type call struct {
+	opens bool
+	dir   int32
+	// path is an address in the caller. Without hasPath the call is on dir itself.
+	path    uint64
+	hasPath bool
+	flags   int
+	mode    uint32
+}
+
+var nativeArch = map[string]uint32{"amd64": unix.AUDIT_ARCH_X86_64, "arm64": unix.AUDIT_ARCH_AARCH64}[runtime.GOARCH]
+
+// The calls that only amd64 still has.
+const amd64Open, amd64Creat, amd64Chmod = 2, 85, 90
+
+// decode knows neither mknod nor the calls of 32-bit programs, which so cannot set the bits.
+func decode(n notification) (_ call, known bool) {
+	if n.arch != nativeArch {
+		return call{}, false
+	}
+	at := func(opens bool, dir, path, flags, mode uint64) (call, bool) {
+		return call{opens: opens, dir: int32(dir), path: path, hasPath: true, flags: int(int32(flags)), mode: uint32(mode) & 0o7777}, true
+	}
+	const cwd = 1<<32 + unix.AT_FDCWD
+	switch a, old := n.args, n.arch == unix.AUDIT_ARCH_X86_64; {
+	case n.number == unix.SYS_FCHMOD:
+		return call{dir: int32(a[0]), mode: uint32(a[1]) & 0o7777}, int32(a[0]) >= 0
+	case n.number == unix.SYS_FCHMODAT:
+		return at(false, a[0], a[1], 0, a[2])
+	case n.number == unix.SYS_FCHMODAT2:
+		return at(false, a[0], a[1], a[3], a[2])
+	case n.number == unix.SYS_OPENAT:
+		return at(true, a[0], a[1], a[2], a[3])
+	case old && n.number == amd64Chmod:
+		return at(false, cwd, a[0], 0, a[1])
+	case old && n.number == amd64Open:
+		return at(true, cwd, a[0], a[1], a[2])
+	case old && n.number == amd64Creat:
+		return at(true, cwd, a[0], unix.O_CREAT|unix.O_WRONLY|unix.O_TRUNC, a[1])
+	}
+	return call{}, false
+}
