@@ -102,7 +102,7 @@ func (d *dind) serve() error {
 		serveExit(d.spec.Link, func(port uint16) bool { return port < contract.FirstReservedPort || port > contract.LastReservedPort }),
 		link.ServeCalls(d.spec.Link, func(bind contract.Bind) (result contract.PinResult) {
 			if err := pin.Pin(bind, d.user); err != nil {
-				result.Error = err.Error()
+				result.Error = contract.PinError(err.Error())
 			}
 			return result
 		}))

@@ -118,8 +118,13 @@ func ParsePinned(name string) (Bind, bool) {
 
 // PinResult answers the gateway's call to the Docker sidecar with a Bind.
 type PinResult struct {
-	Error string `json:"error,omitempty"`
+	Error PinError `json:"error,omitempty"`
 }
+
+// PinError says why a bind's source cannot be mounted.
+type PinError string
+
+func (e PinError) Error() string { return string(e) }
 
 // PortFaults answers the gateway's call to the agent with the published ports.
 // It says why any of them could not be opened.

@@ -94,6 +94,11 @@ func ContainerCapabilities() []string {
 	}
 }
 
+// StepCapabilities are those of ContainerCapabilities that only build steps hold, as
+// they make device nodes and file capabilities. A container with no bind lacks them
+// too, since another could pass it an open file of the workspace.
+func StepCapabilities() []string { return []string{"MKNOD", "SETFCAP"} }
+
 // DindGrants returns what the Docker sidecar needs. Its engine keeps all of it.
 func DindGrants() Grants {
 	return Grants{

@@ -27,6 +27,7 @@ const (
 	InspectionRequired Code = "inspection_required"
 	ForeignCredential  Code = "foreign_credential"
 	SecretMissing      Code = "secret_missing"
+	DockerNotAllowed   Code = "docker_not_allowed"
 )
 
 // Refusals at a limit, or of what cannot be read.
@@ -50,6 +51,7 @@ const (
 	UpstreamProxy       Code = "upstream_proxy"
 	UpstreamFailed      Code = "upstream_failed"
 	Unmaskable          Code = "unmaskable_response"
+	DockerUnavailable   Code = "docker_unavailable"
 )
 
 // Endings that only the log can tell of.
@@ -74,7 +76,7 @@ func (r *Refusal) Error() string { return r.Message }
 // Upstream reports whether the policy allowed the traffic and the other side failed.
 func (r *Refusal) Upstream() bool {
 	switch r.Code {
-	case UpstreamDNS, UpstreamRefused, UpstreamTimeout, UpstreamCertificate, UpstreamProxy, UpstreamFailed, Unmaskable:
+	case UpstreamDNS, UpstreamRefused, UpstreamTimeout, UpstreamCertificate, UpstreamProxy, UpstreamFailed, Unmaskable, DockerUnavailable:
 		return true
 	}
 	return false

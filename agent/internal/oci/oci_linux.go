@@ -39,7 +39,7 @@ func (w Wrapper) Prepare(args []string) error {
 	case "create", "run", "restore":
 		err = edit(filepath.Join(cmp.Or(options["bundle"], options["b"]), "config.json"), w.adjust)
 	case "exec":
-		err = edit(cmp.Or(options["process"], options["p"]), adjustProcess)
+		err = edit(cmp.Or(options["process"], options["p"]), adjustExec)
 	}
 	if err != nil && options["log"] != "" {
 		err = errors.Join(err, appendLog(options["log"], err))
@@ -111,9 +111,10 @@ func (w Wrapper) adjust(spec *specs.Spec) error {
 	if err := adjustProcess(spec.Process); err != nil {
 		return err
 	}
-	// The gateway takes these from every container. A build step keeps them, and so
-	// must be one that sees no file of the workspace.
-	isStep := slices.ContainsFunc(spec.Process.Capabilities.Bounding, func(name string) bool { return name == "CAP_SETFCAP" || name == "CAP_MKNOD" })
+	isStep, err := keepStepsApart(spec)
+	if err != nil {
+		return err
+	}
 	for i := range spec.Mounts {
 		bind, isPinned := contract.ParsePinned(spec.Mounts[i].Source)
 		if isPinned && isStep || contract.InWorkspace(filepath.Clean(spec.Mounts[i].Source)) {

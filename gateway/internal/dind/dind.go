@@ -5,8 +5,6 @@ package dind
 import (
 	"context"
 	"crypto/tls"
-	"errors"
-	"fmt"
 	"net"
 	"time"
 
@@ -42,11 +40,8 @@ func (s Sidecar) Dial(ctx context.Context) (net.Conn, error) {
 // Pin has the source of bind mounted at bind.Pinned().
 func (s Sidecar) Pin(ctx context.Context, bind contract.Bind) error {
 	result, err := link.Call[contract.PinResult](ctx, s.Link, bind)
-	switch {
-	case err != nil:
-		return fmt.Errorf("the Docker sidecar does not answer, and restarts by itself: %w", err)
-	case result.Error != "":
-		return errors.New(result.Error)
+	if err == nil && result.Error != "" {
+		return result.Error
 	}
-	return nil
+	return err
 }

@@ -14,6 +14,8 @@ const (
 	KindTCP  = "tcp"
 	KindTLS  = "tls"
 	KindHTTP = "http"
+	// KindDocker is a call of the Docker API.
+	KindDocker = "docker"
 )
 
 // maxText bounds each field that the agent has a say in.
