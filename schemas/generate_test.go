@@ -40,7 +40,7 @@ var (
 		"options.type":   plugin.Types(),
 	}
 	// pages says where the keys under a top-level key are explained.
-	pages = map[string]string{"secrets": "credentials", "egress": "policy", "dns": "policy", "services": "sidecars"}
+	pages = map[string]string{"secrets": "credentials", "egress": "policy", "dns": "policy", "services": "sidecars", "docker": "docker"}
 
 	link = regexp.MustCompile(`\[([^]]*)\]\([^)]*\)`)
 )

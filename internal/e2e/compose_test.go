@@ -15,23 +15,18 @@ import (
 
 const composeVersionLabel = "com.docker.compose.version"
 
-// buildCompose5 leaves the program in Go's cache. It takes minutes the first time.
-var buildCompose5 = sync.OnceValues(func() (string, error) {
-	var stderr strings.Builder
-	cmd := exec.Command("go", "-C", filepath.Join(checkout, "tools", "compose"), "tool", "-n", "github.com/docker/compose/v5/cmd")
-	cmd.Stderr = &stderr
-	path, err := cmd.Output()
-	if err != nil {
-		return "", fmt.Errorf("building Compose: %w\n%s", err, &stderr)
+// buildOutsiders puts Compose 5 and a suite that uses Testcontainers in binDir. It takes minutes the first time.
+var buildOutsiders = sync.OnceValue(func() error {
+	if output, err := exec.Command("sh", filepath.Join(checkout, "tools", "compose", "build.sh"), binDir).CombinedOutput(); err != nil {
+		return fmt.Errorf("building Compose: %w\n%s", err, output)
 	}
-	return strings.TrimSpace(string(path)), nil
+	return nil
 })
 
 func compose5(t *testing.T) string {
 	t.Helper()
-	path, err := buildCompose5()
-	check(t, err)
-	return path
+	check(t, buildOutsiders())
+	return filepath.Join(binDir, "docker-compose")
 }
 
 func compose1(t *testing.T) string {

@@ -94,6 +94,9 @@ func (s *sandbox) testGoPlugin(t *testing.T) {
 }
 
 func (s *sandbox) testCargoPlugin(t *testing.T) {
+	if cargoPackages() == nil {
+		t.Skip("set " + cargoVar + "=1 to install cargo")
+	}
 	// The stand-in's index never lists the new version, and only an unstable setting ends the wait for it.
 	s.client(t, `cargo init --lib --vcs none --name mine; cargo add demo@1; cargo fetch
 		RUSTC_BOOTSTRAP=1 CARGO_PUBLISH_TIMEOUT=0 cargo publish -Z publish-timeout --no-verify`).want(t, 0, "Downloaded demo v1.0.0")

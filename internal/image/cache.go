@@ -58,13 +58,13 @@ func (j *job) cached(ctx context.Context, tag string, create func(tag string) er
 
 // lock waits until no other process is making tag. A tag appears only when its
 // image is whole, so the lock merely saves work, and where none can be had the
-// build goes ahead. The tags of a kind share 16 files, which bounds their number.
+// build goes ahead. The tags of a kind share 256 files, which bounds their number.
 func (j *job) lock(ctx context.Context, tag string) (unlock func(), err error) {
 	dir, err := os.UserCacheDir()
 	if err != nil || os.MkdirAll(filepath.Join(dir, "postern"), 0o700) != nil {
 		return func() {}, nil
 	}
-	lock := flock.New(filepath.Join(dir, "postern", cacheKind(tag)+"-"+tag[len(tag)-1:]+".lock"))
+	lock := flock.New(filepath.Join(dir, "postern", cacheKind(tag)+"-"+tag[len(tag)-2:]+".lock"))
 	if held, err := lock.TryLock(); err == nil && !held {
 		j.say("Waiting for another Postern that is building an image")
 		if _, err := lock.TryLockContext(ctx, 200*time.Millisecond); err != nil {

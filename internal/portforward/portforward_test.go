@@ -90,8 +90,8 @@ func TestRefusals(t *testing.T) {
 		want   string
 	}{
 		{"not the host", func(e *Entrance, _ *Exit) { e.Sources = []netip.Addr{stranger} }, "refused a connection from 127.0.0.1"},
-		{"not the gateway", func(_ *Entrance, e *Exit) { e.Gateway = stranger }, "refused a connection from 127.0.0.1"},
-		{"undeclared port", func(_ *Entrance, e *Exit) { e.Ports = nil }, "not in agent.ports"},
+		{"not the gateway", func(_ *Entrance, e *Exit) { e.Source = stranger }, "refused a connection from 127.0.0.1"},
+		{"undeclared port", func(_ *Entrance, e *Exit) { e.Published = func(uint16) bool { return false } }, "not published"},
 	}
 	for _, tt := range tests {
 		t.Run(tt.name, func(t *testing.T) {

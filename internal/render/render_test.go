@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -53,7 +52,7 @@ func parse(t *testing.T, text string, files ...string) *config.Config {
 	return must(config.Parse([]byte(text), filepath.Join(dir, "postern.yaml")))(t)
 }
 
-var sidecarImages = map[string]Image{"db": {Name: "sidecar:db"}, "tools": {Name: "sidecar:tools"}}
+var sidecarImages = map[string]Image{"db": {Name: "sidecar:db"}, "tools": {Name: "sidecar:tools"}, Dind: {Name: "sidecar:dind"}}
 
 func managed() Options {
 	return Options{
@@ -99,6 +98,8 @@ func TestGolden(t *testing.T) {
 		{"gemini-gitlab", "plain", plain()},
 		{"sidecars", "managed", managed()},
 		{"sidecars", "plain", plain()},
+		{"docker", "managed", managed()},
+		{"docker", "plain", plain()},
 	} {
 		t.Run(test.input+"."+test.mode, func(t *testing.T) {
 			t.Setenv("STRIPE_KEY", "real-value")
@@ -126,13 +127,19 @@ func TestGolden(t *testing.T) {
 func TestComposeAccepts(t *testing.T) {
 	docker := enginetest.Require(t)
 	files := append(must(filepath.Glob("testdata/*.golden"))(t), "../../compose.yaml")
-	for _, binary := range slices.Compact([]string{"docker-compose", "", os.Getenv(engine.ComposeVar)}) {
+	asked := map[string]bool{}
+	for _, binary := range []string{"docker-compose", "", os.Getenv(engine.ComposeVar)} {
 		t.Run("compose="+filepath.Base(binary), func(t *testing.T) {
 			t.Setenv(engine.ComposeVar, binary)
 			compose, err := docker.Compose(t.Context())
 			if err != nil {
 				t.Skip(err)
 			}
+			line := strings.Join(compose.Command(t.Context(), "test", "").Args, " ")
+			if asked[line] {
+				t.Skip("it is one of the others")
+			}
+			asked[line] = true
 			for _, file := range files {
 				if _, err := engine.Run(t.Context(), compose.Command(t.Context(), "test", must(filepath.Abs(file))(t), "config", "--quiet")); err != nil {
 					t.Errorf("%s: %v", file, err)

@@ -63,7 +63,7 @@ func fill(value reflect.Value) {
 }
 
 func TestValidatorRefuses(t *testing.T) {
-	cfg := parse(t, withSidecars, "work/", "data/inner/")
+	cfg := parse(t, withSidecars+"docker: {enabled: true}\n", "work/", "data/inner/")
 	mount := func(m types.ServiceVolumeConfig) func(*types.ServiceConfig) {
 		return func(s *types.ServiceConfig) { s.Volumes = append(s.Volumes, m) }
 	}
@@ -120,8 +120,13 @@ func TestValidatorRefuses(t *testing.T) {
 			}
 		}
 	}
-	try(changes, Gateway, Agent, "db", "tools")
-	try(peersOnly, Agent, "db", "tools")
+	try(changes, Gateway, Agent, Dind, "db", "tools")
+	try(peersOnly, Agent, Dind, "db", "tools")
+	try(map[string]func(*types.ServiceConfig){
+		"volumes, keys":  mount(readOnlyVolume(daemonKeysVolume, "/mnt")),
+		"volumes, data":  mount(volume(dockerDataVolume, "/mnt")),
+		"networks, dind": func(s *types.ServiceConfig) { s.Networks = must(New(cfg, managed()))(t).Services[Dind].Networks },
+	}, Agent, "db")
 	try(map[string]func(*types.ServiceConfig){"volumes": mount(volume(homeVolume, "/mnt"))}, "db")
 
 	for want, change := range map[string]func(*Project){

@@ -71,6 +71,15 @@ filter INPUT -p ipv6-icmp --icmpv6-type neighbour-advertisement -j ACCEPT
 	}
 }
 
+func TestOnlyTheAgentReachesTheDockerAPI(t *testing.T) {
+	for index, want := range map[uint8]bool{0: true, contract.DindLink: false} {
+		plan := Plan{Peers: []Peer{{Docker: true, Link: contract.Link{Index: index, Block: netip.MustParsePrefix("100.127.0.0/16")}}}}
+		if rules := lines(plan.ipv4()); strings.Contains(rules, "--dport 2375 -j ACCEPT") != want {
+			t.Errorf("link %d has %s", index, rules)
+		}
+	}
+}
+
 func TestHostSources(t *testing.T) {
 	tests := []struct{ router, network, want string }{
 		{"172.21.0.1", "172.21.0.2/16", "[172.21.0.1 192.168.65.1 10.0.2.2]"},

@@ -1,0 +1,64 @@
+package e2e
+
+import (
+	"io/fs"
+	"path/filepath"
+	"testing"
+)
+
+func (s dockerSandbox) testBinds(t *testing.T) {
+	s.shell(t, `mkdir -p binds/sub; cd binds; echo single >file; echo linked >sub/f; ln -s sub inside; ln -s /run out
+		docker run --rm -v $PWD/file:/etc/passwd --mount type=bind,src=$PWD/inside,dst=/in -v $PWD/new:/new --user $(id -u) base \
+			sh -c 'cat /etc/passwd /in/f; echo written >/new/f'
+		cat new/f`).want(t, 0, "single\nlinked\nwritten")
+	s.shell(t, `docker run --rm -v /workspace/binds/out:/x base ls /x`).want(t, 125, "leads out of /workspace")
+
+	s.shell(t, `cd binds; docker create --name late -v $PWD/sub:/x base ls /x
+		docker inspect -f '{{.HostConfig.Binds}}' late; mv sub moved; ln -s /run sub`).want(t, 0, "[/workspace/binds/sub:/x]")
+	s.exec(t, "docker", "start", "--attach", "late").want(t, 1, "leads out of /workspace")
+	s.exec(t, "docker", "cp", "late:/x", "-").want(t, 1, "leads out of /workspace")
+	s.shell(t, `cd binds; rm sub; mkdir sub; touch sub/anew; docker start -a late; docker rm late`).want(t, 0, "anew")
+}
+
+func (s dockerSandbox) testGuards(t *testing.T) {
+	s.shell(t, `docker run --name guards -v /workspace:/w -v /workspace/app:/app -v /workspace/app/.env:/env -v /workspace/.git/hooks:/hooks base sh -euc '
+			cat /w/app/.env /app/.env /env; ls -A /w/private; touch /w/app/free
+			for name in /w/.git/hooks/x /hooks/x; do if touch $name; then exit 1; fi; done
+			if mv /w/app /w/other || mv /w/.git /w/other; then exit 1; fi' >/tmp/seen
+		test ! -s /tmp/seen
+		for name in /w /app /env; do if docker cp guards:$name - | grep -aq 'hidden text'; then exit 1; fi; done
+		for name in /w/.git/hooks /hooks; do if docker cp /etc/hostname guards:$name/; then exit 1; fi; done
+		docker rm guards`).want(t, 0, "Read-only file system")
+	s.shell(t, `docker run --rm --mount type=bind,src=/workspace/private/key,dst=/key base cat /key`).want(t, 125, "does not exist")
+}
+
+func (s dockerSandbox) testPlantedPrivilege(t *testing.T) {
+	s.shell(t, `mkdir -m 777 planted; cd planted
+		docker run --name planter -v $PWD:/w base sh -euc '
+			cp /bin/curl /tmp/su; chmod 4755 /tmp/su; stat -c "elsewhere %a" /tmp/su
+			cp /bin/curl /w/chmod; chmod 6755 /w/chmod; cp -p /tmp/su /w/copied; ln -s /w/chmod /tmp/link; chmod 4755 /tmp/link
+			if setcap cap_sys_admin+ep /w/chmod || mknod /w/null c 1 3; then exit 1; fi'
+		docker cp planter:/tmp/su - | docker cp - planter:/w
+		if tar -C /dev -c null | docker cp - planter:/w; then exit 1; fi
+		docker rm planter; test -z "$(/sbin/getcap -r .)"`).want(t, 0, "elsewhere 4755")
+	dir, files := filepath.Join(s.workspace, "planted"), 0
+	check(t, filepath.Walk(dir, func(name string, info fs.FileInfo, err error) error {
+		if files++; err == nil && name != dir && info.Mode() != 0o755 {
+			t.Errorf("%s is %s", name, info.Mode())
+		}
+		return err
+	}))
+	if files != 4 {
+		t.Errorf("%s and its files number %d, want 4", dir, files)
+	}
+}
+
+// testStepsKeepApart tries to put a step, which may set file capabilities, within reach of the workspace.
+func (s dockerSandbox) testStepsKeepApart(t *testing.T) {
+	s.client(t, `export DOCKER_BUILDKIT=0
+		printf 'FROM base\nLABEL step=waits\nRUN until [ -e /go ]; do sleep 0.1; done\nVOLUME /shared\nRUN ! setcap cap_net_raw+p /bin/curl\n' >Dockerfile
+		docker build . & build=$!
+		until step=$(docker ps -q --filter label=step=waits | grep .); do kill -0 $build; sleep 0.1; done
+		for kind in pid network; do if docker run --rm --$kind container:$step -v /workspace:/w base true; then exit 1; fi; done
+		docker exec -d $step touch /go; wait $build`).want(t, 0, "a build step shares no namespace")
+}
