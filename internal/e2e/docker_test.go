@@ -100,6 +100,8 @@ func (s dockerSandbox) testBuilds(t *testing.T) {
 			if docker build --no-cache --network host . >&2; then exit 1; fi`, buildKit, fetches)
 		built.want(t, 0, "fetched\n4755\n/su cap_net_raw")
 	}
+	s.client(t, `echo FROM base >Dockerfile
+		for _ in $(seq 20); do DOCKER_BUILDKIT=1 timeout -s KILL 30 docker build --network host . || [ $? = 1 ]; done`).want(t, 0, "Postern refuses")
 }
 
 // testRegistry pushes and pulls with a password that only the gateway has.
@@ -174,7 +176,9 @@ func (s dockerSandbox) testRefusals(t *testing.T) {
 	} {
 		s.shell(t, "docker run --rm "+options+" base true").want(t, 125, "Postern refuses", text)
 	}
-	if byID := s.shell(t, `docker run --rm --network $(docker network inspect -f '{{.Id}}' host) base echo ran`); strings.Contains(byID.Stdout, "ran") {
+	own := s.container(t, "dind").exec(t, "readlink", "/proc/self/ns/net").want(t, 0, "net:")
+	byID := s.shell(t, `docker run --rm --network $(docker network inspect -f '{{.Id}}' host) base sh -c 'readlink /proc/self/ns/net; ls /sys/class/net'`)
+	if byID.Status == 0 && (strings.Contains(byID.Stdout, own) || !strings.HasSuffix(byID.Stdout, "]\nlo\n")) {
 		t.Errorf("the host's network was joined by its ID: %s", byID)
 	}
 	s.exec(t, "docker", "swarm", "init").want(t, 1, "use docker compose")
@@ -202,7 +206,9 @@ func (s dockerSandbox) testConfinement(t *testing.T) {
 
 	const sidecarAddr = "100.127.1.2"
 	daemon := fmt.Sprint(sidecarAddr, ":", link.DaemonPort)
-	if bare := sidecar.exec(t, "curl", "-ksS", "-m", "30", "https://"+daemon+"/_ping"); !strings.Contains(bare.Stderr, "certificate") {
+	bare := docker(t, "run", "--rm", "--network", "container:"+string(s.container(t, "gateway")), "--entrypoint", "curl", toolsImage,
+		"-ksS", "-m", "30", "https://"+daemon+"/_ping")
+	if !strings.Contains(bare.Stderr, "certificate") {
 		t.Errorf("the daemon does not ask for the gateway's key: %s", bare)
 	}
 	targets := []string{daemon, fmt.Sprint(sidecarAddr, ":", link.CallPort), fmt.Sprint(sidecarAddr, ":", link.ForwardPort)}

@@ -15,7 +15,7 @@ func SidecarSpec(c *config.Config, name string) Spec {
 	if name == contract.DindPeer {
 		spec := Spec{Name: c.Name, Sidecar: name, Image: c.Docker.Image}
 		if spec.Image == "" {
-			spec.Image, spec.Substitute = config.DefaultDockerImage, []string{"docker.io"}
+			spec.Image, spec.Substitute = config.DefaultDockerImage, []string{"docker.io", "procps"}
 		}
 		return spec
 	}

@@ -99,12 +99,24 @@ func appendLog(name string, cause error) error {
 	}{"error", "Postern: " + cause.Error(), time.Now()}), file.Close())
 }
 
+// ownNamespaces are the sidecar's, which no container may keep or join.
+var ownNamespaces = map[specs.LinuxNamespaceType]string{
+	specs.NetworkNamespace: "/proc/self/ns/net", specs.PIDNamespace: "/proc/self/ns/pid",
+	specs.MountNamespace: "/proc/self/ns/mnt", specs.IPCNamespace: "/proc/self/ns/ipc",
+}
+
+func sameFile(a, b string) bool {
+	first, err := os.Stat(a)
+	second, other := os.Stat(b)
+	return err == nil && other == nil && os.SameFile(first, second)
+}
+
 func (w Wrapper) adjust(spec *specs.Spec) error {
 	if spec.Process == nil || spec.Linux == nil {
 		return errors.New("the container has no process, or is not for Linux")
 	}
-	for _, kind := range []specs.LinuxNamespaceType{specs.NetworkNamespace, specs.PIDNamespace, specs.MountNamespace, specs.IPCNamespace} {
-		if !slices.ContainsFunc(spec.Linux.Namespaces, func(ns specs.LinuxNamespace) bool { return ns.Type == kind }) {
+	for kind, own := range ownNamespaces {
+		if !slices.ContainsFunc(spec.Linux.Namespaces, func(ns specs.LinuxNamespace) bool { return ns.Type == kind && !sameFile(ns.Path, own) }) {
 			return fmt.Errorf("the host's %s namespace is refused: leave that option out", kind)
 		}
 	}

@@ -51,6 +51,8 @@ type Proxy struct {
 	heavy     chan struct{}
 
 	calls, connections atomic.Int64
+	// sessions holds, by ID, the counter of what each has sent.
+	sessions sync.Map
 }
 
 func (p *Proxy) init() {
@@ -113,8 +115,10 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request, peer string) {
 			"Postern serves %d Docker calls at once: end some, such as `docker logs -f`", maxCalls)})
 		return
 	}
+	defer x.noteSession()()
 	answer, err := x.ask()
 	if err != nil {
+		x.awaitSession()
 		x.fail(err)
 		return
 	}
