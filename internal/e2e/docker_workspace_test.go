@@ -38,7 +38,7 @@ func (s dockerSandbox) testPlantedPrivilege(t *testing.T) {
 			cp /bin/curl /tmp/su; chmod 4755 /tmp/su; stat -c "elsewhere %a" /tmp/su
 			cp /bin/curl /w/chmod; chmod 6755 /w/chmod; cp -p /tmp/su /w/copied; ln -s /w/chmod /tmp/link; chmod 4755 /tmp/link
 			if setcap cap_sys_admin+ep /w/chmod || mknod /w/null c 1 3; then exit 1; fi'
-		docker cp planter:/tmp/su - | docker cp - planter:/w
+		docker cp planter:/tmp/su - >/tmp/su.tar; docker cp - planter:/w </tmp/su.tar # in a pipe, each would wait for the other's lock
 		if tar -C /dev -c null | docker cp - planter:/w; then exit 1; fi
 		docker rm planter; test -z "$(/sbin/getcap -r .)"`).want(t, 0, "elsewhere 4755")
 	dir, files := filepath.Join(s.workspace, "planted"), 0

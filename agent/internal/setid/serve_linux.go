@@ -14,12 +14,12 @@ import (
 // The structures of seccomp_unotify(2).
 type (
 	notification struct {
-		id         uint64
-		pid, flags uint32
-		number     int32
-		arch       uint32
-		pointer    uint64
-		args       [6]uint64
+		id     uint64
+		pid, _ uint32
+		number int32
+		arch   uint32
+		_      uint64
+		args   [6]uint64
 	}
 	response struct {
 		id    uint64
@@ -28,8 +28,8 @@ type (
 		flags uint32
 	}
 	newDescriptor struct {
-		id                                 uint64
-		flags, source, target, targetFlags uint32
+		id                        uint64
+		_, source, _, targetFlags uint32
 	}
 )
 

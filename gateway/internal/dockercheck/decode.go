@@ -48,7 +48,7 @@ func (d *decoder) decode(text []byte, into reflect.Value, path string) error {
 		return d.decode(fmt.Appendf(nil, "[%s]", text), into, path)
 	}
 	if err := json.Unmarshal(text, into.Addr().Interface()); err != nil {
-		return malformed(cmp.Or(path, "the body"), fmt.Errorf("%.300s", err))
+		return malformed(cmp.Or(path, "the body"), fmt.Errorf("%.300s", err.Error()))
 	}
 	return nil
 }
@@ -81,7 +81,7 @@ func (d *decoder) decodeMap(text []byte, into reflect.Value, path string) error 
 		if parser, ok := key.Interface().(encoding.TextUnmarshaler); !ok {
 			key.Elem().SetString(name)
 		} else if err := parser.UnmarshalText([]byte(name)); err != nil {
-			return malformed(path, fmt.Errorf("%.300s", err))
+			return malformed(path, fmt.Errorf("%.300s", err.Error()))
 		}
 		if into.MapIndex(key.Elem()).IsValid() {
 			return malformed(path, errors.New("give it once"))
