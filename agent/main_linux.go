@@ -50,10 +50,10 @@ func dispatch(args []string) error {
 	}
 	commands := map[string]func([]string) error{
 		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
-		"prepare-image": prepareImage, "sidecar": runSidecar, "dind": runDind,
+		"prepare-image": prepareImage, "sidecar": runSidecar, "dind": runDind, "channel": runChannel,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
-		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind")
+		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind|channel")
 	}
 	return commands[args[0]](args[1:])
 }

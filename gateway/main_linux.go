@@ -4,17 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"time"
 
-	"github.com/postern-sandbox/postern/gateway/internal/control"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/privilege"
 )
 
 const (
-	controlSocket = contract.RunDir + "/control.sock"
+	controlSocket = contract.RunDir + "/" + control.SocketName
 	// startTimeout is how long `load` waits for a gateway that is still starting.
 	startTimeout   = 20 * time.Second
 	commandTimeout = time.Minute
@@ -23,14 +24,15 @@ const (
 // Main runs `postern gateway ARGS` and returns its exit status.
 func Main(args []string) int {
 	commands := map[string]func() error{
-		"run":    run,
-		"serve":  serve, // what run becomes once it has no privileges
-		"load":   withControl(load),
-		"forget": withControl(forget),
-		"health": withControl(func(ctx context.Context, c control.Client) error { return c.Health(ctx) }),
+		"run":     run,
+		"serve":   serve, // what run becomes once it has no privileges
+		"load":    withControl(load),
+		"forget":  withControl(forget),
+		"control": withControl(joinControl),
+		"health":  withControl(func(ctx context.Context, c control.Client) error { return c.Health(ctx) }),
 	}
 	if len(args) != 1 || commands[args[0]] == nil {
-		fmt.Fprintln(os.Stderr, "usage: postern gateway run|load|forget|health")
+		fmt.Fprintln(os.Stderr, "usage: postern gateway run|load|forget|health|control")
 		return 2
 	}
 	if err := commands[args[0]](); err != nil {
@@ -53,7 +55,7 @@ func withControl(command func(context.Context, control.Client) error) func() err
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 		defer cancel()
-		return command(ctx, control.Client{Socket: controlSocket})
+		return command(ctx, control.AtSocket(controlSocket))
 	}
 }
 
@@ -81,4 +83,18 @@ func forget(ctx context.Context, client control.Client) error {
 		err = nil
 	}
 	return errors.Join(err, setup.Erase(contract.StateDir))
+}
+
+// joinControl makes standard input and output a connection to the control socket.
+func joinControl(ctx context.Context, client control.Client) error {
+	conn, err := client.Dial(ctx)
+	if err != nil {
+		return err
+	}
+	go func() {
+		_, _ = io.Copy(conn, os.Stdin) // however it ends, the host has left
+		_ = conn.Close()
+	}()
+	_, _ = io.Copy(os.Stdout, conn)
+	return nil
 }

@@ -6,21 +6,24 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"net/http"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/control"
 )
 
 // ProxyOptions configures RunProxy.
 type ProxyOptions struct {
 	// Listen is the proxy's address, such as "127.0.0.1:8080".
 	Listen string
-	// StateDir keeps the CA. Clients trust its ca.crt.
+	// StateDir keeps the CA, the logins and the control socket. Clients trust its ca.crt.
 	StateDir string
 	// Log gets one JSON line for each event.
 	Log io.Writer
@@ -55,6 +58,13 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 	slog.SetDefault(log) // and with it the log package, which libraries use
 	if err := p.Apply(setup); err != nil {
 		return err
+	}
+	if socket, err := control.Listen(filepath.Join(options.StateDir, control.SocketName)); err != nil {
+		log.Warn("commands with --state cannot reach this proxy; a shorter path may help", "error", err)
+	} else {
+		commands := &http.Server{Handler: control.Handler(nil, p), ReadHeaderTimeout: 10 * time.Second}
+		defer func() { _ = commands.Close() }()
+		go func() { _ = commands.Serve(socket) }()
 	}
 	log.Info("listening", "address", address.String(), "ca", filepath.Join(options.StateDir, ca.CertificateFile))
 	if !address.Addr().IsLoopback() {

@@ -14,11 +14,11 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/postern-sandbox/postern/gateway/internal/control"
 	"github.com/postern-sandbox/postern/gateway/internal/firewall"
 	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/link"
 	"github.com/postern-sandbox/postern/internal/portforward"
 	"github.com/postern-sandbox/postern/internal/privilege"
@@ -98,7 +98,7 @@ func (s *server) start() error {
 	if err != nil {
 		return err
 	}
-	commands := &http.Server{Handler: control.Handler(manager), ReadHeaderTimeout: 10 * time.Second}
+	commands := &http.Server{Handler: control.Handler(manager, s.pipeline), ReadHeaderTimeout: 10 * time.Second}
 	s.watch("the control socket", func() error { return commands.Serve(socket) })
 	return nil
 }

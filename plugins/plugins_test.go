@@ -19,6 +19,23 @@ import (
 // samples are values for the options that are neither true nor false and have no default.
 var samples = map[string]string{
 	"push": `["agent/*"]`, "repos": "[acme/shop]", "read_repos": "[acme/lib]", "mutations": "[addComment]", "methods": "[chat.postMessage]",
+	"app_id": "1", "app_repos": "[acme/shop]", "app_permissions": "['contents:read']", "region": "eu-west-1", "services": "[s3]", "regions": "[eu-west-1]",
+	"allow_calls": "['sts:AssumeRole']", "tools": "[a]", "deny_tools": "[b]", "token_dir": "a/b", "client_id": "a",
+}
+
+// needed holds the options that a plugin's others cannot do without.
+var needed = map[string]string{
+	"mcp-oauth": "url: 'https://mcp.example.com/mcp'", "telegram": "chats: [1], command: [cat]", "app_repos": "app_id: 1",
+	"app_permissions": "app_id: 1", "client_secret": "client_id: a",
+}
+
+// entry returns a plugin as postern.yaml has it, with pairs and what those need.
+func entry(name string, pairs ...string) string {
+	need := []string{needed[name]}
+	if len(pairs) == 1 {
+		need = append(need, needed[strings.Split(pairs[0], ":")[0]])
+	}
+	return name + ": {" + strings.Join(slices.DeleteFunc(append(need, pairs...), func(pair string) bool { return pair == "" }), ", ") + "}"
 }
 
 func load(t *testing.T, name string) *plugin.Plugin {
@@ -32,13 +49,17 @@ func load(t *testing.T, name string) *plugin.Plugin {
 func settings(p *plugin.Plugin) (pairs []string) {
 	for _, name := range p.OptionNames() {
 		option := p.Options[name]
+		if strings.Contains(needed[p.Name], name+":") {
+			continue
+		}
 		switch value := strings.Join(option.Fallback, ", "); option.Type {
 		case plugin.Bool:
 			pairs = append(pairs, fmt.Sprintf("%s: %t", name, value == "false"))
 		case plugin.List:
-			pairs = append(pairs, name+": "+cmp.Or(samples[name], "["+value+"]"))
+			list, _ := json.Marshal(append([]string{}, option.Fallback...))
+			pairs = append(pairs, name+": "+cmp.Or(samples[name], string(list)))
 		default:
-			pairs = append(pairs, name+": "+value)
+			pairs = append(pairs, name+": "+cmp.Or(samples[name], value))
 		}
 	}
 	return pairs
@@ -56,11 +77,11 @@ func TestEachLoadsWithEachOption(t *testing.T) {
 	var plain, full []string
 	for _, name := range plugin.BuiltIn() {
 		all := settings(load(t, name))
-		together := strings.Join(all, ", ")
-		for _, options := range append(all, "", together) {
-			compile(t, fmt.Sprintf("plugins: {%s: {%s}}", name, options))
+		for _, option := range append(all, "") {
+			compile(t, "plugins: {"+entry(name, option)+"}")
 		}
-		plain, full = append(plain, name+": true"), append(full, name+": {"+together+"}")
+		compile(t, "plugins: {"+entry(name, all...)+"}")
+		plain, full = append(plain, entry(name)), append(full, entry(name, all...))
 	}
 	for _, entries := range [][]string{plain, full} {
 		compile(t, "agent: {command: [bash]}\nplugins: {"+strings.Join(entries, ", ")+"}")
@@ -102,7 +123,7 @@ func TestEachREADMEHasTheSectionsOptionsAndHosts(t *testing.T) {
 		p := load(t, name)
 		wanted := p.OptionNames()
 		for _, options := range append(settings(p), "") {
-			cfg := parse(t, fmt.Sprintf("plugins: {%s: {%s}}", name, options))
+			cfg := parse(t, "plugins: {"+entry(name, options)+"}")
 			for _, rule := range cfg.Egress.Rules {
 				wanted = append(wanted, rule.Allow...)
 			}

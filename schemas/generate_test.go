@@ -42,7 +42,9 @@ var (
 	// pages says where the keys under a top-level key are explained.
 	pages = map[string]string{"secrets": "credentials", "egress": "policy", "dns": "policy", "services": "sidecars", "docker": "docker"}
 
-	link = regexp.MustCompile(`\[([^]]*)\]\([^)]*\)`)
+	// source matches the keys that take what `from` does.
+	source = regexp.MustCompile(`^(egress\.proxy\.password|secrets\.(oauth|github_app|aws)\.\w+)\.`)
+	link   = regexp.MustCompile(`\[([^]]*)\]\([^)]*\)`)
 )
 
 // generator describes types. Keys leave out indexes and the names in maps.
@@ -99,12 +101,15 @@ func (g generator) of(kind reflect.Type, key string) *schema {
 // describe returns the last cell of the manual's row for key, which a table may name
 // by its end alone. It fails for a key that the manual never mentions.
 func (g generator) describe(key string) string {
-	key = strings.Replace(key, "egress.proxy.password.", "secrets.from.", 1)
+	key = source.ReplaceAllString(key, "secrets.from.")
 	segments, page := strings.Split(key, "."), g.page
 	if own := pages[segments[0]]; own != "" && len(segments) > 1 {
 		page = own
 	}
 	manual := read(g.t, "../docs/"+page+".md")
+	if page == "credentials" {
+		manual += read(g.t, "../docs/tokens.md")
+	}
 	if shared := read(g.t, "../docs/configuration.md"); segments[0] == "services" { // most keys are as the agent's
 		manual += strings.ReplaceAll(shared, "`agent.", "`")
 	} else if text := lastCell(shared, key); text != "" {

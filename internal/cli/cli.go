@@ -32,6 +32,7 @@ type app struct {
 
 	configPath string
 	yes        bool
+	proxyState string
 }
 
 // Main runs the command line and returns its exit status. Images are built from source.
@@ -69,7 +70,7 @@ Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 	cobra.CheckErr(root.MarkPersistentFlagFilename("config", "yaml", "yml"))
 	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 
-	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand(), a.pluginsCommand())
+	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand(), a.loginCommand(), a.pluginsCommand())
 	addGroup(root, "Use a sandbox:", a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())
 	addGroup(root, "Policy:", a.checkCommand(), a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())
 	addGroup(root, "Other ways to run:", a.renderCommand(), a.buildCommand(), a.proxyCommand())

@@ -64,7 +64,7 @@ func (a *app) completeSecretName(_ *cobra.Command, args []string, _ string) ([]s
 }
 
 func (a *app) setSecret(ctx context.Context, name string) error {
-	raw, err := a.readSecret(ctx, name)
+	raw, err := a.readSecret(ctx, "Value of "+name)
 	if err != nil {
 		return fmt.Errorf("reading the value of %s: %w", name, err)
 	}
@@ -89,7 +89,7 @@ func (a *app) setSecret(ctx context.Context, name string) error {
 	return nil
 }
 
-func (a *app) readSecret(ctx context.Context, name string) ([]byte, error) {
+func (a *app) readSecret(ctx context.Context, prompt string) ([]byte, error) {
 	if !stack.IsTerminal(a.stdin) {
 		return await(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(a.stdin, maxSecretInput+1)) })
 	}
@@ -98,7 +98,7 @@ func (a *app) readSecret(ctx context.Context, name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	fmt.Fprintf(a.stderr, "Value of %s (not shown): ", name)
+	fmt.Fprintf(a.stderr, "%s (not shown): ", prompt)
 	value, err := await(ctx, func() ([]byte, error) { return readRawLine(a.stdin) })
 	err = errors.Join(err, term.Restore(fd, before))
 	a.say("")

@@ -27,6 +27,9 @@ func (v *validator) agent(agent *Agent) {
 	if v.has("agent.command") && v.cfg.Origin("agent.command") == "" && v.cfg.Origin("agent.interactive") != "" {
 		agent.Interactive = false
 	}
+	if agent.Channel != nil {
+		v.channel(agent)
+	}
 	agent.Workspace = v.hostPath("agent.workspace", agent.Workspace)
 	v.mounts("agent.mounts", agent.Mounts)
 	v.volumes("agent.volumes", agent.Volumes)

@@ -51,9 +51,10 @@ type Agent struct {
 	Steps   []Step   `yaml:"steps"`
 	Command []string `yaml:"command"`
 	// Interactive says that the command needs a terminal, so only `run` starts it.
-	Interactive bool    `yaml:"interactive"`
-	Workspace   string  `yaml:"workspace"`
-	Mounts      []Mount `yaml:"mounts"`
+	Interactive bool     `yaml:"interactive"`
+	Channel     *Channel `yaml:"channel"`
+	Workspace   string   `yaml:"workspace"`
+	Mounts      []Mount  `yaml:"mounts"`
 	// Volumes maps the name of a volume to where it is mounted.
 	Volumes map[string]string `yaml:"volumes"`
 	// Files are by their clean paths, relative to the home folder.
@@ -130,6 +131,12 @@ type Secret struct {
 	Set         map[string]string `yaml:"set" json:"set,omitempty"`
 	Exclusive   bool              `yaml:"exclusive" json:"exclusive,omitempty"`
 	Plaintext   bool              `yaml:"plaintext" json:"plaintext,omitempty"`
+	// At most one of these three is set.
+	OAuth     *OAuth     `yaml:"oauth" json:"oauth,omitempty"`
+	GitHubApp *GitHubApp `yaml:"github_app" json:"github_app,omitempty"`
+	AWS       *AWS       `yaml:"aws" json:"aws,omitempty"`
+	// Inputs names the values of that one's sources, by keys such as ClientSecret.
+	Inputs map[string]string `yaml:"-" json:"inputs,omitempty"`
 	// Plugin names the plugin that bound the secret to its hosts, if one did.
 	Plugin string `yaml:"-" json:"plugin,omitempty"`
 }

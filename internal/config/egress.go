@@ -58,7 +58,10 @@ type Rule struct {
 	Paths   []string `yaml:"paths" json:"paths,omitempty"`
 	Push    *Push    `yaml:"push" json:"push,omitempty"`
 	GraphQL *GraphQL `yaml:"graphql" json:"graphql,omitempty"`
-	Limit   *Quota   `yaml:"limit" json:"limit,omitempty"`
+	MCP     *MCP     `yaml:"mcp" json:"mcp,omitempty"`
+	// Fields holds the only values of each of these, which a request must give.
+	Fields map[string][]string `yaml:"fields" json:"fields,omitempty"`
+	Limit  *Quota              `yaml:"limit" json:"limit,omitempty"`
 	// Reason is added to the rule's refusals.
 	Reason string `yaml:"reason" json:"reason,omitempty"`
 	// Plugin names the plugin that the rule came from, if any.
@@ -69,7 +72,9 @@ type Rule struct {
 func (r Rule) Conditional() bool { return len(r.Methods)+len(r.Paths) > 0 }
 
 // Limited reports whether the rule restricts what it allows.
-func (r Rule) Limited() bool { return r.Push != nil || r.GraphQL != nil || r.Limit != nil }
+func (r Rule) Limited() bool {
+	return r.Push != nil || r.GraphQL != nil || r.MCP != nil || len(r.Fields) > 0 || r.Limit != nil
+}
 
 // Push names the only git pushes that an allow rule lets through.
 type Push struct {
@@ -84,6 +89,12 @@ type Push struct {
 // GraphQL lets through queries, and only the mutation fields that it names.
 type GraphQL struct {
 	Mutations []string `yaml:"mutations" json:"mutations,omitempty"`
+}
+
+// MCP lets through calls of the tools that match Tools, if any, and not DenyTools.
+type MCP struct {
+	Tools     []string `yaml:"tools" json:"tools,omitempty"`
+	DenyTools []string `yaml:"deny_tools" json:"deny_tools,omitempty"`
 }
 
 // Quota caps the traffic of one allow rule. Zero is no cap.
@@ -149,22 +160,14 @@ func (v *validator) rule(key string, rule *Rule) {
 	if v.has(key+".allow") == v.has(key+".deny") {
 		v.fail(key, "a rule needs either `allow` or `deny`, as in `- allow: [example.com]`")
 	}
-	// Read as absent, an empty one of these would change the rule's reach unseen.
-	for _, list := range []struct {
-		name  string
-		items []string
-	}{{"allow", rule.Allow}, {"deny", rule.Deny}, {"methods", rule.Methods}, {"paths", rule.Paths}} {
-		if v.has(key+"."+list.name) && len(list.items) == 0 {
-			v.fail(key+"."+list.name, "is empty: list at least one entry, or remove the key")
-		}
-	}
+	v.notEmpty(key, map[string][]string{"allow": rule.Allow, "deny": rule.Deny, "methods": rule.Methods, "paths": rule.Paths})
 	v.each(key+".allow", rule.Allow, checkTarget)
 	v.each(key+".deny", rule.Deny, checkTarget)
 	v.each(key+".paths", rule.Paths, checkPath)
 	v.each(key+".methods", rule.Methods, func(method string) error {
 		return unless(httpguts.ValidHeaderFieldName(method) && method != "*", "%q is not an HTTP method such as GET or DELETE", method)
 	})
-	for _, name := range []string{"private", "push", "graphql", "limit"} {
+	for _, name := range []string{"private", "push", "graphql", "mcp", "fields", "limit"} {
 		if len(rule.Deny) > 0 && v.has(key+"."+name) {
 			v.fail(key+"."+name, "belongs on an allow rule, where it says what may pass")
 		}
@@ -180,6 +183,12 @@ func (v *validator) rule(key string, rule *Rule) {
 			return unless(graphQLField.MatchString(field), "%q is not a field name such as addComment", field)
 		})
 	}
+	if rule.MCP != nil && len(rule.MCP.Tools)+len(rule.MCP.DenyTools) == 0 {
+		v.fail(key+".mcp", "limits nothing: list `tools` or `deny_tools`")
+	} else if rule.MCP != nil {
+		v.notEmpty(key+".mcp", map[string][]string{"tools": rule.MCP.Tools})
+	}
+	v.notEmpty(key+".fields", rule.Fields)
 	if rule.Limit != nil {
 		v.quota(key+".limit", *rule.Limit)
 	}

@@ -79,3 +79,8 @@ func readCertificates(path string) ([]*x509.Certificate, error) {
 	}
 	return certificates, nil
 }
+
+// ValueNames is Config.ValueNames.
+func (g Gateway) ValueNames() []string {
+	return (&Config{Secrets: g.Secrets, Egress: g.Egress}).ValueNames()
+}

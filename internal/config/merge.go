@@ -16,7 +16,7 @@ var (
 	// pluginKeys are what a plugin may set, with all that is under them. The rest is
 	// the user's alone.
 	pluginKeys = []string{
-		"agent.image", "agent.packages", "agent.steps", "agent.command", "agent.interactive", "agent.mounts", "agent.volumes", "agent.files",
+		"agent.image", "agent.packages", "agent.steps", "agent.command", "agent.interactive", "agent.channel", "agent.mounts", "agent.volumes", "agent.files",
 		"agent.git", "agent.hide", "agent.env", "agent.ports", "services", "docker.enabled", "secrets", "egress.rules",
 	}
 	// gatheredLists take the entries of every source. Any other list is one value.

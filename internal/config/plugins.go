@@ -186,7 +186,7 @@ func (v *validator) addGate(name string, f *fragment) {
 // pluginRule notes where a rule of egress.rules came from.
 func (v *validator) pluginRule(key string, rule *Rule) {
 	rule.Plugin = v.cfg.Origin(key)
-	if rule.Plugin != "" && (rule.Push != nil || rule.GraphQL != nil || rule.Limit != nil) {
+	if rule.Plugin != "" && rule.Limited() {
 		v.fail(key, "restricts what it allows, and any earlier rule for the host would lift that: move it under `limits`")
 	}
 }

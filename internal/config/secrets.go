@@ -19,15 +19,37 @@ const SecretMark = "{secret}"
 // SecretNames returns the names under `secrets`, sorted.
 func (c *Config) SecretNames() []string { return slices.Sorted(maps.Keys(c.Secrets)) }
 
-// SecretSources returns, by name, where each value that the gateway needs comes
-// from: those of the secrets, and ProxyPassword if the proxy has a user name.
-func (c *Config) SecretSources() map[string]Source {
-	sources := map[string]Source{}
-	for name, secret := range c.Secrets {
-		sources[name] = secret.From
+// Value is something secret that the host finds, and the gateway knows by Name.
+type Value struct {
+	Name string
+	// Key is where the configuration asks for it.
+	Key    string
+	Source Source
+}
+
+// Values returns what the secrets are made from, and ProxyPassword if the proxy has a
+// user name. A name may occur twice, with the same source.
+func (c *Config) Values() (values []Value) {
+	for _, name := range c.SecretNames() {
+		key, secret := "secrets."+name, c.Secrets[name]
+		if !secret.Minted() {
+			values = append(values, Value{name, key, secret.From})
+		}
+		for _, input := range slices.Sorted(maps.Keys(secret.Inputs)) {
+			values = append(values, Value{secret.Inputs[input], key + "." + input, *secret.inputSources()[input]})
+		}
 	}
 	if proxy := c.Egress.Proxy; proxy != nil && proxy.Username != "" {
-		sources[ProxyPassword] = proxy.Password
+		values = append(values, Value{ProxyPassword, "egress.proxy.password", proxy.Password})
+	}
+	return values
+}
+
+// SecretSources returns the sources of Values, by name.
+func (c *Config) SecretSources() map[string]Source {
+	sources := map[string]Source{}
+	for _, value := range c.Values() {
+		sources[value.Name] = value.Source
 	}
 	return sources
 }
@@ -63,15 +85,17 @@ func (v *validator) secrets() {
 			v.fail(key+".placeholder", "is also the placeholder of %s (%s): give each secret its own", other, v.Place("secrets."+other))
 		}
 		owners[secret.Placeholder] = name
-		if !v.has(key + ".headers") {
+		if !v.has(key+".headers") && secret.AWS == nil {
 			secret.Headers = []string{"Authorization", "X-Api-Key"}
 		}
 		secret.Plugin = v.cfg.Origin(key + ".hosts")
 		v.secretHosts(key+".hosts", secret.Hosts)
 		v.source(key+".from", &secret.From)
 		v.places(key, secret)
+		v.kind(name, &secret)
 		v.cfg.Secrets[name] = secret
 	}
+	v.distinctValues()
 }
 
 func (v *validator) secretHosts(key string, hosts []string) {
@@ -126,7 +150,7 @@ func (v *validator) places(key string, secret Secret) {
 			v.fail(key+".set."+name, "holds a line break or control character: remove it")
 		}
 	}
-	if len(secret.Headers)+len(secret.Query)+len(secret.Path)+len(secret.Form)+len(secret.Set) == 0 {
+	if len(secret.Headers)+len(secret.Query)+len(secret.Path)+len(secret.Form)+len(secret.Set) == 0 && secret.AWS == nil {
 		v.fail(key, "names no place for the secret: add `headers`, `query`, `path`, `form` or `set`")
 	}
 }

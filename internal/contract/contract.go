@@ -31,6 +31,9 @@ const (
 // GatewayUID is the user and group of the gateway once its network is set up.
 const GatewayUID = 65532
 
+// GatewayPeer is the peer of the events of the gateway's own calls.
+const GatewayPeer = "gateway"
+
 // Variables that configure the containers.
 const (
 	// GatewaySpecVar holds a GatewaySpec as JSON.

@@ -41,6 +41,8 @@ const (
 	PrivatePath = "/private/"
 	// RegistryAddr gets the requests under /v2/, if a test starts an image registry there.
 	RegistryAddr = "127.0.0.1:5000"
+	// BotID, followed by GitTokenVar's value, is the token of the Telegram bot. That value is also AWS's secret key.
+	BotID = "777:"
 	// WhoAmIPath, and all below it, demands the same and echoes it, in gzip if it may.
 	WhoAmIPath = "/whoami/"
 )

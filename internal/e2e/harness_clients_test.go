@@ -8,7 +8,7 @@ import (
 // clientPackages make up the suite's one large image. Any other list makes
 // another, which takes minutes: add to this one.
 var clientPackages = append(cargoPackages(),
-	"bind9-dnsutils", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
+	"awscli", "bind9-dnsutils", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
 	"python3-pip", "python3-requests", "python3-venv", "redis-server", "redis-tools", "tcc", "tinyproxy", "twine",
 )
 

@@ -53,7 +53,7 @@ var prepare = sync.OnceValue(func() error {
 	prepared = true
 	postern := exec.Command("go", "build", "-C", checkout, "-trimpath", "-buildvcs=false", "-o", filepath.Join(binDir, "postern"), ".")
 	postern.Env = append(os.Environ(), "CGO_ENABLED=0")
-	helpers := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", binDir, "./testhost", "./probe", "./grpcclient")
+	helpers := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", binDir, "./testhost", "./probe", "./grpcclient", "./acpagent")
 	helpers.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS=linux")
 	images := exec.Command(filepath.Join(binDir, "postern"), "build")
 	images.Dir, images.Env = binDir, append(os.Environ(), privateHomes(binDir)...)

@@ -100,7 +100,7 @@ func (l *lister) source(n node, source config.Source) {
 		l.add(n, quote(source.File)).Text = "the file " + quote(source.File)
 	case source.Env != "":
 		l.add(n, "$"+source.Env).Text = "the variable " + quote(source.Env)
-	case n.pattern == "secrets.*.from":
+	case n.pattern == "secrets.*.from" && !l.cfg.Secrets[secretName(n)].Minted():
 		l.source(n, config.Source{Env: secretName(n)})
 	}
 }

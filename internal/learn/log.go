@@ -10,6 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -18,12 +19,12 @@ const maxLine = 256 << 10
 
 // event is the part of a line of the gateway's log that rules can be learnt from.
 type event struct {
-	Msg, Kind, Decision string
-	Host                string
-	Port                uint16
-	Private             bool
-	Type, Method, Path  string
-	Code                refusal.Code
+	Msg, Peer, Kind, Decision string
+	Host                      string
+	Port                      uint16
+	Private                   bool
+	Type, Method, Path        string
+	Code                      refusal.Code
 }
 
 // readEvents calls each for every event. It passes over other lines, and over what
@@ -38,7 +39,7 @@ func readEvents(log io.Reader, each func(event)) error {
 			return err
 		}
 		var e event
-		if start := bytes.IndexByte(line, '{'); start >= 0 && json.Unmarshal(line[start:], &e) == nil && e.Msg == "egress" && e.Host != "" {
+		if start := bytes.IndexByte(line, '{'); start >= 0 && json.Unmarshal(line[start:], &e) == nil && e.Msg == "egress" && e.Host != "" && e.Peer != contract.GatewayPeer {
 			each(e)
 		}
 	}

@@ -26,10 +26,12 @@ const (
 	Host = "host"
 	// Path is a path on the host, and is made absolute from postern.yaml's folder.
 	Path = "path"
+	// URL is an https URL.
+	URL = "url"
 )
 
 // Types lists the types of an option.
-func Types() []string { return []string{String, Bool, Int, List, Host, Path} }
+func Types() []string { return []string{String, Bool, Int, List, Host, Path, URL} }
 
 // Option is a setting of a plugin. Choices and Pattern hold for each entry of a list.
 type Option struct {
@@ -131,6 +133,10 @@ func (o Option) check(text string) error {
 		return fmt.Errorf("got %q, expected one of %s", text, strings.Join(o.Choices, ", "))
 	case o.whole != nil && !o.whole.MatchString(text):
 		return fmt.Errorf("got %q, expected a value that matches %s%s", text, o.Pattern, inBrackets(o.Description))
+	case o.Type == URL:
+		if _, err := pattern.ParseHTTPS(text); err != nil {
+			return err
+		}
 	case o.Type == Host:
 		if _, _, err := pattern.ParseAuthority(text); err != nil {
 			return fmt.Errorf("got %q, expected one host such as git.example.com or git.example.com:8443, with no scheme, path or wildcard", text)

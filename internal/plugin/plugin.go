@@ -69,6 +69,11 @@ func (p *Plugin) Parts() []Part { return append([]Part{{Fragment: p.Fragment}}, 
 // OptionNames returns the options' names, sorted.
 func (p *Plugin) OptionNames() []string { return slices.Sorted(maps.Keys(p.Options)) }
 
+// NeedsOptions reports whether an option is required.
+func (p *Plugin) NeedsOptions() bool {
+	return slices.ContainsFunc(p.OptionNames(), func(name string) bool { return p.Options[name].Required })
+}
+
 // parse reads the plugin.yaml of dir, which errors name as file.
 func parse(raw []byte, file, name, dir string) (*Plugin, error) {
 	root, err := yamlfile.Parse(raw, file)

@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -121,8 +122,9 @@ func (t Templates) check(text string) (used bool, lists []string, _ error) {
 			continue
 		case !known:
 			return false, nil, fmt.Errorf(`%w; for the braces themselves, write {{ "{{" }}`, t.use.unknownOption(name))
+		case option.Type == URL && (filter == "host" || filter == "path"):
 		case !slices.Contains([]string{"", "json", "join", "urlencode"}, filter):
-			return false, nil, fmt.Errorf("there is no filter %q: use json, join or urlencode", filter)
+			return false, nil, fmt.Errorf("there is no filter %q: use json, join or urlencode, or for a url also host or path", filter)
 		case (filter == "" || filter == "urlencode") && option.Type == List && !slices.Contains(lists, name):
 			lists = append(lists, name)
 		}
@@ -143,6 +145,8 @@ func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err 
 			return "{{"
 		case filter == "json":
 			return asJSON(kind, value)
+		case filter == "host" || filter == "path":
+			value = Value{partOfURL(value[0], filter)}
 		case filter == "" && kind == List:
 			return entry
 		case filter == "urlencode" && kind == List:
@@ -159,6 +163,17 @@ func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err 
 		return strings.Join(value, ",")
 	})
 	return filled, err
+}
+
+func partOfURL(text, part string) string {
+	parsed, err := url.Parse(text)
+	switch {
+	case err != nil: // the option has been refused
+		return ""
+	case part == "host":
+		return parsed.Host
+	}
+	return cmp.Or(parsed.EscapedPath(), "/")
 }
 
 // urlEncode makes text one segment of a path, or one value of a query.

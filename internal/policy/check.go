@@ -106,6 +106,9 @@ func (r Report) with(d Decision) Report {
 	for _, limit := range d.GraphQL {
 		r.Notes = appendNew(r.Notes, "the GraphQL operations must pass "+limit.rule.name)
 	}
+	for _, limit := range d.Bodies {
+		r.Notes = appendNew(r.Notes, "the request's content must pass "+limit.rule.name)
+	}
 	for _, quota := range d.Quotas {
 		r.Notes = append(r.Notes, "it counts against the limit of "+quota.Rule)
 	}

@@ -32,6 +32,8 @@ type Decision struct {
 	Push *PushLimit
 	// GraphQL is set on a request whose operations must pass these too.
 	GraphQL []*GraphQLLimit
+	// Bodies is set on a request whose content must pass these too.
+	Bodies []*BodyLimit
 	// ByMethod is set on a request that another method could have been refused for.
 	ByMethod bool
 
@@ -51,6 +53,17 @@ func refuse(r *refusal.Refusal) Decision { return Decision{Refusal: r, Rule: r.R
 // Connect judges a connection.
 func (p *Policy) Connect(dest Destination) Decision {
 	return p.judge(dest, func(entries []entry, fallback *refusal.Refusal) Decision { return connect(dest, entries, fallback) })
+}
+
+// OwnCall judges a connection that the gateway makes for itself, to a token endpoint.
+// Its name needs no rule, since the agent has no use for it. Its address is held to
+// all that the agent's would be.
+func (p *Policy) OwnCall(dest Destination) Decision {
+	decision := p.judge(dest, func(entries []entry, _ *refusal.Refusal) Decision {
+		d := connect(dest, slices.DeleteFunc(slices.Clone(entries), func(e entry) bool { return !e.allow && e.target.Name != "" }), nil)
+		return Decision{Refusal: d.Refusal, Rule: d.Rule, private: d.private}
+	})
+	return Decision{Refusal: decision.Refusal, Rule: decision.Rule}
 }
 
 // AllowsByRule reports whether a rule, and not just the default, allows a connection.
@@ -122,7 +135,7 @@ func (d Decision) and(other Decision) Decision {
 	d.Intercept, d.HTTPOnly = d.Intercept || other.Intercept, d.HTTPOnly || other.HTTPOnly
 	d.ByMethod, d.private = d.ByMethod || other.ByMethod, d.private || other.private
 	d.Quotas, d.GraphQL = appendNew(d.Quotas, other.Quotas...), appendNew(d.GraphQL, other.GraphQL...)
-	d.Push = d.Push.and(other.Push)
+	d.Push, d.Bodies = d.Push.and(other.Push), appendNew(d.Bodies, other.Bodies...)
 	return d
 }
 
@@ -130,7 +143,7 @@ func (d Decision) and(other Decision) Decision {
 func (d Decision) SameTerms(other Decision) bool {
 	samePush := slices.Equal(d.Push.all(), other.Push.all())
 	return d.Intercept == other.Intercept && d.HTTPOnly == other.HTTPOnly && d.ByMethod == other.ByMethod &&
-		samePush && slices.Equal(d.GraphQL, other.GraphQL) && slices.Equal(d.Quotas, other.Quotas)
+		samePush && slices.Equal(d.GraphQL, other.GraphQL) && slices.Equal(d.Bodies, other.Bodies) && slices.Equal(d.Quotas, other.Quotas)
 }
 
 func appendNew[T comparable](list []T, items ...T) []T {
@@ -157,7 +170,7 @@ func connect(dest Destination, entries []entry, fallback *refusal.Refusal) Decis
 		}
 		// A deny with no port covers all of them, yet a rule about methods and paths
 		// is not meant to close the host's SSH.
-		if (e.conditional() || e.push != nil || e.graphQL != nil) && (e.target.Port != 0 || isWebPort(dest.Port)) {
+		if (e.conditional() || e.readsBody()) && (e.target.Port != 0 || isWebPort(dest.Port)) {
 			d.HTTPOnly = true
 		}
 		if e.conditional() {

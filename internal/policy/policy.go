@@ -39,6 +39,7 @@ type rule struct {
 	paths   []pattern.Path
 	push    *pushScope
 	graphQL *GraphQLLimit
+	body    *BodyLimit
 	quota   *Quota
 }
 
@@ -46,7 +47,9 @@ type rule struct {
 func (r *rule) conditional() bool { return len(r.methods) > 0 || len(r.paths) > 0 }
 
 // limited reports whether the rule restricts what it allows.
-func (r *rule) limited() bool { return r.push != nil || r.graphQL != nil || r.quota != nil }
+func (r *rule) limited() bool { return r.readsBody() || r.quota != nil }
+
+func (r *rule) readsBody() bool { return r.push != nil || r.graphQL != nil || r.body != nil }
 
 // entry is one target of a rule.
 type entry struct {
@@ -159,6 +162,9 @@ func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
 	}
 	if spec.GraphQL != nil {
 		r.graphQL = &GraphQLLimit{rule: r, mutations: spec.GraphQL.Mutations}
+	}
+	if spec.MCP != nil || len(spec.Fields) > 0 {
+		r.body = &BodyLimit{rule: r, mcp: spec.MCP, fields: spec.Fields}
 	}
 	if spec.Limit != nil {
 		r.quota = &Quota{Quota: *spec.Limit, Rule: name, Key: fmt.Sprint(spec.Plugin, r.targets, r.methods, spec.Paths)}

@@ -127,6 +127,9 @@ func (j requestJudge) decide() Decision {
 		if e.graphQL != nil {
 			d.GraphQL = appendNew(d.GraphQL, e.graphQL)
 		}
+		if e.body != nil {
+			d.Bodies = appendNew(d.Bodies, e.body)
+		}
 		if e.quota != nil && slices.ContainsFunc(methods, e.matchesMethod) {
 			d.Quotas = appendNew(d.Quotas, e.quota)
 		}

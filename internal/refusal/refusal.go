@@ -20,6 +20,10 @@ const (
 	RequestNotAllowed  Code = "request_not_allowed"
 	PushNotAllowed     Code = "push_not_allowed"
 	GraphQLNotAllowed  Code = "graphql_not_allowed"
+	ToolNotAllowed     Code = "tool_not_allowed"
+	FieldNotAllowed    Code = "field_not_allowed"
+	AWSNotAllowed      Code = "aws_not_allowed"
+	LoginRequired      Code = "login_required"
 	MailPortClosed     Code = "mail_port_closed"
 	PrivateAddress     Code = "private_address"
 	ForbiddenAddress   Code = "forbidden_address"
@@ -51,6 +55,7 @@ const (
 	UpstreamProxy       Code = "upstream_proxy"
 	UpstreamFailed      Code = "upstream_failed"
 	Unmaskable          Code = "unmaskable_response"
+	TokenUnavailable    Code = "token_unavailable"
 	DockerUnavailable   Code = "docker_unavailable"
 )
 
@@ -76,7 +81,7 @@ func (r *Refusal) Error() string { return r.Message }
 // Upstream reports whether the policy allowed the traffic and the other side failed.
 func (r *Refusal) Upstream() bool {
 	switch r.Code {
-	case UpstreamDNS, UpstreamRefused, UpstreamTimeout, UpstreamCertificate, UpstreamProxy, UpstreamFailed, Unmaskable, DockerUnavailable:
+	case UpstreamDNS, UpstreamRefused, UpstreamTimeout, UpstreamCertificate, UpstreamProxy, UpstreamFailed, Unmaskable, TokenUnavailable, DockerUnavailable:
 		return true
 	}
 	return false
@@ -103,4 +108,13 @@ func (r *Refusal) JSON() []byte {
 		Error *Refusal `json:"error"`
 	}{r})
 	return append(body, '\n')
+}
+
+// Missing refuses a request that needs a secret, one of whose values the gateway lacks.
+func Missing(secret, value string) *Refusal {
+	return &Refusal{
+		Code: SecretMissing, Rule: "secret " + secret,
+		Message:     "the request needs the secret " + value + ", and the gateway was started without it",
+		Remediation: "Ask the operator to set " + value + " and start the sandbox again",
+	}
 }

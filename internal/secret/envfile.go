@@ -22,6 +22,7 @@ var (
 func parseEnvFile(path, text string) *envFile {
 	file := &envFile{path: path}
 	if text != "" {
+		text = assignedKey.ReplaceAllStringFunc(text, func(key string) string { return "=" + strings.Join(strings.Fields(key[1:]), " ") })
 		file.lines = strings.Split(strings.TrimSuffix(text, "\n"), "\n")
 	}
 	return file

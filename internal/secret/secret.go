@@ -25,8 +25,7 @@ const (
 	commandTimeout = 2 * time.Minute
 )
 
-// Resolve returns the value of every secret of cfg by name, and the proxy's
-// password as config.ProxyPassword. It reports all that are missing at once.
+// Resolve returns cfg's Values by name. It reports all that are missing at once.
 func Resolve(ctx context.Context, cfg *config.Config) (map[string]string, error) {
 	return ResolvePinned(ctx, cfg, func(source config.Source) (config.Source, func(), error) { return source, func() {}, nil })
 }
@@ -50,13 +49,13 @@ func ResolvePinned(ctx context.Context, cfg *config.Config, pin func(config.Sour
 		}
 		values[name] = value
 	}
-	for _, name := range cfg.SecretNames() {
-		find("secrets."+name, name, cfg.Secrets[name].From)
-	}
 	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
 		values[config.ProxyPassword] = proxy.InlinePassword
-	} else if proxy != nil && proxy.Username != "" {
-		find("egress.proxy.password", config.ProxyPassword, proxy.Password)
+	}
+	for _, value := range cfg.Values() {
+		if _, found := values[value.Name]; !found {
+			find(value.Key, value.Name, value.Source)
+		}
 	}
 	if len(faults) > 0 {
 		return nil, errors.Join(faults...)
@@ -147,6 +146,7 @@ func Clean(name string, raw []byte) (string, error) {
 	if last := len(text) - 1; last > 0 && (text[0] == '"' || text[0] == '\'') && strings.IndexByte(text[1:], text[0]) == last-1 {
 		text = text[1:last]
 	}
+	text = FlattenKey(text)
 	if err := Check(name, text); err != nil {
 		return "", err
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/engine"
 	"github.com/postern-sandbox/postern/internal/render"
+	"github.com/postern-sandbox/postern/internal/secret"
 	"github.com/postern-sandbox/postern/internal/workspace"
 )
 
@@ -37,6 +38,9 @@ func prepareWorkspace(cfg *config.Config, progress io.Writer) error {
 // project is rendered, which refuses mounts that are not to be read at all.
 func (s *Sandbox) scanWorkspace(ctx context.Context, state *state, setup contract.Setup) error {
 	values := maps.Clone(setup.Secrets)
+	for name, value := range values {
+		values[name] = secret.Telltale(value)
+	}
 	if proxy := s.cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
 		delete(values, config.ProxyPassword) // CheckPolicy has warned of it
 	}

@@ -42,12 +42,17 @@ func Propose(dir string, asked []string, isSet func(name string) bool) (Plan, er
 		if err != nil {
 			return nil, err
 		}
+		if !slices.Contains(asked, name) && p.NeedsOptions() {
+			continue
+		} else if p.NeedsOptions() {
+			return nil, fmt.Errorf("%s needs options, so add it to the file yourself: see `postern plugins show %[1]s`", name)
+		}
 		alone, err := config.Parse([]byte("{version: 1, plugins: {"+name+": true}}"), config.FileName)
 		if err != nil {
 			return nil, err
 		}
 		proposal := &Proposal{
-			Name: name, Missing: slices.DeleteFunc(alone.SecretNames(), isSet),
+			Name: name, Missing: slices.DeleteFunc(alone.ValueNames(), isSet),
 			asked: slices.Contains(asked, name), isAgent: len(alone.Agent.Command) > 0, requires: p.Requires,
 		}
 		if proposal.look(p.Detect, os.DirFS(dir), remotes, isSet); proposal.asked || len(proposal.Signs) > 0 {

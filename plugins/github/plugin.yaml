@@ -8,6 +8,21 @@ options:
     type: bool
     default: true
     description: Use GITHUB_TOKEN; without it, only what is public can be read
+  app_id:
+    type: string
+    pattern: '[\w.]+'
+    description: A GitHub App to act as, with the key in GITHUB_APP_PRIVATE_KEY, in place of your own token
+  app_repos:
+    type: list
+    pattern: '[\w-]+/[\w.-]+'
+    description: The only repositories that the app's token is for, as OWNER/NAME
+  app_permissions:
+    type: list
+    pattern: '[a-z_]+:(read|write|admin)'
+    description: The only permissions that the app's token has, such as contents:write
+  app_installation:
+    type: int
+    description: The app's installation, if it has several and app_repos is not given
   read_only:
     type: bool
     description: Refuse every change
@@ -90,6 +105,20 @@ when:
         git:
           - key: credential.https://github.com.helper
             value: '!f() { echo username=x-access-token; echo "password=$GITHUB_TOKEN"; }; f'
+
+  - if: [token, app_id]
+    config:
+      secrets:
+        GITHUB_TOKEN:
+          github_app:
+            app_id: "{{ app_id }}"
+            installation: "{{ app_installation }}"
+            private_key: {env: GITHUB_APP_PRIVATE_KEY}
+  # Without app_id these two are an error, and not a limit that is silently missing.
+  - if: [token, app_repos]
+    config: {secrets: {GITHUB_TOKEN: {github_app: {repos: ["{{ app_repos }}"]}}}}
+  - if: [token, app_permissions]
+    config: {secrets: {GITHUB_TOKEN: {github_app: {permissions: ["{{ app_permissions }}"]}}}}
 
   - if: [lfs]
     config:

@@ -2,6 +2,8 @@
 package credential
 
 import (
+	"cmp"
+	"context"
 	"encoding/base64"
 	"fmt"
 	"maps"
@@ -10,6 +12,8 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/gateway/internal/form"
+	"github.com/postern-sandbox/postern/gateway/internal/mint"
+	"github.com/postern-sandbox/postern/gateway/internal/sigv4"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/policy"
@@ -25,31 +29,39 @@ type Store map[string]*secret
 
 type secret struct {
 	config.Secret
-	name  string
-	value string // "" when it was not supplied
+	name   string
+	value  string // "" when it was not supplied, or is minted
+	source *mint.Source
+	aws    *sigv4.Key
 }
 
-// NewStore pairs each binding with its value.
-func NewStore(bindings map[string]config.Secret, values map[string]string) Store {
+// NewStore pairs each binding with its value, or with the source that mints one.
+func NewStore(bindings map[string]config.Secret, values map[string]string, sources map[string]*mint.Source) Store {
 	store := Store{}
 	for name, binding := range bindings {
-		store[name] = &secret{Secret: binding, name: name, value: values[name]}
+		store[name] = &secret{Secret: binding, name: name, value: values[name], source: sources[name]}
+		if binding.AWS != nil {
+			store[name].aws = sigv4.NewKey(name, binding, values)
+		}
 	}
 	return store
 }
 
 // Swap applies the secrets bound to one request's destination.
 type Swap struct {
+	ctx     context.Context
 	secrets []*secret
 	// Used names the secrets that were put in.
-	Used    []string
-	missing *secret
+	Used   []string
+	minted map[*secret]string
+	// lacking is why a secret that was asked for has no value.
+	lacking *refusal.Refusal
 	swaps   int
 }
 
 // For returns the Swap of the named secrets. Without TLS only `plaintext` ones count.
-func (s Store) For(names []string, secure bool) *Swap {
-	swap := &Swap{}
+func (s Store) For(ctx context.Context, names []string, secure bool) *Swap {
+	swap := &Swap{ctx: ctx}
 	for _, name := range names {
 		if secure || s[name].Plaintext {
 			swap.secrets = append(swap.secrets, s[name])
@@ -100,26 +112,54 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 			Remediation: "Send each credential once",
 		}
 	}
-	if s.missing != nil {
-		return &refusal.Refusal{
-			Code: refusal.SecretMissing, Rule: "secret " + s.missing.name,
-			Message:     fmt.Sprintf("the request needs the secret %s, and the gateway was started without it", s.missing.name),
-			Remediation: fmt.Sprintf("Ask the operator to set %s and start the sandbox again", s.missing.name),
+	return s.lacking
+}
+
+// AWS returns the request as one to sign, if it is signed with the placeholder of a secret.
+func (s *Swap) AWS(req *wire.Request, host string) (name string, _ *sigv4.Request, _ *refusal.Refusal) {
+	for _, c := range s.secrets {
+		if c.aws == nil {
+			continue
+		}
+		if call, r := c.aws.Claim(req, host); call != nil || r != nil {
+			return c.name, call, r
 		}
 	}
-	return nil
+	return "", nil, nil
+}
+
+// Rejected says that the server did not accept the request's credential.
+func (s *Swap) Rejected() {
+	for c, value := range s.minted {
+		c.source.Rejected(value)
+	}
 }
 
 func queryNames(c *secret) []string { return c.Query }
 func formNames(c *secret) []string  { return c.Form }
 
 func (s *Swap) use(c *secret) string {
-	if c.value == "" {
-		s.missing = c
+	value := c.value
+	if c.source != nil {
+		value = s.mint(c)
+	}
+	if value == "" {
+		s.lacking = cmp.Or(s.lacking, refusal.Missing(c.name, c.name))
 	} else if !slices.Contains(s.Used, c.name) {
 		s.Used = append(s.Used, c.name)
 	}
-	return c.value
+	return value
+}
+
+// mint gives one request one value, wherever it stands.
+func (s *Swap) mint(c *secret) string {
+	if s.minted == nil {
+		s.minted = map[*secret]string{}
+	}
+	if _, known := s.minted[c]; !known && s.lacking == nil {
+		s.minted[c], s.lacking = c.source.Value(s.ctx)
+	}
+	return s.minted[c]
 }
 
 // those returns the secrets that have a given place.

@@ -62,7 +62,7 @@ func (l *Log) Record(e *Event) {
 	// Secrets are replaced before a text is cut, so that no half of one is left.
 	text := func(key, value string) {
 		if len(value) > maxText {
-			value = l.secrets.Load().Replace(value, Redacted)
+			value = l.secrets().Replace(value, Redacted)
 			value = value[:min(len(value), maxText)] + "..."
 		}
 		if value != "" {

@@ -21,9 +21,11 @@ func (lazy) LogValue() slog.Value { return slog.StringValue(key) }
 
 func newLog(level slog.Level) (*Log, *slog.Logger, *strings.Builder) {
 	var out strings.Builder
-	log := New(&out)
+	secrets := mask.NewSet(nil)
+	log := New(&out, func() *mask.Set { return secrets })
 	early := log.With("early", key).WithGroup("group")
-	log.Configure(level, mask.NewSet([]mask.Secret{{Name: "KEY", Value: key}}))
+	log.SetLevel(level)
+	secrets = mask.NewSet([]mask.Secret{{Name: "KEY", Value: key}})
 	return log, early, &out
 }
 

@@ -10,7 +10,6 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
-	"sync/atomic"
 
 	"github.com/postern-sandbox/postern/gateway/internal/mask"
 )
@@ -22,22 +21,18 @@ const Redacted = "[REDACTED]"
 type Log struct {
 	*slog.Logger
 	level   slog.LevelVar
-	secrets atomic.Pointer[mask.Set]
+	secrets func() *mask.Set
 }
 
-// New returns a log at level info that knows no secret yet.
-func New(w io.Writer) *Log {
-	l := &Log{}
-	l.secrets.Store(mask.NewSet(nil))
+// New returns a log at level info that asks for the secrets to replace at each line.
+func New(w io.Writer, secrets func() *mask.Set) *Log {
+	l := &Log{secrets: secrets}
 	l.Logger = slog.New(&handler{log: l, next: slog.NewJSONHandler(w, &slog.HandlerOptions{Level: &l.level})})
 	return l
 }
 
-// Configure sets the level, and the secrets to replace, for every logger derived from l.
-func (l *Log) Configure(level slog.Level, secrets *mask.Set) {
-	l.level.Set(level)
-	l.secrets.Store(secrets)
-}
+// SetLevel sets the level of every logger derived from l.
+func (l *Log) SetLevel(level slog.Level) { l.level.Set(level) }
 
 // handler keeps what With and WithGroup give it until a line is written, so that a
 // secret learned in between is replaced there too.
@@ -73,7 +68,7 @@ func (h *handler) Handle(ctx context.Context, record slog.Record) error {
 			attrs = slices.Concat(s.attrs, attrs)
 		}
 	}
-	r := redactor{h.log.secrets.Load()}
+	r := redactor{h.log.secrets()}
 	clean := slog.NewRecord(record.Time, record.Level, r.text(record.Message), record.PC)
 	clean.AddAttrs(r.attrs(attrs)...)
 	return h.next.Handle(ctx, clean)

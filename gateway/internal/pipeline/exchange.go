@@ -16,7 +16,6 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/echo"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
-	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
 	"github.com/postern-sandbox/postern/gateway/internal/upstream"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
@@ -44,24 +43,29 @@ type exchange struct {
 	uploaded atomic.Int64
 
 	// held is the start of the request's body, if that had to be read.
-	held      *budget.Buffer
-	heldWhole bool
-	form      *credential.Form
+	held                *budget.Buffer
+	heldWhole, restored bool
+	form                *credential.Form
 	// continued is set once the gateway itself has asked the client for the body.
 	continued bool
-	// pushReport answers a refused push in git's protocol.
-	pushReport []byte
+	report    report
 	// guard is nil when the response needs no masking.
 	guard *echo.Guard
 
 	cleanups []func()
 }
 
+// report is a refusal in the client's own protocol, which a 200 carries.
+type report struct {
+	contentType string
+	body        []byte
+}
+
 // forward takes the request through each step. A refusal means that the client has
 // had no answer yet.
 func (x *exchange) forward() *refusal.Refusal {
 	for _, step := range []func() *refusal.Refusal{
-		x.address, x.judge, x.meter, x.checkPush, x.checkGraphQL, x.checkForm, x.addCredentials, x.send,
+		x.address, x.judge, x.meter, x.checkPush, x.checkGraphQL, x.checkContent, x.checkForm, x.addCredentials, x.signAWS, x.send,
 	} {
 		if r := step(); r != nil {
 			return r
@@ -123,10 +127,7 @@ func (x *exchange) judge() *refusal.Refusal {
 	x.event.Private = x.route.Private
 	dialled := asked.At(x.route.Addrs[0])
 	x.cleanups = append(x.cleanups, x.session.p.watch(x.setting, x.end, func(now *setting) *refusal.Refusal { return at(now, dialled).Refusal }))
-	x.swap = x.setting.credentials.For(x.decision.Secrets, x.secure)
-	if (x.secure || x.decision.Intercept || x.route.Proxied) && !x.setting.masks.Empty() {
-		x.guard = &echo.Guard{Masker: x.setting.masks.Masker(x.decision.Secrets), Budget: x.session.p.budget}
-	}
+	x.swap = x.setting.credentials.For(x.ctx, x.decision.Secrets, x.secure)
 	return nil
 }
 
@@ -159,15 +160,14 @@ func (b *meteredBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (x *exchange) addCredentials() *refusal.Refusal {
-	if r := x.swap.Apply(x.req, x.form); r != nil {
-		return r
-	}
-	x.restoreBody()
-	return nil
-}
+func (x *exchange) addCredentials() *refusal.Refusal { return x.swap.Apply(x.req, x.form) }
 
 func (x *exchange) send() *refusal.Refusal {
+	x.restoreBody()
+	// Only now do the masks know a token that was minted for this request.
+	if masks := x.session.p.known.masks.Load(); (x.secure || x.decision.Intercept || x.route.Proxied) && !masks.Empty() {
+		x.guard = &echo.Guard{Masker: masks.Masker(x.decision.Secrets), Budget: x.session.p.budget}
+	}
 	resp, r := x.setting.upstream.Send(x.ctx, upstream.Trip{
 		Route: x.route, Secure: x.secure, Request: x.req, Interim: x.interim,
 		Sent: func() { x.event.Secrets = x.swap.Used },
@@ -176,6 +176,9 @@ func (x *exchange) send() *refusal.Refusal {
 		return r
 	}
 	x.cleanups = append(x.cleanups, resp.Close)
+	if resp.Status == http.StatusUnauthorized {
+		x.swap.Rejected()
+	}
 	return x.respond(resp)
 }
 
@@ -187,14 +190,14 @@ func (x *exchange) refuse(r *refusal.Refusal) {
 			return
 		}
 	}
-	if r.Upstream() { // it may quote what the server sent
+	if r.Upstream() || r.Code == refusal.LoginRequired { // it may quote what the server sent
 		masked := *r
-		masked.Message, r = x.setting.masks.Replace(r.Message, eventlog.Redacted), &masked
+		masked.Message, r = x.session.p.known.masks.Load().Replace(r.Message, eventlog.Redacted), &masked
 	}
 	x.event.Refused(r)
 	status, contentType, body := r.Status(), "application/json", r.JSON()
-	if x.pushReport != nil {
-		status, contentType, body = http.StatusOK, gitpush.ResultType, x.pushReport
+	if x.report.body != nil {
+		status, contentType, body = http.StatusOK, x.report.contentType, x.report.body
 	}
 	head := &wire.Response{Status: status, Arrived: true, Content: wire.Content{Length: int64(len(body)), Header: wire.Header{
 		{Name: "Content-Type", Value: contentType},

@@ -19,6 +19,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -30,6 +31,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/mock"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -54,6 +56,8 @@ type world struct {
 	webCA    *ca.Authority
 	roots    *x509.CertPool
 	log      lockedBuffer
+	// ahead is how far the clock of tokens is ahead of the real one.
+	ahead atomic.Int64
 
 	proxy, transparent, dnsUDP, dnsTCP, upstreamDNS string
 
@@ -106,11 +110,21 @@ func newSerialWorld(t *testing.T, yaml string) *world {
 	go func() { _ = dns.ActivateAndServe(nil, udp, dns.HandlerFunc(w.answerUpstream)) }()
 	go func() { _ = dns.ActivateAndServe(tcp, nil, dns.HandlerFunc(w.answerUpstream)) }()
 
+	w.start(yaml)
+	return w
+}
+
+func (w *world) now() time.Time { return time.Now().Add(time.Duration(w.ahead.Load())) }
+
+// start runs a gateway on the state of any earlier one.
+func (w *world) start(yaml string) {
+	t := w.t
 	local := &dial.Local{
 		Own: []netip.Addr{netip.MustParseAddr("203.0.113.250")}, Ports: []uint16{3128},
 		Machine: []netip.Addr{netip.MustParseAddr("172.17.0.1")},
 	}
-	w.pipeline = must(New(Options{StateDir: filepath.Join(w.dir, "state"), Log: &w.log, Local: local, Open: w.open}))
+	p := must(New(Options{StateDir: filepath.Join(w.dir, "state"), Log: &w.log, Local: local, Open: w.open, Now: w.now}))
+	w.pipeline = p
 	w.roots.AppendCertsFromPEM(append(w.webCA.CertificatePEM(), w.pipeline.authority.CertificatePEM()...))
 	w.apply(yaml)
 
@@ -118,26 +132,25 @@ func newSerialWorld(t *testing.T, yaml string) *world {
 	ownUDP, ownTCP := listenBoth(t)
 	w.proxy, w.transparent = proxy.Addr().String(), transparent.Addr().String()
 	w.dnsUDP, w.dnsTCP = ownUDP.LocalAddr().String(), ownTCP.Addr().String()
-	go func() { _ = w.pipeline.ServeProxy(proxy, "agent") }()
-	go func() { _ = w.pipeline.ServeDNS(ownUDP, ownTCP, "agent") }()
+	go func() { _ = p.ServeProxy(proxy, "agent") }()
+	go func() { _ = p.ServeDNS(ownUDP, ownTCP, "agent") }()
 	go func() {
-		_ = w.pipeline.ServeTransparent(transparent, "agent", func(conn *net.TCPConn) (netip.AddrPort, error) {
+		_ = p.ServeTransparent(transparent, "agent", func(conn *net.TCPConn) (netip.AddrPort, error) {
 			return <-w.intention(conn.RemoteAddr()), nil
 		})
 	}()
 	t.Cleanup(func() {
-		_ = w.pipeline.Close()
+		_ = p.Close()
 		text := w.log.String()
 		for name, value := range w.values {
 			if value != "" && strings.Contains(text, strings.Trim(string(must(json.Marshal(value))), `"`)) || value != "" && strings.Contains(text, value) {
 				t.Errorf("the log holds the value of %s", name)
 			}
 		}
-		if t.Failed() || strings.Contains(text, "panic") {
+		if t.Failed() || strings.Contains(text, "panic") || strings.Contains(text, mock.TokenPrefix) {
 			t.Errorf("the log ends:\n%s", text[max(0, len(text)-4000):])
 		}
 	})
-	return w
 }
 
 func (w *world) setup(yaml string) contract.Setup {

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -19,7 +20,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-// maxInspected is how much of a form or a GraphQL request is read before it is sent.
+// maxInspected is how much of a form, or a request of GraphQL or MCP, is read before it is sent.
 const maxInspected = 8 << 20
 
 // startHolding prepares to read the body before the server has seen the request.
@@ -33,17 +34,17 @@ func (x *exchange) startHolding() {
 	}
 }
 
-// holdBody reads the body, up to maxInspected, into x.held.
-func (x *exchange) holdBody() *refusal.Refusal {
+// holdBody reads the body, up to limit, into x.held.
+func (x *exchange) holdBody(limit int) *refusal.Refusal {
 	x.startHolding()
 	if x.heldWhole = x.heldWhole || x.req.Body == nil; x.heldWhole {
 		return nil
 	}
 	var err error
-	if x.heldWhole, err = x.held.Fill(x.req.Body, maxInspected); errors.Is(err, budget.ErrSpent) {
+	if x.heldWhole, err = x.held.Fill(x.req.Body, limit); errors.Is(err, budget.ErrSpent) {
 		return &refusal.Refusal{
 			Code: refusal.BodyTooLarge, RetryAfter: time.Second,
-			Message: err.Error(), Remediation: "Send fewer large forms or GraphQL requests at once",
+			Message: err.Error(), Remediation: "Send fewer large requests at once",
 		}
 	} else if err != nil {
 		return badRequest("its body ends early")
@@ -53,9 +54,10 @@ func (x *exchange) holdBody() *refusal.Refusal {
 
 // restoreBody puts what was held, as the swap left it, back in front of the rest.
 func (x *exchange) restoreBody() {
-	if x.held == nil || x.req.Body == nil {
+	if x.held == nil || x.req.Body == nil || x.restored {
 		return
 	}
+	x.restored = true
 	start := x.held.Bytes
 	if x.form != nil {
 		start = x.form.Data
@@ -94,7 +96,8 @@ func (x *exchange) checkPush() *refusal.Refusal {
 	}
 	r := judge(push.Commands[at])
 	r.Message = fmt.Sprintf("the push to %s is refused: %s", push.Commands[at].Ref, r.Message)
-	x.pushReport = push.Report(func(command gitpush.Command) string {
+	x.report.contentType = gitpush.ResultType
+	x.report.body = push.Report(func(command gitpush.Command) string {
 		if own := judge(command); own != nil {
 			return "Postern: " + own.Message
 		}
@@ -110,20 +113,12 @@ func (x *exchange) checkGraphQL() *refusal.Refusal {
 	if len(limits) == 0 {
 		return nil
 	}
-	if r := x.holdBody(); r != nil {
+	if r := x.holdBody(maxInspected); r != nil {
 		return r
 	}
 	_, query, _ := strings.Cut(x.req.Target, "?")
 	fields, err := graphql.Mutations(graphql.Request{Query: query, ContentType: x.req.Header.Get("Content-Type"), Body: x.held.Bytes})
-	switch {
-	case x.req.Upgrade != "":
-		err = errors.New("it would switch to another protocol")
-	case x.req.Header.Has("Content-Encoding"):
-		err = errors.New("its body is compressed")
-	case !x.heldWhole:
-		err = fmt.Errorf("its body is larger than %d MiB", maxInspected>>20)
-	}
-	if err != nil {
+	if err = cmp.Or(x.unreadable(maxInspected), err); err != nil {
 		return limits[0].Unreadable(err)
 	}
 	for _, limit := range limits {
@@ -148,7 +143,7 @@ func (x *exchange) checkForm() *refusal.Refusal {
 	if !isForm && (!byMethod || x.req.Header.Has("Content-Type")) {
 		return nil
 	}
-	if r := x.holdBody(); r != nil {
+	if r := x.holdBody(maxInspected); r != nil {
 		return r
 	}
 	if isForm {

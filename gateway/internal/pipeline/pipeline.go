@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -20,6 +21,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
 	"github.com/postern-sandbox/postern/internal/contract"
@@ -30,13 +32,15 @@ const heldBodies = 128 << 20
 
 // Options says where a Pipeline runs.
 type Options struct {
-	// StateDir holds the CA.
+	// StateDir holds the CA and the logins.
 	StateDir string
 	Log      io.Writer
 	// Local describes the gateway's surroundings. The default is dial.InContainer.
 	Local *dial.Local
 	// Open makes the connections that the policy has approved. The default is dial.TCP.
 	Open dial.Func
+	// Now is the clock of tokens. The default is time.Now.
+	Now func() time.Time
 }
 
 // Pipeline carries a sandbox's traffic. It refuses all of it until the first Apply.
@@ -47,6 +51,8 @@ type Pipeline struct {
 	book      *nameserver.Book
 	meter     *quota.Meter
 	budget    *budget.Budget
+	vault     *mint.Vault
+	known     knownValues
 
 	applying sync.Mutex
 	current  atomic.Pointer[setting]
@@ -70,14 +76,20 @@ func New(options Options) (p *Pipeline, err error) {
 	if options.Open == nil {
 		options.Open = dial.TCP
 	}
+	if options.Now == nil {
+		options.Now = time.Now
+	}
 	p = &Pipeline{
-		options: options, log: eventlog.New(options.Log), book: nameserver.NewBook(time.Now),
+		options: options, book: nameserver.NewBook(time.Now),
 		meter: quota.NewMeter(time.Now), budget: budget.New(heldBodies),
 	}
+	p.known.configure(nil)
+	p.log = eventlog.New(options.Log, p.known.masks.Load)
+	p.vault = &mint.Vault{Dir: filepath.Join(options.StateDir, "tokens"), Now: options.Now, Learn: p.known.learn, Renewed: p.renewed}
 	if p.authority, err = ca.Open(options.StateDir, time.Now); err != nil {
 		return nil, err
 	}
-	closed, err := p.compile(closedSetup(), nil)
+	closed, err := p.compile(closedSetup())
 	if err != nil {
 		return nil, err
 	}
@@ -92,11 +104,15 @@ func (p *Pipeline) Apply(setup contract.Setup) error {
 	p.applying.Lock()
 	defer p.applying.Unlock()
 	old := p.current.Load()
-	next, err := p.compile(setup, old.known)
+	next, err := p.compile(setup)
 	if err != nil {
-		return errors.New(old.masks.Replace(err.Error(), eventlog.Redacted))
+		return p.redacted(err)
 	}
-	p.log.Configure(next.level, next.masks)
+	p.known.configure(next.values)
+	p.log.SetLevel(next.level)
+	for _, source := range next.sources {
+		source.Activate()
+	}
 	p.current.Store(next)
 	old.upstream.Close()
 	p.flows.review(next)
@@ -123,6 +139,7 @@ func (p *Pipeline) Close() error {
 	p.running.Lock()
 	defer p.running.Unlock()
 	p.current.Load().upstream.Close()
+	p.vault.Close()
 	return nil
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/credential"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/mask"
+	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
 	"github.com/postern-sandbox/postern/gateway/internal/resolve"
 	"github.com/postern-sandbox/postern/gateway/internal/upstream"
@@ -26,19 +27,15 @@ import (
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
-const (
-	// maxRetired bounds the replaced values that are still masked, as they may still work.
-	maxRetired = 64
-	// shortSecret is the length below which a value is likely to occur by chance.
-	shortSecret = 8
-)
+// shortSecret is the length below which a value is likely to occur by chance.
+const shortSecret = 8
 
 // setting is all that follows from one Setup. A reload replaces it whole.
 type setting struct {
 	policy      *policy.Policy
 	credentials credential.Store
-	known       []mask.Secret // the current values, then the retired
-	masks       *mask.Set
+	sources     map[string]*mint.Source
+	values      []mask.Secret
 	dialer      *dial.Dialer
 	upstream    *upstream.Client
 	nameserver  *nameserver.Server
@@ -59,9 +56,9 @@ func closedSetup() contract.Setup {
 	}}
 }
 
-func (p *Pipeline) compile(setup contract.Setup, earlier []mask.Secret) (s *setting, err error) {
+func (p *Pipeline) compile(setup contract.Setup) (s *setting, err error) {
 	cfg := setup.Config
-	s = &setting{limits: cfg.Egress.Limits, extraRoots: cfg.ExtraRoots, credentials: credential.NewStore(cfg.Secrets, setup.Secrets)}
+	s = &setting{limits: cfg.Egress.Limits, extraRoots: cfg.ExtraRoots}
 	if err := errors.Join(checkSnapshot(cfg), s.level.UnmarshalText([]byte(cfg.Log.Level))); err != nil {
 		return nil, err
 	}
@@ -69,7 +66,7 @@ func (p *Pipeline) compile(setup contract.Setup, earlier []mask.Secret) (s *sett
 		return nil, err
 	}
 	s.warnings = s.policy.Warnings()
-	if err := s.learnSecrets(setup.Secrets, earlier); err != nil {
+	if err := s.checkValues(setup); err != nil {
 		return nil, err
 	}
 	roots, err := x509.SystemCertPool()
@@ -94,7 +91,7 @@ func (p *Pipeline) compile(setup contract.Setup, earlier []mask.Secret) (s *sett
 		Proxied: func(name string) bool { return proxy.Takes(policy.Destination{Host: pattern.Host{Name: name}}) },
 		Limiter: rate.NewLimiter(rate.Limit(s.limits.DNSPerSecond), s.limits.DNSPerSecond),
 	}
-	return s, nil
+	return s, p.compileCredentials(s, setup, roots)
 }
 
 // checkSnapshot guards against a snapshot that did not come from package config.
@@ -114,26 +111,44 @@ func checkSnapshot(cfg config.Gateway) error {
 	return nil
 }
 
-func (s *setting) learnSecrets(values map[string]string, earlier []mask.Secret) error {
-	for _, name := range slices.Sorted(maps.Keys(values)) {
-		if values[name] == "" {
+// checkValues names each input by its secret, since a mask waits only for a host's own.
+func (s *setting) checkValues(setup contract.Setup) error {
+	for _, name := range slices.Sorted(maps.Keys(setup.Secrets)) {
+		value := setup.Secrets[name]
+		if value == "" {
 			continue
 		}
-		if err := secret.Check(name, values[name]); err != nil {
+		if err := secret.Check(name, value); err != nil {
 			return err
 		}
-		if len(values[name]) < shortSecret {
+		if len(value) < shortSecret {
 			s.warnings = append(s.warnings, name+" is so short that ordinary text may match it, and be masked")
 		}
-		s.known = append(s.known, mask.Secret{Name: name, Value: values[name]})
-	}
-	limit := len(s.known) + maxRetired
-	for _, old := range earlier {
-		if len(s.known) < limit && !slices.Contains(s.known, old) {
-			s.known = append(s.known, old)
+		before := len(s.values)
+		for owner, spec := range setup.Config.Secrets {
+			if owner == name || slices.Contains(slices.Collect(maps.Values(spec.Inputs)), name) {
+				s.values = append(s.values, mask.Secret{Name: owner, Value: value})
+			}
+		}
+		if len(s.values) == before {
+			s.values = append(s.values, mask.Secret{Name: name, Value: value})
 		}
 	}
-	s.masks = mask.NewSet(s.known)
+	return nil
+}
+
+func (p *Pipeline) compileCredentials(s *setting, setup contract.Setup, roots *x509.CertPool) (err error) {
+	s.sources = map[string]*mint.Source{}
+	for name, spec := range setup.Config.Secrets {
+		if !spec.Minted() {
+			continue
+		}
+		calls := ownCalls{dialer: s.dialer, roots: roots, record: p.Record, secret: name}
+		if s.sources[name], err = p.vault.Source(name, spec, setup.Secrets, calls.client()); err != nil {
+			return err
+		}
+	}
+	s.credentials = credential.NewStore(setup.Config.Secrets, setup.Secrets, s.sources)
 	return nil
 }
 

@@ -3,13 +3,11 @@ package setup
 import (
 	"encoding/json"
 	"fmt"
-	"maps"
-	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 // fromEnvironment reads the setup that plain Compose passes. It returns nil if
@@ -32,19 +30,10 @@ func fromEnvironment(getenv func(string) string) (*contract.Setup, error) {
 	if err := decoder.Decode(&setup.Config); err != nil {
 		return nil, fmt.Errorf("read %s*: %w; write the project again with `postern render`", contract.ConfigVarPrefix, err)
 	}
-	for _, name := range valueNames(setup.Config) {
+	for _, name := range setup.Config.ValueNames() {
 		if value := getenv(contract.SecretVarPrefix + name); value != "" {
-			setup.Secrets[name] = value
+			setup.Secrets[name] = secret.FlattenKey(value)
 		}
 	}
 	return setup, nil
-}
-
-// valueNames returns the names of the values that cfg needs.
-func valueNames(cfg config.Gateway) []string {
-	names := slices.Sorted(maps.Keys(cfg.Secrets))
-	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.Username != "" {
-		names = append(names, config.ProxyPassword)
-	}
-	return names
 }

@@ -57,7 +57,7 @@ func (m *Manager) Start(getenv func(string) string) error {
 		if err := m.Pipeline.Apply(*given); err != nil {
 			return err
 		}
-		for _, name := range valueNames(given.Config) {
+		for _, name := range given.Config.ValueNames() {
 			if given.Secrets[name] == "" {
 				log.Warn("a secret has no value, so requests that need it are refused: "+
 					"set the variable of its name and run `docker compose up` again", "name", name)

@@ -9,8 +9,10 @@ import (
 	"os"
 	"os/exec"
 	"path"
+	"time"
 
 	"github.com/postern-sandbox/postern/internal/e2e"
+	"github.com/postern-sandbox/postern/internal/e2e/mock"
 )
 
 // newSite returns what is served under every name, with and without TLS.
@@ -26,6 +28,13 @@ func newSite() http.Handler {
 	token := os.Getenv(e2e.GitTokenVar)
 	mux.Handle(e2e.GitPath+"/", newGit(token))
 	addServices(mux, token)
+	authority, aws := mock.NewAuthority(time.Now), &mock.AWS{Secret: token}
+	for host, service := range map[string]http.Handler{
+		mock.AuthHost: authority, mock.MCPHost: mock.NewMCP(authority), "api.telegram.org": &mock.Bot{Token: e2e.BotID + token},
+		"shop.s3.eu-west-1.amazonaws.com": aws, "sts.eu-west-1.amazonaws.com": aws,
+	} {
+		mux.Handle(host+"/", service)
+	}
 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		record(e2e.Record{

@@ -24,19 +24,19 @@ func (refuser) Health(context.Context) error { return nil }
 
 func TestCommands(t *testing.T) {
 	t.Chdir(t.TempDir()) // a socket's path must be short
-	client, ctx := Client{Socket: "control.sock"}, t.Context()
+	client, ctx := AtSocket(SocketName), t.Context()
 	if err := client.Health(ctx); !errors.Is(err, ErrNotRunning) {
 		t.Errorf("with no socket: %v", err)
 	}
 
-	must(t, os.WriteFile(client.Socket, nil, 0o600)) // as if left by an earlier run
-	l, err := Listen(client.Socket)
+	must(t, os.WriteFile(SocketName, nil, 0o600)) // as if left by an earlier run
+	l, err := Listen(SocketName)
 	must(t, err)
 	defer func() { _ = l.Close() }()
-	go func() { _ = http.Serve(l, Handler(refuser{})) }()
+	go func() { _ = http.Serve(l, Handler(refuser{}, nil)) }()
 
 	must(t, client.Health(ctx))
-	info, err := os.Stat(client.Socket)
+	info, err := os.Stat(SocketName)
 	must(t, err)
 	got := []string{
 		client.Load(ctx, contract.Setup{Secrets: map[string]string{"KEY": "value"}}).Error(),

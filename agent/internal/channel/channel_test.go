@@ -1,0 +1,208 @@
+package channel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+	"unicode/utf8"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/e2e/mock"
+)
+
+// desk is a bot that serves the user 42, and the user 7 in the group -100.
+type desk struct {
+	*mock.Bot
+	t       *testing.T
+	channel *telegram
+	journal string
+	read    int
+}
+
+func newDesk(t *testing.T) *desk {
+	d := &desk{Bot: &mock.Bot{Token: "1:a"}, t: t, journal: filepath.Join(t.TempDir(), "state", "telegram.json")}
+	server := httptest.NewServer(d.Bot)
+	t.Cleanup(server.Close)
+	d.channel = &telegram{url: server.URL + "/bot1:a/", client: server.Client()}
+	return d
+}
+
+// run returns a function that stops the manager, unless wait is set, and says how it ended.
+func (d *desk) run(agent func(context.Context) Agent) func(wait bool) error {
+	ctx, cancel := context.WithTimeout(d.t.Context(), 2*time.Minute)
+	m := &Manager{
+		Settings: config.Channel{Chats: []string{"42", "-100"}, Users: []string{"7"}},
+		Channel:  d.channel, Agent: agent(ctx), Journal: d.journal, Report: func(error) {},
+	}
+	var err error
+	ended := make(chan struct{})
+	go func() { err = m.Run(ctx); close(ended) }()
+	d.t.Cleanup(func() { <-ended })
+	return func(wait bool) error {
+		if !wait {
+			cancel()
+		}
+		<-ended
+		cancel()
+		return err
+	}
+}
+
+func (d *desk) await(what string, holds func() bool) {
+	d.t.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			d.t.Fatalf("waited in vain for %s; the bot has sent %.200v", what, d.Sent())
+		}
+	}
+}
+
+// want checks that the next messages start with these, each as "CHAT TEXT", and returns their text.
+func (d *desk) want(starts ...string) (all string) {
+	d.t.Helper()
+	var sent []mock.Sent
+	d.await(fmt.Sprintf("%q", starts), func() bool {
+		sent = slices.DeleteFunc(d.Sent(), func(s mock.Sent) bool { return s.Action != "" })[d.read:]
+		return len(sent) >= len(starts)
+	})
+	for i, start := range starts {
+		if s := sent[i]; !strings.HasPrefix(s.Chat+" "+s.Text, start) || s.Markup != "" || s.Early {
+			d.t.Fatalf("got %+v, want %q as plain text, after retry_after", s, start)
+		}
+		all += sent[i].Text
+	}
+	d.read += len(starts)
+	return all
+}
+
+func (d *desk) say(texts ...string) {
+	for _, text := range texts {
+		d.Write("42", "42", text)
+	}
+}
+
+// interrupt stops a turn once the agent has begun it.
+func (d *desk) interrupt(text string) {
+	d.say(text, "dropped")
+	d.await("the turn, with a sign of typing", func() bool {
+		j, _ := readJournal(d.journal)
+		c := j.Chats["42"]
+		return c != nil && c.Tries > 0 && slices.Equal(c.Inbox, []string{text, "dropped"}) && slices.Contains(d.Sent(), mock.Sent{Chat: "42", Action: "typing"})
+	})
+	d.say("/stop@some_bot")
+	d.want("42 Stopped.")
+}
+
+func TestAConversationOverACP(t *testing.T) {
+	program := filepath.Join(t.TempDir(), "acpagent")
+	if output, err := exec.Command("go", "build", "-buildvcs=false", "-o", program, "../../../internal/e2e/acpagent").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	t.Setenv("HOME", t.TempDir())
+	agent := func(ctx context.Context) Agent {
+		a, err := StartACP(ctx, []string{program})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return a
+	}
+	d := newDesk(t)
+	end := d.run(agent)
+	d.Write("666", "7", "in another chat")
+	d.Write("-100", "666", "a stranger in the group")
+	d.say("*a* <b>", "second", "long")
+	d.want("42 1: *a* <b>", "42 2: second")
+	if got := d.want("42 3: 🙂", "42 🙂", "42 🙂"); got != "3: "+strings.Repeat("🙂 ", 3000) {
+		t.Errorf("the parts have %d bytes", len(got))
+	}
+	d.Write("-100", "7", "in the group")
+	d.want("-100 1: in the group")
+	d.interrupt("wait")
+
+	d.say("die", "after")
+	if err := end(true); !errors.Is(err, ErrAgentGone) {
+		t.Fatalf("the manager ended with %v", err)
+	}
+	end = d.run(agent)
+	d.want("42 4: die", "42 5: after")
+	_ = end(false)
+	d.say("", "/new", "afresh")
+	d.run(agent)
+	d.want("42 Only text", "42 This is a new conversation.", "42 1: afresh")
+}
+
+func TestACommandForEachMessage(t *testing.T) {
+	t.Parallel()
+	d := newDesk(t)
+	d.run(func(context.Context) Agent {
+		return Command{"sh", "-c", `text=$(cat); case $text in hang) sleep 600;; fail) exit 3;; id) text=$POSTERN_CONVERSATION;; esac; printf %s "$text"`}
+	})
+	d.say("$(id) `id`", "fail")
+	d.want("42 $(id) `id`", "42 \n\nThe agent failed: exit status 3")
+	d.interrupt("hang")
+	d.say("id", "id", "/new", "id")
+	if first, second, _, third := d.want("42 "), d.want("42 "), d.want("42 This is"), d.want("42 "); len(first) != 36 || first != second || first == third {
+		t.Errorf("the conversations are %s, %s and %s", first, second, third)
+	}
+}
+
+func TestARestartTakesUpWhereItStopped(t *testing.T) {
+	t.Parallel()
+	d := newDesk(t)
+	d.say("taken before the restart", "not yet")
+	_, _ = readJournal(d.journal)
+	stored := `{"version":1,"cursor":"2","chats":{"42":{"inbox":["fatal","taken before the restart"],"tries":3,"outbox":["the rest of a reply"]}}}`
+	if err := os.WriteFile(d.journal, []byte(stored), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	cat := func(context.Context) Agent { return Command{"cat"} }
+	end := d.run(cat)
+	d.want("42 the rest of a reply", "42 The agent stopped 3 times", "42 taken before the restart", "42 not yet")
+	_ = end(false)
+
+	d.channel = &telegram{url: d.channel.url + "wrong/", client: d.channel.client}
+	if err := d.run(cat)(true); !strings.Contains(err.Error(), "check TELEGRAM_BOT_TOKEN") {
+		t.Errorf("with a wrong token: %v", err)
+	}
+	_ = os.WriteFile(d.journal, []byte(stored[:40]), 0o600)
+	if err := d.run(cat)(true); !strings.Contains(err.Error(), "damaged") {
+		t.Errorf("with half a journal: %v", err)
+	}
+}
+
+func TestSplitKeepsAllTextWithinTheLimit(t *testing.T) {
+	random, alphabet := rand.New(rand.NewPCG(1, 2)), []rune("aé🙂 \n")
+	ink := strings.NewReplacer(" ", "", "\n", "").Replace
+	for range 500 {
+		var text string
+		for range random.IntN(60) {
+			text += string(alphabet[random.IntN(len(alphabet))])
+		}
+		parts := split(text, 8)
+		if ink(strings.Join(parts, "")) != ink(text) || slices.ContainsFunc(parts, func(part string) bool {
+			return len(utf16.Encode([]rune(part))) > 8 || !utf8.ValidString(part) || ink(part) == ""
+		}) {
+			t.Fatalf("%q became %q", text, parts)
+		}
+	}
+}
+
+func TestAReplyIsBounded(t *testing.T) {
+	var r reply
+	for range 100 {
+		fmt.Fprint(&r, strings.Repeat("é", maxReply/3), "end")
+	}
+	if got := r.String(); len(r.text) > 4*maxReply || len(got) > maxReply+100 || !strings.HasSuffix(got, "end") || !utf8.ValidString(got) {
+		t.Errorf("it holds %d bytes, and gives %d", len(r.text), len(got))
+	}
+}

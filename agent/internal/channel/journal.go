@@ -1,0 +1,55 @@
+package channel
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/postern-sandbox/postern/internal/atomicfile"
+)
+
+const formatVersion = 1
+
+// journal is all that must outlast a restart. A message is in it before the service may
+// forget that, and a reply before any of it is sent.
+type journal struct {
+	Version int              `json:"version"`
+	Cursor  string           `json:"cursor,omitempty"`
+	Chats   map[string]*chat `json:"chats"`
+}
+
+type chat struct {
+	// Conversation is the agent's name for it, or "" before the first message.
+	Conversation string `json:"conversation,omitempty"`
+	// Inbox holds the messages that have no reply yet. The agent works on the first.
+	Inbox []string `json:"inbox,omitempty"`
+	// Tries counts the times that the agent has begun that one.
+	Tries int `json:"tries,omitempty"`
+	// Outbox holds the parts of replies that have not been sent.
+	Outbox []string `json:"outbox,omitempty"`
+}
+
+func readJournal(path string) (journal, error) {
+	j := journal{Version: formatVersion, Chats: map[string]*chat{}}
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return j, atomicfile.MakeDir(filepath.Dir(path), 0o700)
+	} else if err != nil {
+		return j, err
+	}
+	if json.Unmarshal(data, &j) != nil || j.Version != formatVersion || j.Chats == nil {
+		return j, fmt.Errorf("%s is damaged, or of a later Postern: delete it, which drops the messages that wait", path)
+	}
+	return j, nil
+}
+
+func (j journal) write(path string) error {
+	data, err := json.Marshal(j)
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(path, data, 0o600)
+}

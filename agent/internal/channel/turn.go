@@ -1,0 +1,85 @@
+package channel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// answer takes a chat's first message through one turn of the agent.
+func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
+	turn, stop := context.WithCancel(ctx)
+	defer stop()
+	var text string
+	var before chat
+	err := m.await(ctx, func() bool {
+		if len(c.Inbox) == 0 || len(c.Outbox) >= maxOutbox {
+			return false
+		}
+		if text, before = c.Inbox[0], *c; !isNew(text) {
+			m.stop[id] = stop
+		}
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	// /stop has taken the message out of the inbox; a shutdown leaves it for the next start.
+	unlessStopped := func(change func()) error {
+		return m.update(func() {
+			if turn.Err() == nil {
+				change()
+			}
+		})
+	}
+	finish := func(conversation, reply string) error {
+		return unlessStopped(func() {
+			c.Conversation, c.Inbox, c.Tries = conversation, c.Inbox[1:], 0
+			c.Outbox = append(c.Outbox, split(reply, m.Channel.Limit())...)
+		})
+	}
+	switch {
+	case isNew(text):
+		return finish("", "This is a new conversation.")
+	case before.Tries >= maxTries:
+		return finish(before.Conversation, fmt.Sprintf("The agent stopped %d times over a message, so that is dropped.", maxTries))
+	}
+
+	go m.showTyping(turn, id)
+	conversation, err := m.Agent.Open(turn, before.Conversation)
+	if err != nil {
+		conversation = before.Conversation
+	}
+	if err := unlessStopped(func() {
+		if c.Conversation, c.Tries = conversation, c.Tries+1; before.Conversation != "" && conversation != before.Conversation {
+			m.say(c, "The agent has restarted, and cannot take up the earlier conversation.")
+		}
+	}); err != nil {
+		return err
+	}
+	var reply string
+	if err == nil && turn.Err() == nil {
+		reply, err = m.Agent.Prompt(turn, conversation, text)
+	}
+	switch {
+	case errors.Is(err, ErrAgentGone):
+		return err
+	case err != nil:
+		reply += fmt.Sprintf("\n\nThe agent failed: %.2000s", err)
+	case strings.TrimSpace(reply) == "":
+		reply = "The agent has finished, and said nothing."
+	}
+	return finish(conversation, reply)
+}
+
+func (m *Manager) showTyping(turn context.Context, id string) {
+	for turn.Err() == nil {
+		busy, _ := errors.AsType[Busy](m.Channel.Typing(turn, id)) // no reply depends on it
+		select {
+		case <-time.After(max(typingEvery, busy.Wait)):
+		case <-turn.Done():
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package content
+
+import (
+	"bytes"
+	"errors"
+	"mime"
+	"strings"
+
+	"github.com/postern-sandbox/postern/gateway/internal/form"
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/policy"
+)
+
+// FieldValues returns each value that a server might read for a field: in the query,
+// in a form, or at the top of a JSON object.
+func FieldValues(req *wire.Request, body []byte, name string) ([]string, error) {
+	_, query, _ := strings.Cut(req.Target, "?")
+	values := policy.FormValues(query, name)
+	if len(body) == 0 {
+		return values, nil
+	}
+	// Some servers look for these words anywhere in the header.
+	contentType := req.Header.Get("Content-Type")
+	lower := strings.ToLower(contentType)
+	mediaType, parameters, err := mime.ParseMediaType(contentType)
+	if err != nil || strings.Count(lower, "application/")+strings.Count(lower, "multipart/") != 1 || !isUTF8(strings.ToLower(parameters["charset"])) {
+		mediaType = ""
+	}
+	switch boundary := parameters["boundary"]; {
+	case mediaType == "application/json":
+		o, err := parseObject(body)
+		for _, value := range o.values(name) {
+			content, _ := text(value)
+			values = append(values, content)
+		}
+		return values, err
+	case mediaType == form.URLEncoded:
+		return append(values, policy.FormValues(string(body), name)...), nil
+	case mediaType == "multipart/form-data" && boundary != "" && len(parameters) <= 2 && strings.Count(lower, "boundary=") == 1 &&
+		strings.Contains(contentType, boundary) && !strings.ContainsAny(boundary, "; ,"):
+		found, err := partValues(body, boundary, name)
+		return append(values, found...), err
+	}
+	return nil, errors.New("its Content-Type is not plainly that of JSON or of a form")
+}
+
+// partValues counts each part whose head mentions name as a word, however it is escaped.
+func partValues(body []byte, boundary, name string) (values []string, _ error) {
+	first := true
+	for part := range bytes.SplitSeq(body, []byte("--"+boundary)) {
+		if first || string(bytes.TrimSpace(part)) == "--" {
+			first = false
+			continue
+		}
+		head, value, ok := bytes.Cut(part, []byte("\r\n\r\n"))
+		if !ok || !bytes.HasSuffix(value, []byte("\r\n")) {
+			return nil, errors.New("its multipart form is malformed")
+		}
+		plain := strings.ReplaceAll(policy.PercentDecode(strings.ReplaceAll(string(head), `\`, "")), `\`, "")
+		for word := range strings.FieldsFuncSeq(plain, func(r rune) bool { return r <= ' ' || strings.ContainsRune(`"';=[]`, r) }) {
+			if strings.EqualFold(word, name) {
+				values = append(values, string(value[:len(value)-2]))
+				break
+			}
+		}
+	}
+	return values, nil
+}

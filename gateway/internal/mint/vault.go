@@ -1,0 +1,103 @@
+// Package mint obtains short-lived tokens, keeps them fresh, and stores the grants
+// that they come from.
+package mint
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/secret"
+)
+
+// Vault holds the tokens of one gateway, across reloads.
+type Vault struct {
+	// Dir is the folder of the stored grants.
+	Dir string
+	Now func() time.Time
+	// Learn gets each secret value that the vault comes by, before anything else does.
+	Learn func(name string, values ...string)
+	// Renewed is told how each renewal ended.
+	Renewed func(name string, err error)
+
+	mu     sync.Mutex
+	tokens map[string]*token
+}
+
+// Source gives the values of one minted secret under one configuration.
+type Source struct {
+	token  *token
+	name   string
+	spec   config.Secret
+	inputs map[string]string // by the keys of spec.Inputs
+	client *http.Client
+	// digest changes with all that a token depends on.
+	digest string
+}
+
+// Source checks a minted secret, and changes nothing until Activate. Every call of
+// the secret's servers goes through client.
+func (v *Vault) Source(name string, spec config.Secret, values map[string]string, client *http.Client) (*Source, error) {
+	s := &Source{name: name, spec: spec, inputs: map[string]string{}, client: client}
+	for key, valueName := range spec.Inputs {
+		s.inputs[key] = values[valueName]
+	}
+	if spec.OAuth != nil && !filepath.IsLocal(s.file()) {
+		return nil, fmt.Errorf("secrets.%s: its token would be stored outside the gateway's store", name)
+	}
+	if key := s.inputs[config.PrivateKey]; key != "" {
+		if _, err := parseKey(secret.KeyBytes(key)); err != nil {
+			return nil, fmt.Errorf("%s is not an RSA private key: supply the whole .pem file from the app's settings", spec.Inputs[config.PrivateKey])
+		}
+	}
+	s.digest = digest(spec.OAuth, spec.GitHubApp, s.inputs)
+
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.tokens == nil {
+		v.tokens = map[string]*token{}
+	}
+	if v.tokens[name] == nil {
+		v.tokens[name] = &token{vault: v}
+	}
+	s.token = v.tokens[name]
+	return s, nil
+}
+
+// Close waits for renewals under way, whose answers may hold the only refresh token that works.
+func (v *Vault) Close() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, t := range v.tokens {
+		t.work.Lock()
+		t.closed = true
+		t.work.Unlock()
+	}
+}
+
+func digest(parts ...any) string {
+	text, _ := json.Marshal(parts) // they are strings and structs of strings
+	return fmt.Sprintf("%x", sha256.Sum256(text))
+}
+
+// obtain gets a token that is not the rejected one. The caller holds token.work.
+func (s *Source) obtain(ctx context.Context, rejected string) (lease, error) {
+	for key, name := range s.spec.Inputs {
+		if s.inputs[key] == "" {
+			return lease{}, missingError(name)
+		}
+	}
+	switch {
+	case s.spec.GitHubApp != nil:
+		return s.installationToken(ctx)
+	case s.usesClientCredentials():
+		return s.clientCredentials(ctx)
+	}
+	return s.refresh(ctx, rejected)
+}

@@ -1,0 +1,114 @@
+package pipeline
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/postern-sandbox/postern/internal/e2e/mock"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+const bucket = "shop.s3.eu-west-1.amazonaws.com"
+
+func newAWSWorld(t *testing.T, options string) *world {
+	w := newWorld(t, "")
+	aws := &mock.AWS{Secret: realKey, SessionToken: "real-session-token"}
+	w.values = map[string]string{"AWS_ACCESS_KEY_ID": mock.AccessKeyID, "AWS_SECRET_ACCESS_KEY": aws.Secret, "AWS_SESSION_TOKEN": aws.SessionToken}
+	w.apply("plugins: {aws: {session_token: true, " + options + "}}")
+	for i, host := range []string{bucket, "any.amazonaws.com", "id.execute-api.eu-west-1.amazonaws.com"} {
+		w.addRecords(fmt.Sprintf("%s. 60 A 203.0.113.%d", host, 50+i))
+		w.serve(host+":443", aws.ServeHTTP, h1)
+	}
+	return w
+}
+
+// signed sends what a client with the placeholder would, for a scope such as "eu-west-1/s3".
+func (w *world) signed(scope, method, target, body string, header ...string) reply {
+	names := "content-length;host;x-amz-date"
+	for _, line := range header {
+		names += ";" + strings.ToLower(strings.Split(line, ":")[0])
+	}
+	header = append(header, "X-Amz-Date: 20200101T000000Z", "Authorization: AWS4-HMAC-SHA256 Credential=AKIAPOSTERNPLACEHOLD/20200101/"+
+		scope+"/aws4_request, SignedHeaders="+names+", Signature=00")
+	return w.do(w.client(transparent, h1), request(method, "https://"+target, body, header...))
+}
+
+func TestEachPayloadModeIsSignedAnew(t *testing.T) {
+	w := newAWSWorld(t, "")
+	content, fake := strings.Repeat("a", 0x10000)+"end", strings.Repeat("0", 64)
+	chunks := fmt.Sprintf("10000;chunk-signature=%s\r\n%s\r\n3;chunk-signature=%[1]s\r\nend\r\n0;chunk-signature=%[1]s\r\n", fake, content[:0x10000])
+	const checksum = "x-amz-checksum-crc32c:sOO8/Q==\r\n"
+	for mode, body := range map[string]string{
+		fmt.Sprintf("%x", sha256.Sum256([]byte(content))): content,
+		"UNSIGNED-PAYLOAD":                           content,
+		"STREAMING-UNSIGNED-PAYLOAD-TRAILER":         "10003\r\n" + content + "\r\n0\r\n" + checksum + "\r\n",
+		"STREAMING-AWS4-HMAC-SHA256-PAYLOAD":         chunks + "\r\n",
+		"STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER": chunks + checksum + "x-amz-trailer-signature:" + fake + "\r\n\r\n",
+	} {
+		object := bucket + "/a%20b//../" + mode + "?x-id=Put%2FObject&acl"
+		put := w.signed("eu-west-1/s3", http.MethodPut, object, body, "X-Amz-Content-Sha256: "+mode, "X-Amz-Meta-A: two  spaces")
+		if got := w.signed("eu-west-1/s3", http.MethodGet, object, ""); got.body != content {
+			t.Errorf("%s: got %d %s, then %.80s", mode, put.StatusCode, put.body, got.body)
+		}
+	}
+	got := w.signed("us-east-1/lambda", http.MethodPost, "any.amazonaws.com/functions/a%3Ab", content, "X-Amz-Security-Token: mine")
+	if !strings.Contains(got.body, "<UserId>****") {
+		t.Errorf("with no digest: %s", got.body)
+	}
+	if e := w.event(func(e event) bool { return e.Host == "any.amazonaws.com" && e.Kind == "http" }); len(e.Secrets) != 1 {
+		t.Errorf("the log has %+v", e)
+	}
+	w.wantRefusal(w.signed("eu-west-1/s3", http.MethodPut, bucket+"/a", "900000;chunk-signature="+fake+"\r\n", "X-Amz-Content-Sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD"),
+		400, refusal.BadRequest, "8 MiB")
+	if got := w.get(transparent, "https://"+bucket+"/a"); !strings.Contains(got.body, "SignatureDoesNotMatch") {
+		t.Errorf("an anonymous request got %s", got.body)
+	}
+}
+
+// The figures are those of the example of a chunked upload in S3's API reference.
+func TestTheStandInAgreesWithAWSsExample(t *testing.T) {
+	aws := &mock.AWS{Secret: "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"}
+	sum := func(text string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(text))) }
+	got := aws.Signature("AWS4-HMAC-SHA256-PAYLOAD", "20130524T000000Z", "20130524/us-east-1/s3/aws4_request",
+		"4f232c4386841ef735655705268965c44a0e4690baa4adea153f7db9fa80a0a9", sum(""), sum(strings.Repeat("a", 0x10000)))
+	if got != "ad80c730a21e5b8d04586a2213dd63b9a0e99e0e2307b0ade35a65485a288648" {
+		t.Error(got)
+	}
+}
+
+func TestAWSCallsThatAreRefused(t *testing.T) {
+	w := newAWSWorld(t, "services: [s3*, sts, iam, ecr*, codeartifact], regions: [eu-*], allow_calls: ['ecr-public:*']")
+	post := func(service, path, body string, header ...string) reply {
+		return w.signed("eu-west-1/"+service, http.MethodPost, "any.amazonaws.com"+path, body, header...)
+	}
+	const ecrLogin = "X-Amz-Target: Registry_V1.GetAuthorizationToken"
+	for i, got := range []reply{
+		post("sts", "/", "Action=GetCallerIdentity&Version=2011-06-15"), post("iam", "/", "Action=ListUsers"), post("ecr-public", "/", "{}", ecrLogin),
+	} {
+		if got.StatusCode != http.StatusOK {
+			t.Errorf("%d: %s", i, got.body)
+		}
+	}
+	for want, replies := range map[string][]reply{
+		"would hand a real credential": {
+			post("sts", "/", "Action=AssumeRole"), post("sts", "/?Action=GetCallerIdentity", "Action=GetSessionToken", "X-Amz-Content-Sha256: UNSIGNED-PAYLOAD"),
+			post("sts", "/", "Action=SomethingNew"), post("iam", "/?Action=CreateAccess%4Bey", ""), post("ecr", "/", "{}", ecrLogin),
+			post("ecr", "/service/Registry/operation/GetAuthorizationToken", ""), post("codeartifact", "/v1/authorization%2Dtoken", ""), post("s3express", "/?session", ""),
+		},
+		"cannot be read":     {post("sts", "/", ""), post("iam", "/?Action=ListUsers", "x", "Content-Encoding: gzip")},
+		"option services":    {post("ec2", "/", "Action=RunInstances")},
+		"option regions":     {w.signed("us-east-1/s3", http.MethodGet, "any.amazonaws.com/", "")},
+		"the host's own":     {w.signed("eu-west-2/s3", http.MethodGet, bucket, ""), w.signed("eu-west-1/s3", http.MethodGet, "id.execute-api.eu-west-1.amazonaws.com", "")},
+		"presigned":          {w.get(transparent, "https://"+bucket+"/a?X-Amz-Credential=AKIAPOSTERNPLACEHOLD%2F2020")},
+		"event stream":       {post("s3", "/", "", "X-Amz-Content-Sha256: STREAMING-AWS4-HMAC-SHA256-EVENTS")},
+		"query is malformed": {post("s3", "/?a=%zz", "")},
+		"the one kind":       {w.get(transparent, "https://"+bucket, "Authorization: AWS4-ECDSA-P256-SHA256 Credential=AKIAPOSTERNPLACEHOLD/2020/s3/aws4_request")},
+	} {
+		for _, got := range replies {
+			w.wantRefusal(got, 403, refusal.AWSNotAllowed, want)
+		}
+	}
+}

@@ -1,0 +1,129 @@
+package sigv4
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/refusal"
+)
+
+var (
+	hostRegion = regexp.MustCompile(`(?:^|\.|\.s3-)([a-z]{2}(?:-gov|-iso[a-z]?)?-(?:north|south|east|west|central)(?:east|west)?-\d+)\.(?:amazonaws\.com|amazonaws\.com\.cn|api\.aws)$`)
+	// On these hosts the server is some customer's, and would see the request.
+	customerHost = regexp.MustCompile(`\.(execute-api|elb|compute|compute-1)\.(?:[a-z0-9-]+\.)?amazonaws\.com(?:\.cn)?$`)
+)
+
+// checkScope judges the service and region that the signature is for. AWS honours a
+// signature for no others, so that is enough to hold the key to them.
+func (r *Request) checkScope(host string) *refusal.Refusal {
+	limits := r.key.spec.AWS
+	region, customer := hostRegion.FindStringSubmatch(host), customerHost.FindStringSubmatch(host)
+	switch {
+	case len(limits.Services) > 0 && !pattern.AnyGlob(limits.Services, r.service):
+		return r.key.refuse(fmt.Sprintf("the service %.64s is not listed", r.service), r.key.askToChange("services"))
+	case len(limits.Regions) > 0 && !pattern.AnyGlob(limits.Regions, r.region):
+		return r.key.refuse(fmt.Sprintf("the region %.64s is not listed", r.region), r.key.askToChange("regions"))
+	case region != nil && region[1] != r.region, customer != nil && customer[1] != r.service:
+		return r.key.refuse(fmt.Sprintf("it is signed for %.64s in %.64s, which %s is not", r.service, r.region, host), "Sign it for the host's own service and region")
+	}
+	return nil
+}
+
+// issuer is an operation that gives out a credential. It is known by its name, or else
+// by a word that its path or its query's names hold.
+type issuer struct{ operation, path, query string }
+
+// issuers are by the name that a service signs under. Of sts, all but harmlessSTS count.
+var issuers = map[string][]issuer{
+	"sts": nil,
+	"iam": named("CreateAccessKey", "CreateLoginProfile", "UpdateLoginProfile", "CreateServiceSpecificCredential",
+		"ResetServiceSpecificCredential", "UploadSSHPublicKey", "UploadSigningCertificate", "CreateVirtualMFADevice"),
+	"cognito-identity":    named("GetCredentialsForIdentity", "GetOpenIdToken", "GetOpenIdTokenForDeveloperIdentity"),
+	"cognito-idp":         named("AdminInitiateAuth", "AdminRespondToAuthChallenge"),
+	"ec2":                 named("GetPasswordData", "CreateKeyPair"),
+	"ecr":                 named("GetAuthorizationToken"),
+	"ecr-public":          named("GetAuthorizationToken"),
+	"elasticmapreduce":    named("GetClusterSessionCredentials"),
+	"gamelift":            named("CreateBuild", "RequestUploadCredentials", "GetInstanceAccess", "GetComputeAccess", "GetComputeAuthToken"),
+	"lightsail":           named("CreateBucketAccessKey", "GetInstanceAccessDetails", "CreateContainerServiceRegistryLogin", "DownloadDefaultKeyPair"),
+	"redshift":            named("GetClusterCredentials", "GetClusterCredentialsWithIAM"),
+	"redshift-serverless": named("GetCredentials"),
+	"secretsmanager":      named("GetSecretValue", "BatchGetSecretValue"),
+	"ssm":                 named("CreateActivation", "GetAccessToken"),
+
+	"codeartifact":  {{operation: "GetAuthorizationToken", path: "authorization-token"}},
+	"eks-auth":      {{operation: "AssumeRoleForPodIdentity", path: "assume-role"}},
+	"lakeformation": {{operation: "GetTemporaryCredentials", path: "credentials"}, {operation: "AssumeDecoratedRoleWithSAML", path: "assumedecoratedrole"}},
+	"s3":            {{operation: "GetDataAccess", path: "accessgrantsinstance/dataaccess"}},
+	"s3express":     {{operation: "CreateSession", query: "session"}},
+	"sso-oauth":     {{operation: "CreateTokenWithIAM", path: "token"}},
+}
+
+var harmlessSTS = []string{"GetCallerIdentity", "GetAccessKeyInfo", "DecodeAuthorizationMessage"}
+
+func named(operations ...string) (list []issuer) {
+	for _, operation := range operations {
+		list = append(list, issuer{operation: operation})
+	}
+	return list
+}
+
+// callInBody reports whether a form could name an operation that gives out a credential.
+func (r *Request) callInBody() bool {
+	list, listed := issuers[r.service]
+	return listed && (list == nil || list[0].path+list[0].query == "")
+}
+
+// operations returns each name that the service might take for the operation's.
+func (r *Request) operations(body []byte) []string {
+	path, query, _ := strings.Cut(r.req.Target, "?")
+	var names []string
+	for _, key := range []string{"Action", "Operation"} {
+		names = slices.Concat(names, policy.FormValues(query, key), policy.FormValues(string(body), key))
+	}
+	for _, target := range r.req.Header.Values("X-Amz-Target") {
+		names = append(names, target[strings.LastIndexAny(target, ".#")+1:])
+	}
+	if _, operation, ok := strings.Cut(policy.PercentDecode(path), "/operation/"); ok { // Smithy's RPC
+		names = append(names, strings.Trim(operation, "/"))
+	}
+	return names
+}
+
+func (r *Request) checkCall(body []byte) *refusal.Refusal {
+	var found []string
+	if r.callInBody() {
+		names := r.operations(body)
+		if len(names) == 0 || r.req.Header.Has("Content-Encoding") {
+			return r.key.refuse("some operations of "+r.service+" give out credentials, and this one's name cannot be read", "Send it uncompressed, as an AWS client would")
+		}
+		for _, name := range names {
+			matches := func(i issuer) bool { return strings.Contains(strings.ToLower(name), strings.ToLower(i.operation)) }
+			if r.service == "sts" && !slices.Contains(harmlessSTS, name) || slices.ContainsFunc(issuers[r.service], matches) {
+				found = append(found, name)
+			}
+		}
+	}
+	path, query, _ := strings.Cut(r.req.Target, "?")
+	for _, i := range issuers[r.service] {
+		inPath := func(reading string) bool { return i.path != "" && strings.Contains(strings.ToLower(reading), i.path) }
+		if slices.ContainsFunc(policy.PathReadings(path), inPath) || i.query != "" && hasParameter(query, i.query) {
+			found = append(found, i.operation)
+		}
+	}
+	for _, name := range found {
+		if call := r.service + ":" + name; !pattern.AnyGlob(r.key.spec.AWS.AllowCalls, call) {
+			return r.key.refuse(fmt.Sprintf("%.128q would hand a real credential to the agent", call), r.key.askToChange("allow_calls"))
+		}
+	}
+	return nil
+}
+
+// hasParameter also sees one with no value.
+func hasParameter(query, name string) bool {
+	return len(policy.FormValues(strings.ReplaceAll(query, "&", "=&")+"=", name)) > 0
+}
