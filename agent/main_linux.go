@@ -51,9 +51,10 @@ func dispatch(args []string) error {
 	commands := map[string]func([]string) error{
 		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
 		"prepare-image": prepareImage, "sidecar": runSidecar, "dind": runDind, "channel": runChannel,
+		"expose": expose, "self-check": selfCheck,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
-		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind|channel")
+		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind|channel|expose|self-check")
 	}
 	return commands[args[0]](args[1:])
 }

@@ -33,7 +33,7 @@ func (s *server) serveDocker(toSidecar contract.Link) error {
 
 	sidecar := dind.Sidecar{Link: toSidecar, TLS: keys}
 	proxy := &dockerapi.Proxy{
-		Dial: sidecar.Dial, Pin: sidecar.Pin, Record: s.pipeline.Record, Log: log,
+		Dial: sidecar.Dial, Pin: sidecar.Pin, Record: s.pipeline.Record, Log: log, Watch: s.pipeline.Watch,
 		Reserved: []netip.Prefix{toSidecar.Block, underlay.Addr.Masked()},
 	}
 	ports := dind.NewPorts(proxy.Published, func(ctx context.Context, ports []uint16) (contract.PortFaults, error) {
@@ -43,6 +43,7 @@ func (s *server) serveDocker(toSidecar contract.Link) error {
 	go ports.Follow(context.Background())
 	go portforward.Exit{
 		Source: toAgent.PeerAddr(), Published: ports.Published, Next: netip.AddrPortFrom(toSidecar.PeerAddr(), link.ForwardPort),
+		Watch:  s.pipeline.Watch,
 		Failed: func(err error) { log.Debug("a connection to a container's port failed", "error", err) },
 	}.Serve(connections)
 	s.watch("the Docker API", func() error { return proxy.Serve(calls, toAgent.Peer) })

@@ -2,16 +2,19 @@ package gateway
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/privilege"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 const (
@@ -24,15 +27,17 @@ const (
 // Main runs `postern gateway ARGS` and returns its exit status.
 func Main(args []string) int {
 	commands := map[string]func() error{
-		"run":     run,
-		"serve":   serve, // what run becomes once it has no privileges
-		"load":    withControl(load),
-		"forget":  withControl(forget),
-		"control": withControl(joinControl),
-		"health":  withControl(func(ctx context.Context, c control.Client) error { return c.Health(ctx) }),
+		"run":      run,
+		"serve":    serve, // what run becomes once it has no privileges
+		"load":     withControl(load),
+		"forget":   withControl(forget),
+		"control":  withControl(joinControl),
+		"events":   withControl(printEvents),
+		"selftest": selfTest,
+		"health":   withControl(func(ctx context.Context, c control.Client) error { return c.Health(ctx) }),
 	}
 	if len(args) != 1 || commands[args[0]] == nil {
-		fmt.Fprintln(os.Stderr, "usage: postern gateway run|load|forget|health|control")
+		fmt.Fprintln(os.Stderr, "usage: postern gateway run|load|forget|health|control|events|selftest")
 		return 2
 	}
 	if err := commands[args[0]](); err != nil {
@@ -66,7 +71,10 @@ func load(ctx context.Context, client control.Client) error {
 	}
 	for deadline := time.Now().Add(startTimeout); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
 		// The socket's folder is closed to this user until the gateway has claimed it.
-		err = client.Load(ctx, given)
+		if err = client.Load(ctx, given); err == nil {
+			state, err := client.State(ctx)
+			return errors.Join(err, json.NewEncoder(os.Stdout).Encode(state))
+		}
 		if !errors.Is(err, control.ErrNotRunning) && !errors.Is(err, os.ErrPermission) {
 			return err
 		}
@@ -97,4 +105,19 @@ func joinControl(ctx context.Context, client control.Client) error {
 	}()
 	_, _ = io.Copy(os.Stdout, conn)
 	return nil
+}
+
+// printEvents reads a record.Query, and answers it until standard input ends or all is printed.
+func printEvents(context.Context, control.Client) error {
+	var query record.Query
+	if err := json.NewDecoder(os.Stdin).Decode(&query); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	go func() {
+		_, _ = io.Copy(io.Discard, os.Stdin) // however it ends, the host has left
+		cancel()
+	}()
+	return record.InDir(filepath.Join(contract.StateDir, record.Dir))(ctx, query, os.Stdout)
 }

@@ -49,7 +49,9 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 	if err != nil {
 		return err
 	}
-	p, err := pipeline.New(pipeline.Options{StateDir: options.StateDir, Log: options.Log, Local: local})
+	output, closeLog := openLog(options.StateDir, options.Log)
+	defer closeLog()
+	p, err := pipeline.New(pipeline.Options{StateDir: options.StateDir, Log: output, Local: local})
 	if err != nil {
 		return err
 	}

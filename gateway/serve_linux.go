@@ -44,7 +44,9 @@ func serve() error {
 	if limit, ok := heapLimit(os.DirFS("/sys/fs/cgroup")); ok && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(limit)
 	}
-	p, err := pipeline.New(pipeline.Options{StateDir: contract.StateDir, Log: os.Stdout})
+	log, closeLog := openLog(contract.StateDir, os.Stdout)
+	defer closeLog()
+	p, err := pipeline.New(pipeline.Options{StateDir: contract.StateDir, Log: log})
 	if err != nil {
 		return err
 	}
@@ -160,6 +162,7 @@ func (s *server) servePorts() error {
 			Sources: sources,
 			Exit:    netip.AddrPortFrom(s.spec.Links[0].PeerAddr(), link.ForwardPort),
 			Port:    port,
+			Watch:   s.pipeline.Watch,
 			Failed: func(err error) {
 				s.pipeline.Logger().Warn("a connection to a published port failed", "port", port, "error", err)
 			},

@@ -73,6 +73,8 @@ Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand(), a.loginCommand(), a.pluginsCommand())
 	addGroup(root, "Use a sandbox:", a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())
 	addGroup(root, "Policy:", a.checkCommand(), a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())
+	addGroup(root, "Watch and decide:", a.logsCommand(), a.uiCommand(), a.pendingCommand(), a.pauseCommand(), a.resumeCommand(), a.metricsCommand())
+	addGroup(root, "Verify:", a.auditCommand(), a.doctorCommand())
 	addGroup(root, "Other ways to run:", a.renderCommand(), a.buildCommand(), a.proxyCommand())
 	root.AddCommand(a.schemaCommand(), a.versionCommand())
 	return root

@@ -1,11 +1,15 @@
 package cli
 
 import (
+	"context"
+	"fmt"
+	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 // stateFlag lets a command address `postern proxy` in place of the sandbox.
@@ -25,4 +29,32 @@ func (a *app) openControl() (control.Client, error) {
 		return control.Client{}, err
 	}
 	return sandbox.Control(), nil
+}
+
+// withControl makes the RunE of a command of the running gateway.
+func (a *app) withControl(run func(context.Context, control.Operator) error) func(*cobra.Command, []string) error {
+	return action(func(ctx context.Context, _ []string) error {
+		gateway, err := a.openControl()
+		if err != nil {
+			return err
+		}
+		defer gateway.Close()
+		return run(ctx, gateway)
+	})
+}
+
+// openRecord returns the gateway's record, whether or not it runs.
+func (a *app) openRecord() (record.Source, error) {
+	if a.proxyState != "" {
+		dir := filepath.Join(a.proxyState, record.Dir)
+		if _, err := os.Stat(dir); err != nil {
+			return nil, fmt.Errorf("no proxy has used %s: %w", a.proxyState, err)
+		}
+		return record.InDir(dir), nil
+	}
+	sandbox, err := a.openSandbox()
+	if err != nil {
+		return nil, err
+	}
+	return sandbox.Record(a.source), nil
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/learn"
-	"github.com/postern-sandbox/postern/internal/stack"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 func (a *app) learnCommand() *cobra.Command {
@@ -19,9 +19,7 @@ func (a *app) learnCommand() *cobra.Command {
 		Short: "Turn what the sandbox has used into rules",
 		Long: `Read the gateway's log, and print the rules under which the same work passes with
 "default: deny". It changes nothing: read them, paste them into postern.yaml below
-any rules of your own, and run "postern reload".
-
-The log goes when the sandbox is taken down, so learn before "postern down".`,
+any rules of your own, and run "postern reload".`,
 		Example: `  postern learn
   postern learn --from proxy.log --json`,
 		Args: cobra.NoArgs,
@@ -30,11 +28,11 @@ The log goes when the sandbox is taken down, so learn before "postern down".`,
 	command.Flags().StringVar(&from, "from", "", "read a saved log, such as that of \"postern proxy\", from `FILE` (- for standard input)")
 	cobra.CheckErr(command.MarkFlagFilename("from"))
 	jsonFlag(command, &asJSON)
-	return command
+	return a.stateFlag(command)
 }
 
 func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
-	cfg, gateway, err := a.loadGateway()
+	_, gateway, err := a.loadGateway()
 	if err != nil {
 		return err
 	}
@@ -47,11 +45,14 @@ func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
 	}
 	switch from {
 	case "":
-		sandbox, err := stack.Open(cfg, a.stderr)
+		source, err := a.openRecord()
 		if err != nil {
 			return err
 		}
-		return sandbox.ReadLog(ctx, read)
+		log, into := io.Pipe()
+		defer func() { _ = log.Close() }()
+		go func() { into.CloseWithError(source(ctx, record.Query{}, into)) }()
+		return read(log)
 	case "-":
 		_, err := await(ctx, func() ([]byte, error) { return nil, read(a.stdin) })
 		return err

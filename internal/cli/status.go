@@ -46,6 +46,12 @@ func (s statusReport) String() string {
 	if s.Reason != "" {
 		lines[0] += ": " + s.Reason
 	}
+	if s.Paused {
+		lines = append(lines, "  Its traffic is paused until `postern resume`")
+	}
+	if s.Pending > 0 {
+		lines = append(lines, fmt.Sprintf("  Waiting for approval: %d; see `postern pending`", s.Pending))
+	}
 	for _, service := range s.Services {
 		line := fmt.Sprintf("  %-8s %-10s %.12s", service.Name, service.State, service.Container)
 		if service.Ready != nil && !*service.Ready {

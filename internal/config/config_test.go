@@ -106,7 +106,7 @@ func TestErrorsGiveFileLineKeyAndFix(t *testing.T) {
 		secret("placeholder: a b"):                      "secrets.K.placeholder:",
 		secret("\n  k: {hosts: [b.test]}"):              "is also the placeholder of K",
 		secret("\nagent: {env: {K: x}}"):                "agent.env.K: is also a secret",
-		"egress: {default: block}":                      "write allow, deny or none",
+		"egress: {default: block}":                      "write allow, deny, ask or none",
 		rule("allow: [*.a.test]"):                       ":4: not valid YAML",
 		rule("allow:\n        - a.test\n        - a.*"): ":6: egress.rules[0].allow[1]:",
 		rule("{allow: [a.test], deny: [b.test]}"):       "either `allow` or `deny`",

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -17,11 +18,15 @@ import (
 const (
 	DefaultAllow = "allow"
 	DefaultDeny  = "deny"
+	DefaultAsk   = "ask"
 	DefaultNone  = "none"
 )
 
+// DefaultAskTimeout is that of egress.limits.ask.
+const DefaultAskTimeout = 5 * time.Minute
+
 // Defaults lists the values of egress.default.
-func Defaults() []string { return []string{DefaultAllow, DefaultDeny, DefaultNone} }
+func Defaults() []string { return []string{DefaultAllow, DefaultDeny, DefaultAsk, DefaultNone} }
 
 // Egress is the policy for traffic that leaves the sandbox.
 type Egress struct {
@@ -42,6 +47,24 @@ func (e Egress) OwnRules() []Rule {
 	return e.Rules[:own]
 }
 
+// Answered returns e with every `ask` as an allow, or else as a deny. The rules keep their Ask too.
+func (e Egress) Answered(allow bool) Egress {
+	if e.Default == DefaultAsk {
+		if e.Default = DefaultDeny; allow {
+			e.Default = DefaultAllow
+		}
+	}
+	e.Rules = slices.Clone(e.Rules)
+	for i, rule := range e.Rules {
+		if len(rule.Ask) > 0 && allow {
+			e.Rules[i].Allow = rule.Ask
+		} else if len(rule.Ask) > 0 {
+			e.Rules[i] = Rule{Deny: rule.Ask, Ask: rule.Ask, Methods: rule.Methods, Paths: rule.Paths, Reason: rule.Reason, Plugin: rule.Plugin}
+		}
+	}
+	return e
+}
+
 // Gate is one `limits` list of a plugin. Traffic must pass it as well as the rules:
 // its first match decides, and to match nothing is to pass. It allows nothing by itself.
 type Gate struct {
@@ -49,10 +72,11 @@ type Gate struct {
 	Rules  []Rule `json:"rules"`
 }
 
-// Rule allows or denies targets. Exactly one of Allow and Deny is set.
+// Rule allows, denies or asks about targets. Exactly one of Allow, Deny and Ask is set.
 type Rule struct {
 	Allow   []string `yaml:"allow" json:"allow,omitempty"`
 	Deny    []string `yaml:"deny" json:"deny,omitempty"`
+	Ask     []string `yaml:"ask" json:"ask,omitempty"`
 	Private bool     `yaml:"private" json:"private,omitempty"`
 	Methods []string `yaml:"methods" json:"methods,omitempty"`
 	Paths   []string `yaml:"paths" json:"paths,omitempty"`
@@ -127,13 +151,15 @@ type Limits struct {
 	DNSPerSecond int           `yaml:"dns_per_second" json:"dns_per_second"`
 	HeaderSize   Bytes         `yaml:"header_size" json:"header_size"`
 	Handshake    time.Duration `yaml:"handshake" json:"handshake"`
+	// Ask is how long traffic waits for approval. Zero is DefaultAskTimeout.
+	Ask time.Duration `yaml:"ask" json:"ask,omitempty"`
 }
 
 func (v *validator) egress(egress *Egress) {
 	switch egress.Default {
-	case DefaultAllow, DefaultDeny, DefaultNone:
+	case DefaultAllow, DefaultDeny, DefaultAsk, DefaultNone:
 	default:
-		v.fail("egress.default", "%q is not a default: write allow, deny or none", egress.Default)
+		v.fail("egress.default", "%q is not a default: write allow, deny, ask or none", egress.Default)
 	}
 	for i := range egress.Rules {
 		v.rule(RuleKey(i), &egress.Rules[i])
@@ -147,6 +173,7 @@ func (v *validator) egress(egress *Egress) {
 	within(v, "egress.limits.dns_per_second", limits.DNSPerSecond, 1, 1_000_000)
 	within(v, "egress.limits.header_size", limits.HeaderSize, 1<<10, 16<<20)
 	within(v, "egress.limits.handshake", limits.Handshake, 100*time.Millisecond, 10*time.Minute)
+	within(v, "egress.limits.ask", limits.Ask, 100*time.Millisecond, 24*time.Hour)
 }
 
 // RuleKey names a rule in errors, in `check` and in the log.
@@ -157,12 +184,13 @@ const maxReason = 400
 var graphQLField = regexp.MustCompile(`^[_A-Za-z*][_0-9A-Za-z*]*$`)
 
 func (v *validator) rule(key string, rule *Rule) {
-	if v.has(key+".allow") == v.has(key+".deny") {
-		v.fail(key, "a rule needs either `allow` or `deny`, as in `- allow: [example.com]`")
+	if kinds := slices.DeleteFunc([]string{".allow", ".deny", ".ask"}, func(kind string) bool { return !v.has(key + kind) }); len(kinds) != 1 {
+		v.fail(key, "a rule needs either `allow` or `deny` or `ask`, as in `- allow: [example.com]`")
 	}
-	v.notEmpty(key, map[string][]string{"allow": rule.Allow, "deny": rule.Deny, "methods": rule.Methods, "paths": rule.Paths})
+	v.notEmpty(key, map[string][]string{"allow": rule.Allow, "deny": rule.Deny, "ask": rule.Ask, "methods": rule.Methods, "paths": rule.Paths})
 	v.each(key+".allow", rule.Allow, checkTarget)
 	v.each(key+".deny", rule.Deny, checkTarget)
+	v.each(key+".ask", rule.Ask, checkTarget)
 	v.each(key+".paths", rule.Paths, checkPath)
 	v.each(key+".methods", rule.Methods, func(method string) error {
 		return unless(httpguts.ValidHeaderFieldName(method) && method != "*", "%q is not an HTTP method such as GET or DELETE", method)

@@ -26,7 +26,7 @@ func defaults() *Config {
 		Docker: Docker{Limits: Resources{Memory: 8 << 30, PIDs: 8192}},
 		Egress: Egress{
 			Default: DefaultAllow,
-			Limits:  Limits{Connections: 4096, DNSPerSecond: 2000, HeaderSize: 256 << 10, Handshake: 30 * time.Second},
+			Limits:  Limits{Connections: 4096, DNSPerSecond: 2000, HeaderSize: 256 << 10, Handshake: 30 * time.Second, Ask: DefaultAskTimeout},
 		},
 		Network: Network{LinkBlock: netip.MustParsePrefix("100.127.0.0/16")},
 		Log:     Log{Level: "info"},

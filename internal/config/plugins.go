@@ -177,6 +177,9 @@ func (v *validator) addGate(name string, f *fragment) {
 		if own.rule(key, &f.limits[i]); f.limits[i].Private {
 			own.fail(key+".private", "would open an address, and a limit opens nothing: put it on a rule under config.egress.rules")
 		}
+		if len(f.limits[i].Ask) > 0 {
+			own.fail(key+".ask", "would let an answer lift a limit: put it on a rule under config.egress.rules")
+		}
 		f.limits[i].Plugin = name
 	}
 	v.Include(&own.Report)

@@ -43,13 +43,9 @@ func (r *Result) place(key string) string {
 	return key
 }
 
-func (r *Result) add(rule config.Rule, first bool) error {
-	at := 0
-	if !first {
-		at = len(r.Config.Egress.OwnRules())
-	}
+func (r *Result) add(rule config.Rule, at int) error {
 	want := slices.Insert(slices.Clone(r.Config.Egress.Rules), at, rule)
-	return r.edit(want, func(d *document) []splice { return d.addRule(rule, first) })
+	return r.edit(want, func(d *document) []splice { return d.addRule(rule, at) })
 }
 
 func (r *Result) removeDenied(rule, target int) error {

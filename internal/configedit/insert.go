@@ -1,6 +1,7 @@
 package configedit
 
 import (
+	"encoding/json"
 	"regexp"
 	"slices"
 	"strconv"
@@ -29,7 +30,7 @@ func Quote(target string) string {
 	return strconv.Quote(target)
 }
 
-// ruleLines writes a rule that has only targets and `private`. With a negative
+// ruleLines writes a rule that has only targets, methods, paths and `private`. With a negative
 // listIndent the targets stand on the key's line.
 func ruleLines(rule config.Rule, listIndent int) []string {
 	key := "allow:"
@@ -47,6 +48,14 @@ func ruleLines(rule config.Rule, listIndent int) []string {
 			lines = append(lines, spaces(listIndent)+"- "+target)
 		}
 	}
+	for _, list := range []struct {
+		key   string
+		items []string
+	}{{"methods", rule.Methods}, {"paths", rule.Paths}} {
+		if text, _ := json.Marshal(list.items); len(list.items) > 0 { // strings always encode
+			lines = append(lines, list.key+": "+string(text))
+		}
+	}
 	if rule.Private {
 		lines = append(lines, "private: true")
 	}
@@ -60,14 +69,14 @@ func blockItem(lines []string, dashColumn, keyColumn int) string {
 	return "\n" + spaces(dashColumn) + "-" + spaces(keyColumn-dashColumn-1) + strings.Join(lines, "\n"+spaces(keyColumn))
 }
 
-// addRule puts rule first or last in egress.rules, and adds the keys that are missing.
-func (d *document) addRule(rule config.Rule, first bool) []splice {
+// addRule puts rule at an index of egress.rules, and adds the keys that are missing.
+func (d *document) addRule(rule config.Rule, at int) []splice {
 	parent := d.root
 	for keys := []string{"egress", "rules"}; len(keys) > 0; keys = keys[1:] {
 		key, value := member(parent, keys[0])
 		switch {
 		case key == nil && isFlow(parent):
-			return d.addToFlow(parent, keys[0]+": "+flowValue(keys[1:], rule), false)
+			return d.addToFlow(parent, keys[0]+": "+flowValue(keys[1:], rule), len(parent.Content))
 		case key == nil:
 			column := parent.Content[0].Column - 1
 			return []splice{insertAt(d.afterBlock(parent, column), "\n"+spaces(column)+keys[0]+":"+d.blockValue(keys[1:], rule, column))}
@@ -86,9 +95,9 @@ func (d *document) addRule(rule config.Rule, first bool) []splice {
 		parent = value
 	}
 	if isFlow(parent) {
-		return d.addToFlow(parent, flowRule(rule), first)
+		return d.addToFlow(parent, flowRule(rule), at)
 	}
-	return d.addToBlockList(parent, rule, first)
+	return d.addToBlockList(parent, rule, at)
 }
 
 // flowValue returns a list that holds rule, under the given keys.
@@ -109,17 +118,14 @@ func (d *document) blockValue(keys []string, rule config.Rule, column int) strin
 }
 
 // addToBlockList writes the rule in the style of its neighbour.
-func (d *document) addToBlockList(list *yaml.Node, rule config.Rule, first bool) []splice {
+func (d *document) addToBlockList(list *yaml.Node, rule config.Rule, at int) []splice {
 	if len(list.Content) == 0 { // an alias
 		return nil
 	}
-	neighbour := list.Content[0]
-	if !first {
-		neighbour = list.Content[len(list.Content)-1]
-	}
+	neighbour := list.Content[min(at, len(list.Content)-1)]
 	dash := d.dashOf(neighbour)
 	lines := ruleLines(rule, -1)
-	for _, name := range []string{"allow", "deny"} {
+	for _, name := range []string{"allow", "deny", "ask"} {
 		if key, targets := member(neighbour, name); isFlow(neighbour) {
 			lines = []string{flowRule(rule)}
 		} else if key != nil && !isFlow(targets) && len(targets.Content) > 0 {
@@ -127,7 +133,7 @@ func (d *document) addToBlockList(list *yaml.Node, rule config.Rule, first bool)
 		}
 	}
 	text := blockItem(lines, d.column(dash), max(neighbour.Column-1, d.column(dash)+2))
-	if first { // above the comments on the rule that was first
+	if at < len(list.Content) { // above the comments on the rule that was there
 		return []splice{insertAt(d.lineEnd(d.codeBefore(dash)), text)}
 	}
 	return []splice{insertAt(d.afterBlock(list, d.column(dash)+1), text)}
@@ -151,7 +157,7 @@ func (d *document) afterBlock(node *yaml.Node, column int) int {
 }
 
 // addToFlow gives the entry a line of its own if the first one has.
-func (d *document) addToFlow(collection *yaml.Node, entry string, first bool) []splice {
+func (d *document) addToFlow(collection *yaml.Node, entry string, index int) []splice {
 	opening, closing := d.brackets(collection)
 	if len(collection.Content) == 0 {
 		return []splice{insertAt(opening+1, entry)}
@@ -161,11 +167,12 @@ func (d *document) addToFlow(collection *yaml.Node, entry string, first bool) []
 	if ownLines {
 		gap = "\n" + spaces(d.column(firstEntry))
 	}
-	switch {
-	case first && ownLines:
-		return []splice{insertAt(d.lineEnd(opening), gap+entry+",")}
-	case first:
-		return []splice{insertAt(firstEntry, entry+", ")}
+	if index < len(collection.Content) {
+		next := d.start(collection.Content[index])
+		if above := d.lineEnd(d.codeBefore(next)); ownLines && above < next {
+			return []splice{insertAt(above, gap+entry+",")}
+		}
+		return []splice{insertAt(next, entry+", ")}
 	}
 	at := last
 	if ownLines && d.lineEnd(last) < closing { // a comment stays with its entry

@@ -17,7 +17,7 @@ type reach struct {
 
 func reaches(rule config.Rule) []reach {
 	var all []reach
-	for _, text := range slices.Concat(rule.Allow, rule.Deny) {
+	for _, text := range slices.Concat(rule.Allow, rule.Deny, rule.Ask) {
 		target, _ := pattern.ParseTarget(text) // the configuration is valid
 		all = append(all, reach{target, len(rule.Allow) > 0})
 	}

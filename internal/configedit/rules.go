@@ -11,7 +11,7 @@ import (
 )
 
 // Allow returns raw, the content of file, with the targets allowed. The new rule
-// goes last, so that it shadows none. A plain deny of the very same target is
+// goes last, so that it shadows none but an ask about those hosts. A plain deny of the very same target is
 // taken out; if anything else refuses all of a target, that is the error.
 func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Result, error) {
 	r, err := open(raw, file)
@@ -23,10 +23,23 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 			return nil, err
 		}
 	}
+	own := r.Config.Egress.OwnRules()
+	at := slices.IndexFunc(own, func(old config.Rule) bool {
+		return len(old.Ask) > 0 && !old.Conditional() && slices.ContainsFunc(targets, func(target pattern.Target) bool {
+			return slices.ContainsFunc(reaches(old), reach{target, true}.overlaps)
+		})
+	})
 	rule := config.Rule{Private: private}
+	if at < 0 {
+		at = len(own)
+	} else if err := r.keepsLimits(at); err != nil {
+		return nil, err
+	} else {
+		rule.Private = private || own[at].Private
+	}
 	for _, target := range targets {
 		wanted := reach{target, true}
-		if i := slices.IndexFunc(r.Config.Egress.OwnRules(), func(old config.Rule) bool {
+		if i := slices.IndexFunc(own[:at], func(old config.Rule) bool {
 			return len(old.Allow) > 0 && !old.Conditional() && (old.Private || !private) && slices.ContainsFunc(reaches(old), wanted.within)
 		}); i >= 0 {
 			r.note("%s is allowed by %s", target, r.place(config.RuleKey(i)))
@@ -35,10 +48,10 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 		}
 	}
 	if len(rule.Allow) > 0 {
-		if err := r.add(rule, false); err != nil {
+		if err := r.add(rule, at); err != nil {
 			return nil, err
 		}
-		r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(len(r.Config.Egress.OwnRules())-1)))
+		r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(at)))
 	}
 	for _, target := range targets {
 		if err := r.confirmAllowed(reach{target, true}); err != nil {
@@ -51,7 +64,7 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 func (r *Result) undoDeny(target pattern.Target) error {
 	for i, rule := range slices.Backward(r.Config.Egress.OwnRules()) {
 		for j, denied := range slices.Backward(reaches(rule)) {
-			if denied.allow || denied.Target != target || rule.Conditional() {
+			if len(rule.Deny) == 0 || denied.Target != target || rule.Conditional() {
 				continue
 			}
 			if err := r.removeDenied(i, j); err != nil {
@@ -77,6 +90,8 @@ func (r *Result) confirmAllowed(wanted reach) error {
 		case !slices.ContainsFunc(reaches(rule), wanted.overlaps):
 		case len(rule.Deny) > 0:
 			r.note("%s still refuses what it matches of %s", place, wanted.Target)
+		case len(rule.Ask) > 0:
+			r.note("%s still asks about what else it matches", place)
 		case rule.Limited():
 			r.note("%s still limits what it matches of %s", place, wanted.Target)
 		case rule.Conditional():
@@ -125,7 +140,7 @@ func Deny(raw []byte, file string, targets []pattern.Target) (*Result, error) {
 		}
 	}
 	if len(rule.Deny) > 0 {
-		if err := r.add(rule, true); err != nil {
+		if err := r.add(rule, 0); err != nil {
 			return nil, err
 		}
 	}
@@ -148,7 +163,7 @@ func deniedBy(rules []config.Rule, unwanted reach) int {
 	for i, rule := range rules {
 		// A name and an address may be one host.
 		mayAllow := func(other reach) bool {
-			return other.allow && (other.overlaps(unwanted) || other.Name != "" && unwanted.Name == "")
+			return len(rule.Deny) == 0 && (other.overlaps(unwanted) || other.Name != "" && unwanted.Name == "")
 		}
 		if slices.ContainsFunc(reaches(rule), mayAllow) {
 			break

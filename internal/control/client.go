@@ -58,34 +58,29 @@ func (c Client) Forget(ctx context.Context) error {
 func (c Client) Health(ctx context.Context) error { return c.call(ctx, "GET /health", none{}, &none{}) }
 
 func (c Client) call(ctx context.Context, route string, in, out any) error {
-	body, err := c.open(ctx, route, in)
-	if err != nil {
-		return err
-	}
-	text, err := io.ReadAll(body)
-	if err = errors.Join(err, body.Close()); err != nil {
-		return err
-	}
-	return json.Unmarshal(text, out)
-}
-
-func (c Client) open(ctx context.Context, route string, in any) (io.ReadCloser, error) {
 	body, err := json.Marshal(in)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	return c.send(ctx, route, bytes.NewReader(body), out)
+}
+
+func (c Client) send(ctx context.Context, route string, body io.Reader, out any) error {
 	method, path, _ := strings.Cut(route, " ")
-	request, err := http.NewRequestWithContext(ctx, method, "http://gateway"+path, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, method, "http://gateway"+path, body)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	response, err := c.transport.RoundTrip(request)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if response.StatusCode == http.StatusOK {
-		return response.Body, nil
+	text, err := io.ReadAll(response.Body)
+	if err = errors.Join(err, response.Body.Close()); err != nil {
+		return err
 	}
-	reason, err := io.ReadAll(response.Body)
-	return nil, errors.Join(errors.New(strings.TrimSpace(string(reason))), err, response.Body.Close())
+	if response.StatusCode != http.StatusOK {
+		return errors.New(strings.TrimSpace(string(text)))
+	}
+	return json.Unmarshal(text, out)
 }

@@ -58,6 +58,7 @@ func TestDocker(t *testing.T) {
 		}
 	})
 	t.Run("restarts", s.testRestarts)
+	t.Run("operator", s.testOperator)
 }
 
 func (s dockerSandbox) testStreams(t *testing.T) {
@@ -250,4 +251,22 @@ func (s dockerSandbox) testRestarts(t *testing.T) {
 	eventually(t, func() error { return s.exec(t, "curl", "-sS", "localhost:8082").is(0, "again") })
 	eventually(t, func() error { return s.exec(t, "docker", "exec", "stays", "sh", "-c", fetches).is(0, "fetched") })
 	s.shell(t, "docker rm -f stays swapped").want(t, 0)
+}
+
+func (s dockerSandbox) testOperator(t *testing.T) {
+	s.wantAudit(t, nil)
+	for _, place := range []place{s.container(t, "agent").exec, s.container(t, "dind").exec, s.inner(t)} {
+		place.shell(t, `find / -path /proc -prune -o -path /sys -prune -o -name control.sock -print 2>/dev/null | grep . || cat /proc/net/unix | grep control.sock`).want(t, 1)
+	}
+	s.shell(t, `docker run -d --name talker -p 8083:80 base sh -c 'echo started; exec nc -ll -p 80 -e sh -c "echo greeted; cat"'`).want(t, 0)
+	calls := s.background(t, "exec", "--", "sh", "-c", "docker logs -f talker; echo cut")
+	expect(t, calls, "started")
+	port := s.background(t, "exec", "--", "bash", "-c", "exec 3<>/dev/tcp/localhost/8083; cat <&3; echo cut")
+	expect(t, port, "greeted")
+	s.postern(t, "pause").want(t, 0)
+	expect(t, calls, "cut")
+	expect(t, port, "cut")
+	s.exec(t, "docker", "ps").want(t, 1, "postern resume")
+	s.postern(t, "resume").want(t, 0)
+	s.exec(t, "docker", "rm", "-f", "talker").want(t, 0)
 }

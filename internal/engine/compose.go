@@ -63,3 +63,8 @@ func InjectsProxies() bool {
 	var settings struct{ Proxies map[string]json.RawMessage }
 	return err == nil && json.Unmarshal(text, &settings) == nil && len(settings.Proxies) > 0
 }
+
+// Version returns Compose's, such as "2.29.1".
+func (c *Compose) Version(ctx context.Context) (string, error) {
+	return Run(ctx, c.engine.command(ctx, c.path, slices.Concat(c.prefix, []string{"version", "--short"})))
+}

@@ -23,8 +23,21 @@ type Container struct {
 	ID           string
 	Image        string // an ID
 	RestartCount int
-	Config       struct{ Labels map[string]string }
-	State        struct {
+	Config       struct {
+		Labels               map[string]string
+		Env, Entrypoint, Cmd []string
+	}
+	HostConfig struct {
+		Privileged                             bool
+		CapAdd, CapDrop, SecurityOpt           []string
+		NetworkMode, PidMode, IpcMode, UTSMode string
+		Devices                                []struct{ PathOnHost string }
+	}
+	Mounts []struct {
+		Type, Name, Source, Destination string
+		RW                              bool
+	}
+	State struct {
 		Status    string // created, running, paused, restarting, removing, exited or dead
 		ExitCode  int
 		OOMKilled bool
@@ -51,6 +64,11 @@ type Resource struct {
 	ID     string // a volume has none
 	Name   string
 	Labels map[string]string
+	// The rest are a network's.
+	Internal   bool
+	Options    map[string]string
+	Containers map[string]struct{ Name string } // by ID
+	IPAM       struct{ Config []struct{ Subnet string } }
 }
 
 // Inventory is all that the engine holds of one Compose project.
@@ -89,7 +107,11 @@ func (e *Engine) Containers(ctx context.Context, project string) (found Inventor
 
 // list decodes the project's objects of one kind into the slice that into points at.
 func (e *Engine) list(ctx context.Context, into any, kind, project string, flags ...string) error {
-	ids, err := e.Output(ctx, slices.Concat([]string{kind, "ls", "--quiet", "--filter", "label=" + ProjectLabel + "=" + project}, flags)...)
+	return e.inspectAll(ctx, into, kind, append(flags, "--filter", "label="+ProjectLabel+"="+project)...)
+}
+
+func (e *Engine) inspectAll(ctx context.Context, into any, kind string, flags ...string) error {
+	ids, err := e.Output(ctx, slices.Concat([]string{kind, "ls", "--quiet"}, flags)...)
 	if err != nil || ids == "" {
 		return err
 	}
@@ -101,4 +123,10 @@ func (e *Engine) list(ctx context.Context, into any, kind, project string, flags
 		return fmt.Errorf("reading `docker %s inspect`: %w", kind, err)
 	}
 	return nil
+}
+
+// Networks returns all that the engine has.
+func (e *Engine) Networks(ctx context.Context) (networks []Resource, err error) {
+	err = e.inspectAll(ctx, &networks, "network")
+	return networks, err
 }

@@ -105,6 +105,8 @@ var classes = map[string]class{
 	"egress.Gates":                compared,
 	"egress.rules.*.allow":        compared,
 	"egress.rules.*.deny":         compared,
+	"egress.rules.*.ask":          compared,
+	"egress.limits.ask":           harmless,
 	"egress.rules.*.private":      compared,
 	"egress.rules.*.methods":      compared,
 	"egress.rules.*.paths":        compared,

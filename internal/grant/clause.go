@@ -22,7 +22,7 @@ type clause struct {
 func clausesOf(rules []config.Rule) (clauses []clause) {
 	for i, rule := range rules {
 		rest := rule
-		rest.Deny, rest.Private, rest.Methods, rest.Paths, rest.Reason, rest.Plugin = nil, false, nil, nil, "", ""
+		rest.Deny, rest.Ask, rest.Private, rest.Methods, rest.Paths, rest.Reason, rest.Plugin = nil, nil, false, nil, nil, "", ""
 		if rule.Limit == nil { // a rule's targets share its quota, so there they count too
 			rest.Allow = nil
 		} else {

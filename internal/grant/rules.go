@@ -9,7 +9,7 @@ import (
 )
 
 // defaultsByReach are the values of egress.default, the narrowest first.
-var defaultsByReach = []string{config.DefaultNone, config.DefaultDeny, config.DefaultAllow}
+var defaultsByReach = []string{config.DefaultNone, config.DefaultDeny, config.DefaultAsk, config.DefaultAllow}
 
 // rulesBeyond errs on the side of asking: it passes only what it can show to be no wider.
 func (s set) rulesBeyond(accepted set) []Change {
@@ -18,7 +18,14 @@ func (s set) rulesBeyond(accepted set) []Change {
 	if s.Default != accepted.Default && (is < 0 || is > was) {
 		changes = append(changes, Change{Key: "egress.default", Text: quote(s.Default), Was: quote(accepted.Default)})
 	}
-	changes = append(changes, widenings("egress.rules", accepted.Rules, s.Rules, accepted.Default == config.DefaultAllow)...)
+	for _, answer := range []bool{false, true} { // no more may pass unasked, nor if approved
+		old := config.Egress{Default: accepted.Default, Rules: accepted.Rules}.Answered(answer)
+		for _, change := range widenings("egress.rules", old.Rules, config.Egress{Rules: s.Rules}.Answered(answer).Rules, old.Default == config.DefaultAllow) {
+			if !answer || !slices.Contains(changes, change) {
+				changes = append(changes, change)
+			}
+		}
+	}
 
 	// Traffic must pass every gate, so one that is as strict as the old will do.
 	for _, old := range accepted.Gates {
@@ -88,9 +95,11 @@ func widenings(key string, oldRules, newRules []config.Rule, open bool) []Change
 
 func (c clause) change(key string, removed bool, remark string) Change {
 	terms := *c.rule
-	terms.Allow, terms.Deny, terms.Reason, terms.Plugin = nil, nil, "", ""
+	terms.Allow, terms.Deny, terms.Ask, terms.Reason, terms.Plugin = nil, nil, nil, "", ""
 	change := Change{Key: key, Plugin: c.rule.Plugin, Removed: removed, Text: quote(c.target.String()), before: "deny ", after: remark}
-	if c.allow {
+	if len(c.rule.Ask) > 0 {
+		change.before = "ask about "
+	} else if c.allow {
 		change.before = "allow "
 	}
 	if text := show(reflect.ValueOf(terms)); text != "{}" {

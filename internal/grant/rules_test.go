@@ -20,6 +20,12 @@ func TestRules(t *testing.T) {
 	}
 	for _, test := range []struct{ before, after, want string }{
 		{"deny", "allow", "~ egress.default: allow (was deny)"},
+		{"deny", "ask", "~ egress.default: ask (was deny)"},
+		{"allow", "ask {ask: [a.test]}", ""},
+		{"ask", "ask {allow: [a.test]}", "+ egress.rules: allow a.test"},
+		{"deny", "deny {ask: [a.test]}", "+ egress.rules: ask about a.test"},
+		{"allow {ask: [a.test]}", "allow", "- egress.rules: ask about a.test"},
+		{"deny {ask: [a.test]}", "deny {allow: [a.test]}", "- egress.rules: ask about a.test\n+ egress.rules: allow a.test"},
 		{"none", "deny", "~ egress.default: deny (was none)"},
 		{"allow", "deny {allow: [a.test]}", ""},
 		{"allow", "allow {allow: [a.test], private: true}, {allow: ['b.test:25']}", "+ egress.rules: allow a.test with private: true\n+ egress.rules: allow b.test:25"},

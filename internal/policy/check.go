@@ -16,7 +16,7 @@ import (
 // Report is what the gateway would do with a request or a connection.
 type Report struct {
 	Allowed bool `json:"allowed"`
-	// Decision is "allow" or "deny", as in the log.
+	// Decision is "allow", "deny" or "ask", as in the log.
 	Decision string `json:"decision"`
 	Host     string `json:"host"`
 	Port     uint16 `json:"port"`
@@ -97,6 +97,9 @@ func (r Report) with(d Decision) Report {
 	r.Rule = d.Rule
 	if d.Refusal != nil {
 		r.Decision, r.Code, r.Message, r.Remediation = "deny", d.Refusal.Code, d.Refusal.Message, d.Refusal.Remediation
+		if d.Ask != nil {
+			r.Decision = "ask"
+		}
 		return r
 	}
 	r.Allowed, r.Decision, r.Intercepted, r.Secrets = true, "allow", d.Intercept, d.Secrets

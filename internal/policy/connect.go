@@ -16,6 +16,8 @@ const defaultRule = "default"
 type Decision struct {
 	// Refusal is nil when the traffic may pass.
 	Refusal *refusal.Refusal
+	// Ask is set on a refusal that the operator's approval would lift.
+	Ask *Subject
 	// Rule names the rule that decided.
 	Rule string
 	// Secrets names the secrets bound to the destination.
@@ -50,8 +52,7 @@ type Quota struct {
 
 func refuse(r *refusal.Refusal) Decision { return Decision{Refusal: r, Rule: r.Rule} }
 
-// Connect judges a connection.
-func (p *Policy) Connect(dest Destination) Decision {
+func (p *Policy) connect(dest Destination) Decision {
 	return p.judge(dest, func(entries []entry, fallback *refusal.Refusal) Decision { return connect(dest, entries, fallback) })
 }
 
@@ -208,10 +209,9 @@ func (p *Policy) refuseByDefault(dest Destination) *refusal.Refusal {
 	return nil
 }
 
-// Lookup judges a DNS query: a name may be resolved if some port of it may be reached.
-func (p *Policy) Lookup(name string) Decision {
+func (p *Policy) lookup(name string) Decision {
 	host := pattern.Host{Name: name}
-	refused := p.Connect(Destination{host, 443})
+	refused := p.connect(Destination{host, 443})
 	if refused.Refusal == nil {
 		return refused
 	}
@@ -225,7 +225,7 @@ func (p *Policy) Lookup(name string) Decision {
 		unnamed--
 	}
 	for _, port := range append(ports, unnamed) {
-		if decision := p.Connect(Destination{host, port}); port != 0 && decision.Refusal == nil {
+		if decision := p.connect(Destination{host, port}); port != 0 && decision.Refusal == nil {
 			return decision
 		}
 	}

@@ -23,6 +23,8 @@ type Policy struct {
 	index     pattern.Index[entry]
 	hosts     map[string]netip.Addr
 	linkBlock netip.Prefix
+	// approved is set if the configuration has an `ask`.
+	approved *Policy
 }
 
 type rule struct {
@@ -33,6 +35,7 @@ type rule struct {
 	reason  string
 	targets []pattern.Target
 	allow   bool
+	asks    bool
 	private bool
 	secret  string // set on the rule that a secret's hosts imply
 	methods []string
@@ -92,11 +95,11 @@ func (d Destination) At(addr netip.Addr) Destination {
 	return d
 }
 
-// New compiles a configuration.
-func New(cfg config.Gateway) (*Policy, error) {
+// compileAnswered takes a configuration that has been Answered.
+func compileAnswered(cfg config.Gateway) (*Policy, error) {
 	p := &Policy{fallback: cfg.Egress.Default, hosts: cfg.DNS.Hosts, linkBlock: cfg.LinkBlock}
 	if !slices.Contains(config.Defaults(), p.fallback) {
-		return nil, fmt.Errorf("egress.default: %q is not allow, deny or none", p.fallback)
+		return nil, fmt.Errorf("egress.default: %q is not allow, deny, ask or none", p.fallback)
 	}
 	for i, gate := range cfg.Egress.Gates {
 		for _, spec := range gate.Rules {
@@ -145,7 +148,7 @@ func nameOf(plugin, ownName string) string {
 
 func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
 	name = nameOf(spec.Plugin, name)
-	r := &rule{name: name, plugin: spec.Plugin, reason: spec.Reason, allow: len(spec.Deny) == 0, private: spec.Private}
+	r := &rule{name: name, plugin: spec.Plugin, reason: spec.Reason, allow: len(spec.Deny) == 0, asks: len(spec.Ask) > 0, private: spec.Private}
 	if r.targets, err = parseAll(slices.Concat(spec.Allow, spec.Deny), pattern.ParseTarget); err != nil {
 		return nil, err
 	}

@@ -57,10 +57,12 @@ func (r Request) methods() []string {
 	return methods
 }
 
+var pathOverrides = []string{"X-Original-URL", "X-Rewrite-URL"}
+
 // paths returns each path that a server may act on.
 func (r Request) paths() []readings {
 	paths := []readings{readPath(r.path())}
-	for _, target := range r.headers("X-Original-URL", "X-Rewrite-URL") {
+	for _, target := range r.headers(pathOverrides...) {
 		if len(paths) <= maxOverrides {
 			paths = append(paths, readPath(cutAtAny(target, "?")))
 		}
@@ -68,8 +70,7 @@ func (r Request) paths() []readings {
 	return paths
 }
 
-// Request judges one HTTP request.
-func (p *Policy) Request(req Request) Decision {
+func (p *Policy) request(req Request) Decision {
 	decision := p.judge(req.Destination, func(entries []entry, fallback *refusal.Refusal) Decision {
 		if connection := connect(req.Destination, entries, fallback); connection.Refusal != nil || !connection.Intercept {
 			return connection
@@ -77,7 +78,7 @@ func (p *Policy) Request(req Request) Decision {
 		return requestJudge{req: req, entries: entries, open: fallback == nil}.decide()
 	})
 	if decision.Refusal != nil { // what refuses every request is the reason to give
-		if connection := p.Connect(req.Destination); connection.Refusal != nil {
+		if connection := p.connect(req.Destination); connection.Refusal != nil {
 			return connection
 		}
 	}

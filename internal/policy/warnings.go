@@ -15,6 +15,7 @@ func (p *Policy) Warnings() []string {
 		return []string{"egress.default is none, so no rule or secret can ever match: write deny to use them"}
 	}
 	var warnings []string
+	p = p.Approved() // where an ask covers no more than it lets through
 	for _, r := range p.rules {
 		if r.plugin != "" { // the user's own rules are meant to come first
 			continue

@@ -14,6 +14,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 const (
@@ -24,6 +26,9 @@ const (
 	acceptPause  = 50 * time.Millisecond
 )
 
+// Watch, if set, may refuse a connection, or close it at any time until release.
+type Watch func(net.Conn) (release func(), _ *refusal.Refusal)
+
 // Entrance is the client's side of one port.
 type Entrance struct {
 	// Sources are the addresses that may connect.
@@ -31,14 +36,15 @@ type Entrance struct {
 	// Exit is where the Exit listens.
 	Exit netip.AddrPort
 	// Port is the port on the far localhost.
-	Port uint16
+	Port  uint16
+	Watch Watch
 	// Failed, if set, is told why a connection was not passed on.
 	Failed func(error)
 }
 
 // Serve passes connections on until l is closed.
 func (e Entrance) Serve(l *net.TCPListener) {
-	serve(l, e.Sources, e.Failed, func(*net.TCPConn) (*net.TCPConn, error) { return dialExit(e.Exit, e.Port) })
+	serve(l, e.Sources, e.Watch, e.Failed, func(*net.TCPConn) (*net.TCPConn, error) { return dialExit(e.Exit, e.Port) })
 }
 
 func dialExit(addr netip.AddrPort, port uint16) (*net.TCPConn, error) {
@@ -59,14 +65,15 @@ type Exit struct {
 	// Published reports whether it may ask for a port.
 	Published func(port uint16) bool
 	// Next, if set, is a further Exit that takes the place of localhost.
-	Next netip.AddrPort
+	Next  netip.AddrPort
+	Watch Watch
 	// Failed, if set, is told why a connection was not passed on.
 	Failed func(error)
 }
 
 // Serve passes connections on until l is closed.
 func (e Exit) Serve(l *net.TCPListener) {
-	serve(l, []netip.Addr{e.Source}, e.Failed, func(entrance *net.TCPConn) (*net.TCPConn, error) {
+	serve(l, []netip.Addr{e.Source}, e.Watch, e.Failed, func(entrance *net.TCPConn) (*net.TCPConn, error) {
 		var port uint16
 		err := errors.Join(
 			entrance.SetReadDeadline(time.Now().Add(setupTimeout)),
@@ -107,12 +114,19 @@ func dial(addr netip.AddrPort) (*net.TCPConn, error) {
 }
 
 // serve joins each connection from one of sources to the one that next opens for it.
-func serve(l *net.TCPListener, sources []netip.Addr, failed func(error), next func(*net.TCPConn) (*net.TCPConn, error)) {
+func serve(l *net.TCPListener, sources []netip.Addr, watch Watch, failed func(error), next func(*net.TCPConn) (*net.TCPConn, error)) {
 	pass := func(client *net.TCPConn) error {
 		defer func() { _ = client.Close() }()
 		source := client.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
 		if !slices.Contains(sources, source) {
 			return fmt.Errorf("refused a connection from %s: only %v may connect", source, sources)
+		}
+		if watch != nil {
+			release, refused := watch(client)
+			defer release()
+			if refused != nil {
+				return refused
+			}
 		}
 		server, err := next(client)
 		if err != nil {

@@ -34,6 +34,16 @@ const (
 	DockerNotAllowed   Code = "docker_not_allowed"
 )
 
+// Refusals by the operator, or for want of one.
+const (
+	// ApprovalRequired reaches no client: its traffic is held.
+	ApprovalRequired Code = "approval_required"
+	ApprovalDenied   Code = "approval_denied"
+	ApprovalTimeout  Code = "approval_timeout"
+	TooManyQuestions Code = "too_many_questions"
+	Paused           Code = "paused"
+)
+
 // Refusals at a limit, or of what cannot be read.
 const (
 	RateLimited        Code = "rate_limited"

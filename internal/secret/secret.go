@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"sync"
 	"time"
@@ -170,4 +171,29 @@ func Check(name, value string) error {
 		return fmt.Errorf("%s starts with a curly quote: use straight quotes, or none", name)
 	}
 	return nil
+}
+
+// Present reports each value that cannot be found. Of a command, which it does not run, it looks only for the program.
+func Present(ctx context.Context, cfg *config.Config) (faults []error) {
+	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
+	for _, value := range cfg.Values() {
+		var err error
+		switch argv := value.Source.Command; {
+		case value.Name == config.ProxyPassword && cfg.Egress.Proxy.InlinePassword != "":
+		case len(argv) == 0:
+			_, err = finder.find(ctx, value.Name, value.Source)
+		default:
+			program := argv[0]
+			if strings.Contains(program, "/") && !filepath.IsAbs(program) {
+				program = filepath.Join(cfg.Dir, program)
+			}
+			if _, err = exec.LookPath(program); err != nil {
+				err = fmt.Errorf("the command for %s cannot run: %w; install it, or change `from`", value.Name, err)
+			}
+		}
+		if err != nil {
+			faults = append(faults, err)
+		}
+	}
+	return faults
 }

@@ -93,20 +93,31 @@ func (s *Sandbox) forget(ctx context.Context, sources fs.FS, found engine.Invent
 			return nil
 		}
 	}
+	args, err := s.onStateVolume(ctx, sources, found, "forget")
+	if args != nil {
+		_, err = s.docker.Output(ctx, args...)
+	}
+	return err
+}
+
+// onStateVolume returns docker's arguments for a verb of the gateway's in a container of
+// its own, or nil if the sandbox has no state.
+func (s *Sandbox) onStateVolume(ctx context.Context, sources fs.FS, found engine.Inventory, verb string) ([]string, error) {
 	for _, volume := range found.Volumes {
 		if volume.Labels[engine.VolumeLabel] != render.StateVolume {
 			continue
 		}
-		gatewayImage, err := s.gatewayImage(ctx, sources, gateway)
+		gatewayImage, err := s.gatewayImage(ctx, sources, found.Container(render.Gateway))
 		if err != nil {
-			return err
+			return nil, err
 		}
-		_, err = s.docker.Output(ctx, "run", "--rm", "--pull", "never", "--network", "none", "--read-only",
+		return []string{
+			"run", "--rm", "--interactive", "--log-driver", "none", "--pull", "never", "--network", "none", "--read-only",
 			"--cap-drop", "ALL", "--security-opt", "no-new-privileges", "--user", strconv.Itoa(contract.GatewayUID),
-			"--volume", volume.Name+":"+contract.StateDir, "--entrypoint", contract.ImageBinary, gatewayImage, "gateway", "forget")
-		return err
+			"--volume", volume.Name + ":" + contract.StateDir, "--entrypoint", contract.ImageBinary, gatewayImage, "gateway", verb,
+		}, nil
 	}
-	return nil
+	return nil, nil
 }
 
 // gatewayImage returns an image with the gateway in it, and builds one only if there is none.

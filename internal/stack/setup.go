@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/engine"
 	"github.com/postern-sandbox/postern/internal/grant"
 	"github.com/postern-sandbox/postern/internal/policy"
@@ -72,8 +73,13 @@ func (s *Sandbox) load(ctx context.Context, gatewayID string, setup contract.Set
 	}
 	cmd := s.docker.Command(ctx, "exec", "--interactive", gatewayID, contract.ImageBinary, "gateway", "load")
 	cmd.Stdin = bytes.NewReader(text)
-	if _, err := engine.Run(ctx, cmd); err != nil {
+	output, err := engine.Run(ctx, cmd)
+	if err != nil {
 		return fmt.Errorf("configuring the gateway: %w", err)
+	}
+	var state control.State
+	if json.Unmarshal([]byte(output), &state) == nil && state.Paused {
+		s.say("The sandbox is paused: no traffic passes until `postern resume`")
 	}
 	return nil
 }

@@ -25,7 +25,10 @@ type Status struct {
 	Project string `json:"project"`
 	State   string `json:"state"`
 	// Reason says why the sandbox is Offline.
-	Reason   string          `json:"reason,omitempty"`
+	Reason string `json:"reason,omitempty"`
+	Paused bool   `json:"paused,omitempty"`
+	// Pending counts the questions that wait for approval.
+	Pending  int             `json:"pending,omitempty"`
 	Services []ServiceStatus `json:"services"`
 	// Ports are the addresses on this machine that lead to the agent.
 	Ports []string `json:"ports,omitempty"`
@@ -84,6 +87,12 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 		} else {
 			status.State = Online
 		}
+	}
+	if found.Container(render.Gateway).Running() {
+		gateway := s.Control()
+		defer gateway.Close()
+		state, _ := gateway.State(ctx) // Reason tells of a gateway that does not answer
+		status.Paused, status.Pending = state.Paused, len(state.Pending)
 	}
 	return status, ctx.Err()
 }

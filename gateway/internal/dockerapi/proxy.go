@@ -45,6 +45,8 @@ type Proxy struct {
 	Reserved []netip.Prefix
 	Record   func(*eventlog.Event)
 	Log      *slog.Logger
+	// Watch may refuse a call, or close its connection at any time until release.
+	Watch func(net.Conn) (release func(), _ *refusal.Refusal)
 
 	once      sync.Once
 	transport *http.Transport
@@ -74,6 +76,9 @@ func (p *Proxy) Serve(l net.Listener, peer string) error {
 		ReadHeaderTimeout: sendTimeout, IdleTimeout: 5 * time.Minute, MaxHeaderBytes: maxHeader,
 		DisableGeneralOptionsHandler: true,
 		ErrorLog:                     slog.NewLogLogger(p.Log.Handler(), slog.LevelDebug),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, connKey{}, conn)
+		},
 		ConnState: func(conn net.Conn, state http.ConnState) {
 			switch state {
 			case http.StateNew:
@@ -86,6 +91,8 @@ func (p *Proxy) Serve(l net.Listener, peer string) error {
 		},
 	}).Serve(l)
 }
+
+type connKey struct{}
 
 // exchange is one call and its answer.
 type exchange struct {
@@ -113,6 +120,12 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request, peer string) {
 	if p.calls.Add(1) > maxCalls {
 		x.fail(&dockercheck.Fault{Status: http.StatusTooManyRequests, Message: fmt.Sprintf(
 			"Postern serves %d Docker calls at once: end some, such as `docker logs -f`", maxCalls)})
+		return
+	}
+	release, refused := p.Watch(r.Context().Value(connKey{}).(net.Conn))
+	defer release()
+	if refused != nil {
+		x.fail(refused)
 		return
 	}
 	defer x.noteSession()()
@@ -170,7 +183,10 @@ var codes = map[int]refusal.Code{
 // fail answers in Docker's format.
 func (x *exchange) fail(err error) {
 	fault, denied := errors.AsType[*dockercheck.Fault](err)
-	switch {
+	switch refused, isRefusal := errors.AsType[*refusal.Refusal](err); {
+	case isRefusal:
+		x.event.Code, denied = refused.Code, true
+		fault = &dockercheck.Fault{Status: refused.Status(), Message: "Postern: " + refused.Message + ". " + refused.Remediation}
 	case denied:
 		x.event.Code = cmp.Or(codes[fault.Status], refusal.DockerNotAllowed)
 	case x.r.Context().Err() != nil:

@@ -48,6 +48,7 @@ func start(t *testing.T, daemon http.HandlerFunc) *fixture {
 		},
 		Sync:   func(context.Context) map[uint16]error { return map[uint16]error{8080: errors.New("in use")} },
 		Record: func(e *eventlog.Event) { f.events <- *e }, Log: slog.New(slog.DiscardHandler),
+		Watch: func(net.Conn) (func(), *refusal.Refusal) { return func() {}, nil },
 	}
 	go func() { _ = p.Serve(l, "agent") }()
 	return f

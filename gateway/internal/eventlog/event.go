@@ -31,6 +31,8 @@ type Event struct {
 	Port  uint16
 	// Private is set when the traffic needed a rule with `private: true`.
 	Private bool
+	// Approved is set when the operator has let the traffic through.
+	Approved bool
 	// QueryType is that of a DNS query, such as "A".
 	QueryType string
 	Method    string
@@ -56,8 +58,22 @@ func (e *Event) Refused(r *refusal.Refusal) {
 	}
 }
 
+// Decision is "ask" only for a DNS query: other traffic is logged once it has its answer.
+func (e *Event) Decision() string {
+	switch {
+	case e.Code == refusal.ApprovalRequired:
+		return "ask"
+	case e.Denied:
+		return "deny"
+	}
+	return "allow"
+}
+
 // Record writes the event's line.
 func (l *Log) Record(e *Event) {
+	if l.Count != nil {
+		l.Count(e)
+	}
 	attrs := make([]slog.Attr, 0, 16)
 	// Secrets are replaced before a text is cut, so that no half of one is left.
 	text := func(key, value string) {
@@ -79,17 +95,16 @@ func (l *Log) Record(e *Event) {
 			attrs = append(attrs, slog.Any(key, list))
 		}
 	}
-	decision := "allow"
-	if e.Denied {
-		decision = "deny"
-	}
 	text("peer", e.Peer)
 	text("kind", e.Kind)
-	text("decision", decision)
+	text("decision", e.Decision())
 	text("host", e.Host)
 	number("port", int(e.Port))
 	if e.Private {
 		attrs = append(attrs, slog.Bool("private", true))
+	}
+	if e.Approved {
+		attrs = append(attrs, slog.Bool("approved", true))
 	}
 	text("type", e.QueryType)
 	text("method", e.Method)

@@ -20,6 +20,8 @@ const Redacted = "[REDACTED]"
 // Log writes JSON lines.
 type Log struct {
 	*slog.Logger
+	// Count, if set, sees each event.
+	Count   func(*Event)
 	level   slog.LevelVar
 	secrets func() *mask.Set
 }

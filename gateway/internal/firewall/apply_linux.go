@@ -12,22 +12,23 @@ import (
 // Apply replaces the namespace's rules with p's. It uses the nft back end of
 // iptables where the kernel has it, and else the legacy one.
 func Apply(p Plan) error {
-	if err := applyFamily(iptables.ProtocolIPv4, "iptables", p.ipv4()); err != nil {
+	if _, err := applyFamily(iptables.ProtocolIPv4, "iptables", p.ipv4()); err != nil {
 		return err
 	}
 	if _, err := os.Stat("/proc/net/if_inet6"); errors.Is(err, fs.ErrNotExist) {
 		return nil // the kernel has no IPv6
 	}
-	return applyFamily(iptables.ProtocolIPv6, "ip6tables", p.ipv6())
+	_, err := applyFamily(iptables.ProtocolIPv6, "ip6tables", p.ipv6())
+	return err
 }
 
-func applyFamily(family iptables.Protocol, program string, rules ruleset) error {
+func applyFamily(family iptables.Protocol, program string, rules ruleset) (backEnd string, _ error) {
 	var failures error
 	for _, backEnd := range []string{program + "-nft", program + "-legacy"} {
 		ipt, err := iptables.New(iptables.IPFamily(family), iptables.Path(backEnd))
 		if err == nil {
 			if err = install(ipt, rules); err == nil {
-				return nil
+				return backEnd, nil
 			}
 			// Both back ends filter at once, so half of the rules in one would block
 			// the other's. If this fails too, it is because nothing was installed.
@@ -35,7 +36,7 @@ func applyFamily(family iptables.Protocol, program string, rules ruleset) error 
 		}
 		failures = errors.Join(failures, fmt.Errorf("%s: %w", backEnd, err))
 	}
-	return fmt.Errorf("set up the firewall, which needs NET_ADMIN and a kernel with netfilter's NAT: %w", failures)
+	return "", fmt.Errorf("set up the firewall, which needs NET_ADMIN and a kernel with netfilter's NAT: %w", failures)
 }
 
 func install(ipt *iptables.IPTables, rules ruleset) error {
@@ -68,4 +69,10 @@ func reset(ipt *iptables.IPTables, rules ruleset, policy string) error {
 		}
 	}
 	return nil
+}
+
+// TryBackEnd returns the first back end that takes the gateway's kinds of rule. It changes
+// the namespace's rules, and so is for a container with no network.
+func TryBackEnd(p Plan) (string, error) {
+	return applyFamily(iptables.ProtocolIPv4, "iptables", p.ipv4())
 }

@@ -2,6 +2,7 @@
 package nameserver
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -34,6 +35,8 @@ type Server struct {
 	Block netip.Prefix
 	// Proxied reports whether a corporate proxy will resolve the name, if the gateway cannot.
 	Proxied func(name string) bool
+	// Paused returns the refusal of every query, or nil.
+	Paused  func() *refusal.Refusal
 	Limiter *rate.Limiter
 
 	floodLogged atomic.Int64 // the second in which a query over the rate was last logged
@@ -89,7 +92,7 @@ func (s *Server) judge(ctx context.Context, peer string, question dns.Question, 
 		return
 	}
 	decision := s.Policy.Lookup(host.Name)
-	event.Rule = decision.Rule
+	event.Rule, decision.Refusal = decision.Rule, cmp.Or(s.Paused(), decision.Refusal)
 	switch {
 	case decision.Refusal != nil:
 		explain(event, reply, decision.Refusal)

@@ -53,11 +53,13 @@ func (p *Pipeline) admit(conn net.Conn, peer string, serve func(*connection)) {
 		}
 		_ = conn.Close()
 	}()
-	defer context.AfterFunc(p.ctx, func() { wire.Abort(conn) })()
+	now := p.spell.Load()
+	defer context.AfterFunc(now.ctx, func() { wire.Abort(conn) })()
 
-	c := &connection{p: p, ctx: p.ctx, conn: conn, peer: peer, patience: p.current.Load().limits.Handshake}
+	c := &connection{p: p, ctx: now.ctx, conn: conn, peer: peer, patience: p.current.Load().limits.Handshake}
 	if c.refused = p.takeSlot(); c.refused == nil {
 		defer p.open.Add(-1)
+		c.refused = now.refusal
 		serve(c)
 		return
 	}
@@ -100,7 +102,7 @@ func (c *connection) nameByAnswer(to netip.AddrPort) policy.Destination {
 		named.Host.Name = name
 		if decision := s.policy.Connect(named); decision.Intercept {
 			rank = 4
-		} else if decision.Refusal == nil {
+		} else if decision.Refusal == nil || decision.Ask != nil {
 			rank = 3
 		}
 		if rank > bestRank {

@@ -13,7 +13,6 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/credential"
-	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/echo"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
@@ -26,18 +25,16 @@ import (
 // exchange is one request and its response, under the setting in force when it came.
 type exchange struct {
 	session *session
-	setting *setting
-	ctx     context.Context
-	end     context.CancelCauseFunc
-	req     *wire.Request
-	w       wire.Responder
-	event   *eventlog.Event
+	verdict
+	ctx   context.Context
+	end   context.CancelCauseFunc
+	req   *wire.Request
+	w     wire.Responder
+	event *eventlog.Event
 
 	// asked is the request as the policy saw it, before any swap.
 	asked    policy.Request
 	secure   bool
-	route    dial.Route
-	decision policy.Decision
 	swap     *credential.Swap
 	upload   *quota.Upload
 	uploaded atomic.Int64
@@ -115,18 +112,17 @@ func (x *exchange) address() *refusal.Refusal {
 
 func (x *exchange) judge() *refusal.Refusal {
 	asked := x.asked
-	at := func(s *setting, dest policy.Destination) policy.Decision {
+	at := func(rules *policy.Policy, dest policy.Destination) policy.Decision {
 		request := asked
 		request.Destination = dest
-		return s.policy.Request(request)
+		return rules.Request(request)
 	}
-	x.route, x.decision = x.setting.dialer.Route(x.ctx, asked.Destination, func(dest policy.Destination) policy.Decision { return at(x.setting, dest) })
-	if x.event.Rule = x.decision.Rule; x.decision.Refusal != nil {
+	if x.verdict = x.session.p.decide(x.ctx, x.event, asked.Destination, at); x.decision.Refusal != nil {
 		return x.decision.Refusal
 	}
 	x.event.Private = x.route.Private
-	dialled := asked.At(x.route.Addrs[0])
-	x.cleanups = append(x.cleanups, x.session.p.watch(x.setting, x.end, func(now *setting) *refusal.Refusal { return at(now, dialled).Refusal }))
+	dialled, judged := asked.At(x.route.Addrs[0]), x.verdict
+	x.cleanups = append(x.cleanups, x.session.p.watch(x.setting, x.end, func(now *setting) *refusal.Refusal { return at(judged.policyOf(now), dialled).Refusal }))
 	x.swap = x.setting.credentials.For(x.ctx, x.decision.Secrets, x.secure)
 	return nil
 }

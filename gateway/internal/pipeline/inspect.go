@@ -17,6 +17,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
 	"github.com/postern-sandbox/postern/gateway/internal/graphql"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -154,5 +155,12 @@ func (x *exchange) checkForm() *refusal.Refusal {
 	}
 	asked := x.asked
 	asked.Destination, asked.FormMethods = asked.At(x.route.Addrs[0]), syntax.Values(x.held.Bytes, "_method")
-	return x.setting.policy.Request(asked).Refusal
+	if len(asked.FormMethods) == 0 {
+		return nil
+	}
+	// The operator has not seen this method, so it is a question of its own.
+	event := *x.event
+	return x.session.p.decide(x.ctx, &event, asked.Destination, func(rules *policy.Policy, _ policy.Destination) policy.Decision {
+		return rules.Request(asked)
+	}).decision.Refusal
 }

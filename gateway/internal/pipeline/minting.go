@@ -73,7 +73,7 @@ func (c ownCalls) RoundTrip(req *http.Request) (*http.Response, error) {
 }
 
 func (p *Pipeline) renewed(name string, err error) {
-	if err != nil {
+	if p.metrics.Renewed(name, err); err != nil {
 		p.log.Warn("a token could not be renewed", "name", name, "error", err)
 	}
 }

@@ -17,10 +17,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/postern-sandbox/postern/gateway/internal/approval"
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/gateway/internal/metrics"
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
@@ -52,6 +54,9 @@ type Pipeline struct {
 	meter     *quota.Meter
 	budget    *budget.Budget
 	vault     *mint.Vault
+	desk      *approval.Desk
+	metrics   *metrics.Metrics
+	spell     atomic.Pointer[spell]
 	known     knownValues
 
 	applying sync.Mutex
@@ -85,6 +90,9 @@ func New(options Options) (p *Pipeline, err error) {
 	}
 	p.known.configure(nil)
 	p.log = eventlog.New(options.Log, p.known.masks.Load)
+	p.desk, p.metrics = &approval.Desk{Asked: p.asked}, metrics.New()
+	p.log.Count = p.metrics.Count
+	p.addGauges()
 	p.vault = &mint.Vault{Dir: filepath.Join(options.StateDir, "tokens"), Now: options.Now, Learn: p.known.learn, Renewed: p.renewed}
 	if p.authority, err = ca.Open(options.StateDir, time.Now); err != nil {
 		return nil, err
@@ -95,6 +103,7 @@ func New(options Options) (p *Pipeline, err error) {
 	}
 	p.current.Store(closed)
 	p.ctx, p.stop = context.WithCancel(context.Background())
+	p.restorePause()
 	return p, nil
 }
 
@@ -114,6 +123,7 @@ func (p *Pipeline) Apply(setup contract.Setup) error {
 		source.Activate()
 	}
 	p.current.Store(next)
+	close(old.replaced)
 	old.upstream.Close()
 	p.flows.review(next)
 	for _, warning := range next.warnings {

@@ -18,8 +18,8 @@ import (
 )
 
 // judgeRelay also refuses what may pass only if its requests are inspected.
-func judgeRelay(s *setting, dest policy.Destination, isTLS bool) policy.Decision {
-	decision := s.policy.Connect(dest)
+func judgeRelay(rules *policy.Policy, dest policy.Destination, isTLS bool) policy.Decision {
+	decision := rules.Connect(dest)
 	if decision.HTTPOnly || isTLS && decision.Intercept {
 		decision.Refusal = policy.NotHTTP(dest, decision.Rule)
 	}
@@ -47,9 +47,10 @@ func (c *connection) relayNameless(dest policy.Destination, protocol sniff.Proto
 
 // relay returns a refusal only if nothing was relayed.
 func (c *connection) relay(dest policy.Destination, protocol sniff.Protocol, event *eventlog.Event) (sniff.Protocol, *refusal.Refusal) {
-	s, isTLS := c.p.current.Load(), protocol == sniff.TLS
-	route, decision := s.dialer.Route(c.ctx, dest, func(at policy.Destination) policy.Decision { return judgeRelay(s, at, isTLS) })
-	if event.Rule = decision.Rule; decision.Refusal != nil {
+	isTLS := protocol == sniff.TLS
+	v := c.p.decide(c.ctx, event, dest, func(rules *policy.Policy, at policy.Destination) policy.Decision { return judgeRelay(rules, at, isTLS) })
+	s, route, decision := v.setting, v.route, v.decision
+	if decision.Refusal != nil {
 		return protocol, decision.Refusal
 	}
 	event.Private = route.Private
@@ -66,7 +67,7 @@ func (c *connection) relay(dest policy.Destination, protocol sniff.Protocol, eve
 
 	ctx, end := context.WithCancelCause(c.ctx)
 	defer end(nil)
-	defer c.p.watch(s, end, func(now *setting) *refusal.Refusal { return judgeRelay(now, dest.At(addr), isTLS).Refusal })()
+	defer c.p.watch(s, end, func(now *setting) *refusal.Refusal { return judgeRelay(v.policyOf(now), dest.At(addr), isTLS).Refusal })()
 	p := &pipe{client: c.conn, server: server, upload: upload, end: end}
 	p.run(ctx, func() error { return c.sendFirst(p, &protocol) }, func() error { return p.copy(p.client, p.server, &p.down, nil) })
 

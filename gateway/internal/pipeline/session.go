@@ -79,7 +79,7 @@ func (s *session) Reject(cause error, w wire.Responder) {
 }
 
 func (s *session) newExchange(req *wire.Request, w wire.Responder) *exchange {
-	return &exchange{session: s, setting: s.p.current.Load(), req: req, w: w, event: s.newEvent(eventlog.KindHTTP, s.dest)}
+	return &exchange{session: s, req: req, w: w, event: s.newEvent(eventlog.KindHTTP, s.dest)}
 }
 
 func badRequest(why string) *refusal.Refusal {

@@ -43,6 +43,8 @@ type setting struct {
 	level       slog.Level
 	extraRoots  string
 	warnings    []string
+	// replaced is closed when another setting is in force.
+	replaced chan struct{}
 }
 
 func closedSetup() contract.Setup {
@@ -58,7 +60,7 @@ func closedSetup() contract.Setup {
 
 func (p *Pipeline) compile(setup contract.Setup) (s *setting, err error) {
 	cfg := setup.Config
-	s = &setting{limits: cfg.Egress.Limits, extraRoots: cfg.ExtraRoots}
+	s = &setting{limits: cfg.Egress.Limits, extraRoots: cfg.ExtraRoots, replaced: make(chan struct{})}
 	if err := errors.Join(checkSnapshot(cfg), s.level.UnmarshalText([]byte(cfg.Log.Level))); err != nil {
 		return nil, err
 	}
@@ -87,7 +89,7 @@ func (p *Pipeline) compile(setup contract.Setup) (s *setting, err error) {
 	}
 	s.upstream = upstream.New(s.dialer, roots)
 	s.nameserver = &nameserver.Server{
-		Policy: s.policy, Resolver: resolver, Book: p.book, Log: p.log, Block: cfg.LinkBlock,
+		Policy: s.policy, Resolver: resolver, Book: p.book, Log: p.log, Block: cfg.LinkBlock, Paused: p.Paused,
 		Proxied: func(name string) bool { return proxy.Takes(policy.Destination{Host: pattern.Host{Name: name}}) },
 		Limiter: rate.NewLimiter(rate.Limit(s.limits.DNSPerSecond), s.limits.DNSPerSecond),
 	}
@@ -127,7 +129,7 @@ func (s *setting) checkValues(setup contract.Setup) error {
 		before := len(s.values)
 		for owner, spec := range setup.Config.Secrets {
 			if owner == name || slices.Contains(slices.Collect(maps.Values(spec.Inputs)), name) {
-				s.values = append(s.values, mask.Secret{Name: owner, Value: value})
+				s.values = append(s.values, mask.Secret{Name: owner, Value: secret.Telltale(value)})
 			}
 		}
 		if len(s.values) == before {

@@ -77,7 +77,7 @@ func (c *connection) intercept(dest policy.Destination, shown pattern.Host, even
 	ctx, end := context.WithCancelCause(c.ctx)
 	defer end(nil)
 	if c.refused == nil {
-		defer c.p.watch(c.p.current.Load(), end, func(now *setting) *refusal.Refusal { return now.policy.Connect(dest).Refusal })()
+		defer c.p.watch(c.p.current.Load(), end, func(now *setting) *refusal.Refusal { return now.policy.Approved().Connect(dest).Refusal })()
 	}
 	c.serveRequests(ctx, secure, secure.ConnectionState().NegotiatedProtocol == "h2", s)
 	// With no request to carry it, a refusal would otherwise go unrecorded.

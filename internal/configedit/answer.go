@@ -1,0 +1,62 @@
+package configedit
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/record"
+)
+
+// Answer returns raw, the content of file, with a rule for exactly what was asked about under
+// the rule of that name. The agent chose the subject, so it must not become a pattern.
+func Answer(raw []byte, file string, subject policy.Subject, ruleName string, allow bool) (*Result, error) {
+	target, err := pattern.ParseTarget(subject.Target())
+	if err != nil || target.Wildcard || strings.ContainsAny(subject.Method+subject.Path, "* ") {
+		return nil, errors.New("no rule can name just this request: answer with --once or --until-restart")
+	}
+	switch {
+	case subject.Method == "" && allow:
+		return Allow(raw, file, []pattern.Target{target}, false)
+	case subject.Method == "":
+		return Deny(raw, file, []pattern.Target{target})
+	}
+	r, err := open(raw, file)
+	if err != nil {
+		return nil, err
+	}
+	own, at := r.Config.Egress.OwnRules(), 0
+	rule := config.Rule{Deny: []string{target.String()}, Methods: []string{subject.Method}, Paths: []string{subject.Path}}
+	if allow {
+		for at < len(own) && config.RuleKey(at) != ruleName {
+			at++
+		}
+		if at < len(own) {
+			if len(own[at].Ask) == 0 || !slices.ContainsFunc(reaches(own[at]), reach{target, true}.overlaps) {
+				return nil, fmt.Errorf("%s is no longer the rule that asked: run `postern reload`", r.place(ruleName))
+			}
+			err, rule.Private = r.keepsLimits(at), own[at].Private
+		}
+		rule.Allow, rule.Deny = rule.Deny, nil
+	}
+	if err == nil {
+		err = r.add(rule, at)
+	}
+	if err != nil {
+		return nil, err
+	}
+	r.note("Added %s for %s", r.place(config.RuleKey(at)), record.Printable(subject.String()))
+	return r, nil
+}
+
+// keepsLimits fails if a plain allow ahead of the ask rule at this index would lift that rule's limits.
+func (r *Result) keepsLimits(at int) error {
+	if r.Config.Egress.Rules[at].Limited() {
+		return fmt.Errorf("%s has limits, which an allow ahead of it would lift: answer with --until-restart, or edit the rule", r.place(config.RuleKey(at)))
+	}
+	return nil
+}
