@@ -3,6 +3,7 @@ package pipeline
 import (
 	"crypto/sha256"
 	"fmt"
+	"html"
 	"net/http"
 	"strings"
 	"testing"
@@ -108,7 +109,9 @@ func TestAWSCallsThatAreRefused(t *testing.T) {
 		"the one kind":       {w.get(transparent, "https://"+bucket, "Authorization: AWS4-ECDSA-P256-SHA256 Credential=AKIAPOSTERNPLACEHOLD/2020/s3/aws4_request")},
 	} {
 		for _, got := range replies {
-			w.wantRefusal(got, 403, refusal.AWSNotAllowed, want)
+			if got.StatusCode != 403 || got.code() != refusal.AWSNotAllowed || !strings.Contains(html.UnescapeString(got.body), want) {
+				t.Errorf("got %d %s, want %q", got.StatusCode, got.body, want)
+			}
 		}
 	}
 }

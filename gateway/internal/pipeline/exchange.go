@@ -52,8 +52,9 @@ type exchange struct {
 	cleanups []func()
 }
 
-// report is a refusal in the client's own protocol, which a 200 carries.
+// report is a refusal in the client's own protocol.
 type report struct {
+	status      int
 	contentType string
 	body        []byte
 }
@@ -193,7 +194,7 @@ func (x *exchange) refuse(r *refusal.Refusal) {
 	x.event.Refused(r)
 	status, contentType, body := r.Status(), "application/json", r.JSON()
 	if x.report.body != nil {
-		status, contentType, body = http.StatusOK, x.report.contentType, x.report.body
+		status, contentType, body = x.report.status, x.report.contentType, x.report.body
 	}
 	head := &wire.Response{Status: status, Arrived: true, Content: wire.Content{Length: int64(len(body)), Header: wire.Header{
 		{Name: "Content-Type", Value: contentType},

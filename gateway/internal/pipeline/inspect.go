@@ -97,7 +97,7 @@ func (x *exchange) checkPush() *refusal.Refusal {
 	}
 	r := judge(push.Commands[at])
 	r.Message = fmt.Sprintf("the push to %s is refused: %s", push.Commands[at].Ref, r.Message)
-	x.report.contentType = gitpush.ResultType
+	x.report.status, x.report.contentType = http.StatusOK, gitpush.ResultType
 	x.report.body = push.Report(func(command gitpush.Command) string {
 		if own := judge(command); own != nil {
 			return "Postern: " + own.Message
