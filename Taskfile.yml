@@ -23,8 +23,26 @@ tasks:
       - bin/golangci-lint run {{.CLI_ARGS}}
 
   bench:
-    desc: Run the benchmarks, one package at a time
-    cmd: go test -p 1 -timeout 45m -run '^$' -bench . -benchmem ./... {{.CLI_ARGS}}
+    desc: Measure the gateway beside nginx, and then in containers; see docs/performance.md
+    deps: [build]
+    cmds:
+      - go run ./tools/bench {{.CLI_ARGS}} bin/postern
+      - go test -timeout 45m -run '^$' -bench . -benchtime 1x ./internal/e2e
+
+  soak:
+    desc: Run mixed traffic with reloads for ten minutes, and check that nothing has grown
+    cmd: POSTERN_TEST_SOAK=10m go test -timeout 20m -count 1 -v -run TestSoak ./gateway/internal/pipeline
+
+  fuzz:
+    desc: Fuzz each parser for two minutes; commit what lands in testdata/fuzz with its fix
+    cmd: |
+      grep -ro --include='*_test.go' '^func Fuzz[A-Za-z]*' . | while IFS=': ' read -r file _ name; do
+        go test -run '^$' -fuzz "^$name\$" -fuzztime 2m {{.CLI_ARGS}} "$(dirname "$file")" || exit
+      done
+
+  dist:
+    desc: Build archives for Linux and macOS, with checksums, in dist/
+    cmd: go run ./tools/dist {{.CLI_ARGS}}
 
   ci:
     desc: Run what CI runs

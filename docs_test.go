@@ -116,3 +116,23 @@ func TestTheManualHasEveryRefusalCode(t *testing.T) {
 		}
 	}
 }
+
+func TestTheTestsThatTheManualNamesExist(t *testing.T) {
+	var source strings.Builder
+	err := filepath.WalkDir(".", func(path string, _ fs.DirEntry, err error) error {
+		if strings.HasSuffix(path, "_test.go") {
+			source.WriteString(readText(t, path))
+		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, page := range pages(t) {
+		for _, name := range regexp.MustCompile("`(Test[A-Z]\\w+)`").FindAllStringSubmatch(readText(t, page), -1) {
+			if !strings.Contains(source.String(), "func "+name[1]+"(") {
+				t.Errorf("%s: there is no %s", page, name[1])
+			}
+		}
+	}
+}

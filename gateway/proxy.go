@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
@@ -68,6 +69,7 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 		defer func() { _ = commands.Close() }()
 		go func() { _ = commands.Serve(socket) }()
 	}
+	debug.FreeOSMemory() // what reading the configuration took
 	log.Info("listening", "address", address.String(), "ca", filepath.Join(options.StateDir, ca.CertificateFile))
 	if !address.Addr().IsLoopback() {
 		log.Warn("anyone who can reach this address can use the secrets: listen on 127.0.0.1 unless you mean that")

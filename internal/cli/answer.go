@@ -91,7 +91,7 @@ func (a *app) answer(ctx context.Context, ruling ui.Ruling, ids []string, target
 		if err := gateway.Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: ruling.UntilRestart}); err != nil {
 			return err
 		}
-		a.say("%s %s", map[bool]string{true: "Allowed", false: "Denied"}[ruling.Allow], record.Printable(q.Subject.String()))
+		a.say("%s %s", map[bool]string{true: "Allowed", false: "Denied"}[ruling.Allow], record.Printable(q.String()))
 	}
 	return err
 }

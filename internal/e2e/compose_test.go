@@ -61,11 +61,11 @@ func TestPlainCompose(t *testing.T) {
 			project := tt.project(s, t)
 			s.postern(t, "build").want(t, 0)
 			s.giveWorkspace(t, tt.owner)
-			compose := func(t *testing.T, args ...string) result {
+			compose := func(t testing.TB, args ...string) result {
 				t.Helper()
 				return command{Args: append([]string{program}, args...), Dir: project.dir, Env: s.env}.run(t)
 			}
-			workload := func(t *testing.T, args ...string) result {
+			workload := func(t testing.TB, args ...string) result {
 				t.Helper()
 				return compose(t, append([]string{"exec", "-T", "agent", contract.SharedBinary, "enter"}, args...)...)
 			}

@@ -194,7 +194,7 @@ func (s dockerSandbox) inner(t *testing.T, options ...string) place {
 	s.shell(t, `probe=$1 name=$2; shift 2; docker run -d --name $name "$@" base sleep 900; docker exec $name mkdir /opt; docker cp $probe $name:$probe`,
 		append([]string{probe, name}, options...)...).want(t, 0)
 	t.Cleanup(func() { s.exec(t, "docker", "rm", "--force", name).want(t, 0) })
-	return func(t *testing.T, args ...string) result {
+	return func(t testing.TB, args ...string) result {
 		t.Helper()
 		return s.exec(t, append([]string{"docker", "exec", name}, args...)...)
 	}
@@ -247,10 +247,22 @@ func (s dockerSandbox) testRestarts(t *testing.T) {
 	eventually(t, func() error { return s.exec(t, "curl", "-sS", "localhost:8082").is(0, "again") })
 	s.exec(t, "docker", "start", "swapped").want(t, 1, "leads out of /workspace")
 
-	docker(t, "restart", string(s.container(t, "gateway")), string(s.container(t, "agent"))).want(t, 0)
-	eventually(t, func() error { return s.exec(t, "curl", "-sS", "localhost:8082").is(0, "again") })
-	eventually(t, func() error { return s.exec(t, "docker", "exec", "stays", "sh", "-c", fetches).is(0, "fetched") })
-	s.shell(t, "docker rm -f stays swapped").want(t, 0)
+	s.shell(t, "docker rm -f swapped").want(t, 0)
+	gateway, agent := string(s.container(t, "gateway")), string(s.container(t, "agent"))
+	for _, order := range [][]string{
+		{agent}, {gateway, agent, sidecar}, {gateway, sidecar, agent}, {agent, gateway, sidecar},
+		{agent, sidecar, gateway}, {sidecar, gateway, agent}, {sidecar, agent, gateway},
+	} {
+		docker(t, append([]string{"kill"}, order...)...).want(t, 0)
+		docker(t, append([]string{"wait"}, order...)...).want(t, 0)
+		for _, id := range order {
+			docker(t, "start", id).want(t, 0)
+		}
+		eventually(t, func() error {
+			return s.shell(t, `curl -sS -m 5 localhost:8082; docker exec stays sh -c "$1"`, fetches).is(0, "again", "fetched")
+		})
+	}
+	s.shell(t, "docker rm -f stays").want(t, 0)
 }
 
 func (s dockerSandbox) testOperator(t *testing.T) {

@@ -15,17 +15,17 @@ const (
 	probeFailed = 3
 )
 
-func docker(t *testing.T, args ...string) result {
+func docker(t testing.TB, args ...string) result {
 	t.Helper()
 	return command{Args: append([]string{"docker"}, args...)}.run(t)
 }
 
 // place is somewhere to run a command, such as an agent or a bystander, so that
 // a check and its control can be the very same command.
-type place func(t *testing.T, args ...string) result
+type place func(t testing.TB, args ...string) result
 
 // shell runs a script that stops at its first failure. The arguments are its $1 and on.
-func (p place) shell(t *testing.T, script string, args ...string) result {
+func (p place) shell(t testing.TB, script string, args ...string) result {
 	t.Helper()
 	return p(t, append([]string{"sh", "-euc", script, "sh"}, args...)...)
 }
@@ -35,7 +35,7 @@ type container string
 
 // startContainer runs args in toolsImage until the test ends. The options are
 // those of `docker create`.
-func startContainer(t *testing.T, options []string, args ...string) container {
+func startContainer(t testing.TB, options []string, args ...string) container {
 	t.Helper()
 	create := []string{"create", "--volume", filepath.Join(binDir, "probe") + ":" + probe + ":ro"}
 	id := docker(t, slices.Concat(create, options, []string{toolsImage}, args)...).want(t, 0)
@@ -45,18 +45,18 @@ func startContainer(t *testing.T, options []string, args ...string) container {
 }
 
 // startBystander returns an ordinary container on a network, which may be "host".
-func startBystander(t *testing.T, network string, options ...string) place {
+func startBystander(t testing.TB, network string, options ...string) place {
 	t.Helper()
 	return startContainer(t, append([]string{"--network", network}, options...), probe, "idle").exec
 }
 
 // exec is a bare `docker exec`: root, with all of the container's capabilities.
-func (c container) exec(t *testing.T, args ...string) result {
+func (c container) exec(t testing.TB, args ...string) result {
 	t.Helper()
 	return docker(t, append([]string{"exec", string(c)}, args...)...)
 }
 
-func (c container) logs(t *testing.T) result {
+func (c container) logs(t testing.TB) result {
 	t.Helper()
 	logs := docker(t, "logs", string(c))
 	logs.want(t, 0)
@@ -71,13 +71,13 @@ type endpoint struct {
 }
 
 // networks returns the container's attachments by the names of their networks.
-func (c container) networks(t *testing.T) map[string]endpoint {
+func (c container) networks(t testing.TB) map[string]endpoint {
 	t.Helper()
 	return inspect[map[string]endpoint](t, string(c), ".NetworkSettings.Networks")
 }
 
 // inspect returns one field of what the engine knows of a container or a network.
-func inspect[T any](t *testing.T, id, field string) (value T) {
+func inspect[T any](t testing.TB, id, field string) (value T) {
 	t.Helper()
 	check(t, json.Unmarshal([]byte(docker(t, "inspect", "--format", "{{json "+field+"}}", id).want(t, 0)), &value))
 	return value

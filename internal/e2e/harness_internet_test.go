@@ -28,7 +28,7 @@ type internet struct {
 
 // newInternet returns one that lasts until the test ends. The options are added
 // to the test host's `docker create`.
-func newInternet(t *testing.T, options ...string) *internet {
+func newInternet(t testing.TB, options ...string) *internet {
 	t.Helper()
 	require(t)
 	n := &internet{network: unique("postern-e2e"), key: unique("sk-real") + unique(""), files: t.TempDir()}
@@ -44,7 +44,7 @@ func newInternet(t *testing.T, options ...string) *internet {
 
 // createNetwork takes a free /28 of a documentation range, which the gateway
 // counts as public. Other tests, and the demo, may hold parts of it.
-func (n *internet) createNetwork(t *testing.T) {
+func (n *internet) createNetwork(t testing.TB) {
 	t.Helper()
 	eventually(t, func() error {
 		first := 16 * rand.IntN(16)
@@ -63,7 +63,7 @@ func (n *internet) createNetwork(t *testing.T) {
 func (n *internet) at(port uint16) string { return netip.AddrPortFrom(n.addr, port).String() }
 
 // received returns the records so far whose Host or Data holds text.
-func (n *internet) received(t *testing.T, text string) []Record {
+func (n *internet) received(t testing.TB, text string) []Record {
 	t.Helper()
 	return slices.DeleteFunc(jsonLines[Record](t, n.host.logs(t).Stdout), func(r Record) bool {
 		return !strings.Contains(r.Host+r.Data, text)
@@ -72,7 +72,7 @@ func (n *internet) received(t *testing.T, text string) []Record {
 
 // await returns the first record of a kind whose Host or Data holds text. Records
 // are in order, so all that arrived before it can then be read too.
-func (n *internet) await(t *testing.T, kind Kind, text string) (found Record) {
+func (n *internet) await(t testing.TB, kind Kind, text string) (found Record) {
 	t.Helper()
 	eventually(t, func() error {
 		for _, found = range n.received(t, text) {
@@ -85,7 +85,7 @@ func (n *internet) await(t *testing.T, kind Kind, text string) (found Record) {
 	return found
 }
 
-func jsonLines[T any](t *testing.T, text string) (values []T) {
+func jsonLines[T any](t testing.TB, text string) (values []T) {
 	t.Helper()
 	for line := range strings.Lines(text) {
 		var value T

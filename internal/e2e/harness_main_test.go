@@ -69,7 +69,7 @@ var prepare = sync.OnceValue(func() error {
 })
 
 // require skips or fails a test that cannot have containers.
-func require(t *testing.T) {
+func require(t testing.TB) {
 	t.Helper()
 	enginetest.Require(t)
 	check(t, prepare())
@@ -92,21 +92,21 @@ func privateHomes(dir string) []string {
 // unique returns a word that is fit for a host name, and occurs nowhere else.
 func unique(prefix string) string { return prefix + "-" + strings.ToLower(rand.Text()[:10]) }
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func write(t *testing.T, name, text string) {
+func write(t testing.TB, name, text string) {
 	t.Helper()
 	check(t, os.MkdirAll(filepath.Dir(name), 0o755))
 	check(t, os.WriteFile(name, []byte(text), 0o644))
 }
 
 // eventually calls try until it succeeds, and fails the test with its last error.
-func eventually(t *testing.T, try func() error) {
+func eventually(t testing.TB, try func() error) {
 	t.Helper()
 	for deadline := time.Now().Add(pollPatience); ; time.Sleep(100 * time.Millisecond) {
 		err := try()
@@ -134,7 +134,7 @@ type result struct {
 	Stdout, Stderr string
 }
 
-func (c command) run(t *testing.T) result {
+func (c command) run(t testing.TB) result {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), commandPatience) // t's own has ended by the clean-up
 	defer cancel()
@@ -168,7 +168,7 @@ func (r result) is(status int, texts ...string) error {
 
 // want ends the test unless r.is(status, texts...), and returns the standard
 // output without the space around it.
-func (r result) want(t *testing.T, status int, texts ...string) string {
+func (r result) want(t testing.TB, status int, texts ...string) string {
 	t.Helper()
 	check(t, r.is(status, texts...))
 	return strings.TrimSpace(r.Stdout)

@@ -43,7 +43,7 @@ type sandbox struct {
 }
 
 // newSandbox returns one that is not up yet, and is removed when the test ends.
-func newSandbox(t *testing.T, net *internet, with settings) *sandbox {
+func newSandbox(t testing.TB, net *internet, with settings) *sandbox {
 	t.Helper()
 	require(t)
 	s := &sandbox{name: unique("e2e"), dir: t.TempDir(), net: net}
@@ -68,7 +68,7 @@ func newSandbox(t *testing.T, net *internet, with settings) *sandbox {
 }
 
 // configure writes postern.yaml.
-func (s *sandbox) configure(t *testing.T, with settings) {
+func (s *sandbox) configure(t testing.TB, with settings) {
 	t.Helper()
 	text := fmt.Sprintf("version: 1\nname: %s\nlog: {level: debug}\nagent: {workspace: workspace, mounts: [%q, %s], %s}\n",
 		s.name, filepath.Join(binDir, "probe")+":"+probe+":ro", with.Mounts, with.Agent)
@@ -87,38 +87,38 @@ func (s *sandbox) configure(t *testing.T, with settings) {
 }
 
 // postern runs the binary in the sandbox's folder, and accepts whatever it asks.
-func (s *sandbox) postern(t *testing.T, args ...string) result {
+func (s *sandbox) postern(t testing.TB, args ...string) result {
 	t.Helper()
 	return command{Args: append([]string{filepath.Join(binDir, "postern"), "--yes"}, args...), Dir: s.dir, Env: s.env, User: s.user}.run(t)
 }
 
-func (s *sandbox) up(t *testing.T) *sandbox {
+func (s *sandbox) up(t testing.TB) *sandbox {
 	t.Helper()
 	s.postern(t, "up").want(t, 0, "online")
 	return s
 }
 
 // exec is the place of the workload.
-func (s *sandbox) exec(t *testing.T, args ...string) result {
+func (s *sandbox) exec(t testing.TB, args ...string) result {
 	t.Helper()
 	return s.postern(t, append([]string{"exec", "--"}, args...)...)
 }
 
-func (s *sandbox) shell(t *testing.T, script string, args ...string) result {
+func (s *sandbox) shell(t testing.TB, script string, args ...string) result {
 	t.Helper()
 	return place(s.exec).shell(t, script, args...)
 }
 
 func (s *sandbox) project() string { return "postern-" + s.name }
 
-func (s *sandbox) containers(t *testing.T, filters ...string) []string {
+func (s *sandbox) containers(t testing.TB, filters ...string) []string {
 	t.Helper()
 	args := []string{"ps", "--all", "--quiet", "--no-trunc", "--filter", "label=" + engine.ProjectLabel + "=" + s.project()}
 	return strings.Fields(docker(t, append(args, filters...)...).want(t, 0))
 }
 
 // container returns that of a service.
-func (s *sandbox) container(t *testing.T, service string) container {
+func (s *sandbox) container(t testing.TB, service string) container {
 	t.Helper()
 	ids := s.containers(t, "--filter", "label="+engine.ServiceLabel+"="+service)
 	if len(ids) != 1 {
@@ -135,7 +135,7 @@ type event struct {
 }
 
 // awaitEvent returns the first event of a kind whose host or path holds text.
-func (s *sandbox) awaitEvent(t *testing.T, kind, text string) (found event) {
+func (s *sandbox) awaitEvent(t testing.TB, kind, text string) (found event) {
 	t.Helper()
 	gateway := s.container(t, "gateway")
 	eventually(t, func() error {
@@ -152,7 +152,7 @@ func (s *sandbox) awaitEvent(t *testing.T, kind, text string) (found event) {
 
 // wantKeyArrives checks the main job: curl, in from, sends the placeholder in
 // $variable to host over verified TLS, and the real key arrives.
-func (n *internet) wantKeyArrives(t *testing.T, from place, host, variable string) {
+func (n *internet) wantKeyArrives(t testing.TB, from place, host, variable string) {
 	t.Helper()
 	path := unique("/call")
 	from.shell(t, `curl -fsS -m 30 -H "Authorization: Bearer $(printenv "$2")" "$1"`, "https://"+host+path, variable).want(t, 0, "hello from "+host)

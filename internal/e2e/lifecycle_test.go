@@ -90,6 +90,20 @@ func TestGatewayRestart(t *testing.T) {
 		t.Errorf("the agent was restarted at %s", got)
 	}
 
+	t.Run("killed under load, as it reloads", func(t *testing.T) {
+		s.background(t, "exec", "--", "sh", "-c", `for i in $(seq 2000); do curl -s -m 2 -H "Authorization: Bearer $API_KEY" https://`+apiHost+`/echo; done >/tmp/echoes`)
+		for round := range 4 {
+			s.background(t, "--yes", "reload")
+			docker(t, "exec", string(gateway), "timeout", "5", "sh", "-c", `until grep -qa 'gateway.loa[d]' /proc/[0-9]*/cmdline; do :; done; sleep 0.0$0`, fmt.Sprint(round))
+			docker(t, "restart", "--time", "0", string(gateway)).want(t, 0)
+			eventually(t, func() error { return s.exec(t, "curl", "-sS", "-m", "2", "https://"+apiHost).is(0, "hello from") })
+			n.wantKeyArrives(t, s.exec, apiHost, keyVar)
+		}
+		if echoes := s.exec(t, "cat", "/tmp/echoes").want(t, 0, "Bearer ****"); strings.Contains(echoes, n.key[8:]) {
+			t.Error("the key came back")
+		}
+	})
+
 	t.Run("down and up", func(t *testing.T) {
 		s.shell(t, `cp /tmp/first-bundle.pem "$HOME"`).want(t, 0)
 		s.postern(t, "down").want(t, 0)
@@ -135,7 +149,7 @@ func TestSideBySide(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			from, to := pair[0], pair[1]
 			from.net.wantKeyArrives(t, from.exec, apiHost, keyVar)
-			besideLink := func(t *testing.T, args ...string) result {
+			besideLink := func(t testing.TB, args ...string) result {
 				return from.exec(t, append([]string{"env", "PROBE_DEVICE=eth0"}, args...)...)
 			}
 			agent, gateway := to.container(t, "agent"), to.container(t, "gateway")

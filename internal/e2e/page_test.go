@@ -37,7 +37,7 @@ func madeUpRecord(events int) string {
 		{45, 1, refused + `"host":"telemetry.example.com","path":"/v1/collect"`},
 		{25, 1, refused + `"host":"paste.example.org","path":"/new"`},
 	}
-	random, at := rand.New(rand.NewPCG(3, 4)), time.Now().Add(-time.Hour)
+	random, at := rand.New(rand.NewPCG(3, 6)), time.Now().Add(-time.Hour)
 	var text strings.Builder
 	for i := range events {
 		at = at.Add(time.Duration(float64(time.Hour) / float64(events) * (1 + 0.8*math.Sin(float64(i)/float64(events)*8*math.Pi))))

@@ -27,7 +27,7 @@ func (s *sandbox) sidecars(t *testing.T) (cache, fetcher string) {
 }
 
 // enter is the place of a sidecar's workload.
-func (c container) enter(t *testing.T, args ...string) result {
+func (c container) enter(t testing.TB, args ...string) result {
 	t.Helper()
 	return c.exec(t, append([]string{contract.SharedBinary, "sidecar", "enter", "--"}, args...)...)
 }

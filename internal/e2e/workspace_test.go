@@ -12,7 +12,7 @@ func TestWorkspaceIsNotTrusted(t *testing.T) {
 	const key = "sk-real-0123456789abcdef"
 	s := newSandbox(t, nil, settings{})
 	s.env = append(s.env, keyVar+"="+key)
-	host := place(func(t *testing.T, args ...string) result {
+	host := place(func(t testing.TB, args ...string) result {
 		t.Helper()
 		return command{Args: args, Dir: s.workspace, Env: s.env}.run(t)
 	})

@@ -79,7 +79,11 @@ type decider func(entries []entry, fallback *refusal.Refusal) Decision
 // throughGates holds traffic to each gate that has entries, and to the rules after them.
 func (p *Policy) throughGates(dest Destination, entries []entry, decide decider) Decision {
 	if len(entries) == 0 || entries[0].gate == 0 {
-		return decide(entries, p.refuseByDefault(dest))
+		decision := decide(entries, p.refuseByDefault(dest))
+		if decision.Refusal == unlisted {
+			decision.Refusal = notListed(dest)
+		}
+		return decision
 	}
 	end := 1
 	for end < len(entries) && entries[end].gate == entries[0].gate {
@@ -199,12 +203,15 @@ func connect(dest Destination, entries []entry, fallback *refusal.Refusal) Decis
 	return d
 }
 
+// unlisted stands for the default's refusal, which is worded only once no rule has matched.
+var unlisted = &refusal.Refusal{Code: refusal.HostNotAllowed, Rule: defaultRule}
+
 func (p *Policy) refuseByDefault(dest Destination) *refusal.Refusal {
 	switch {
 	case isMailPort(dest.Port):
 		return mailPortClosed(dest)
 	case p.fallback != config.DefaultAllow:
-		return notListed(dest)
+		return unlisted
 	}
 	return nil
 }

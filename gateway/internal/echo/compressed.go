@@ -96,7 +96,7 @@ func (g *Guard) scan(ctx context.Context, applied []coding, data []byte) (found 
 	scanned := 0
 	decoded, err := decode(applied, bytes.NewReader(data))
 	if err == nil {
-		err = wire.Pump(writeFunc(func(p []byte) error {
+		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
 			if scanned += len(p); finder.Find(p) || scanned > maxScanned {
 				return errTooLong
 			}
@@ -108,10 +108,6 @@ func (g *Guard) scan(ctx context.Context, applied []coding, data []byte) (found 
 	}
 	return finder.Find(nil), err
 }
-
-type writeFunc func([]byte) error
-
-func (f writeFunc) Write(p []byte) (int, error) { return len(p), f(p) }
 
 func (g *Guard) recode(applied []coding, dst io.Writer, body io.Reader) error {
 	decoded, err := decode(applied, body)

@@ -23,7 +23,7 @@ func (g *Guard) passChecked(ctx context.Context, applied []coding, ranged bool, 
 	finder := g.Masker.Finder()
 	decoded, err := decode(applied, input)
 	if err == nil {
-		err = wire.Pump(writeFunc(func(p []byte) error {
+		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
 			if finder.Find(p) {
 				return ErrFixedBytes
 			}

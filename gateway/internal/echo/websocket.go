@@ -127,7 +127,7 @@ func (s *socket) Read(p []byte) (int, error) {
 func (s *socket) message() error {
 	if s.first&(wsFinal|wsCompressed) == wsFinal {
 		s.writeHead(s.first, s.left)
-		err := s.guard.Masker.Copy(writeFunc(func(p []byte) error {
+		err := s.guard.Masker.Copy(wire.WriteFunc(func(p []byte) error {
 			_, _ = s.out.Write(p)
 			return s.out.Flush()
 		}), s)
@@ -141,7 +141,7 @@ func (s *socket) message() error {
 			return err
 		}
 	}
-	err := s.guard.Masker.Copy(writeFunc(func(p []byte) error {
+	err := s.guard.Masker.Copy(wire.WriteFunc(func(p []byte) error {
 		defer func() { opcode = 0 }() // the rest continue it
 		return s.writeFrame(opcode, int64(len(p)), p)
 	}), payload)
@@ -160,7 +160,7 @@ func (s *socket) inflate() (io.Reader, error) {
 	}
 	resetter, _ := s.inflater.(flate.Resetter) // documented to be one
 	err := resetter.Reset(io.MultiReader(s, strings.NewReader(wsDeflateEnd)), s.window)
-	return io.TeeReader(s.inflater, writeFunc(func(p []byte) error {
+	return io.TeeReader(s.inflater, wire.WriteFunc(func(p []byte) error {
 		s.window = append(s.window, p...)
 		s.window = s.window[max(0, len(s.window)-wsWindow):]
 		return nil

@@ -80,8 +80,9 @@ type redactor struct{ secrets *mask.Set }
 
 func (r redactor) text(text string) string { return r.secrets.Replace(text, Redacted) }
 
+// attrs overwrites its argument.
 func (r redactor) attrs(attrs []slog.Attr) []slog.Attr {
-	clean := make([]slog.Attr, 0, len(attrs))
+	clean := attrs[:0]
 	for _, attr := range attrs {
 		if !namesCredential(attr.Key) {
 			clean = append(clean, slog.Attr{Key: r.text(attr.Key), Value: r.value(attr.Value.Resolve())})
@@ -95,7 +96,7 @@ func (r redactor) value(value slog.Value) slog.Value {
 	case slog.KindString:
 		return slog.StringValue(r.text(value.String()))
 	case slog.KindGroup:
-		return slog.GroupValue(r.attrs(value.Group())...)
+		return slog.GroupValue(r.attrs(slices.Clone(value.Group()))...)
 	case slog.KindAny:
 		return r.anything(value.Any())
 	}

@@ -9,6 +9,8 @@ import (
 
 const (
 	maxQueued = 4 << 20
+	// gather lets the lines of a burst leave in one write.
+	gather = 5 * time.Millisecond
 	// flushTimeout bounds Close.
 	flushTimeout = 2 * time.Second
 )
@@ -36,7 +38,7 @@ func (q *Queue) Write(line []byte) (int, error) {
 		q.dropped++
 	} else if q.waiting = append(q.waiting, line...); q.drained == nil {
 		q.drained = make(chan struct{})
-		go q.drain()
+		time.AfterFunc(gather, q.drain)
 	}
 	return len(line), nil
 }

@@ -96,6 +96,11 @@ func (s *Set) scan(text []byte) []hit {
 
 func (s *Set) try(hits []hit, text []byte, from, to int) []hit {
 	for start := from; start < to; start++ {
+		if s.stride > 0 && start+gramSize <= len(text) {
+			if bit := hashGram(text[start:]); s.filter[bit/64]&(1<<(bit%64)) == 0 {
+				continue
+			}
+		}
 		for _, n := range s.byFirstByte[text[start]] {
 			if length, open := n.match(text[start:]); length > 0 || open {
 				hits = append(hits, hit{start: start, end: start + length, open: open, secret: n.secret})

@@ -535,11 +535,15 @@ func echoBack(conn net.Conn) {
 }
 
 type lockedBuffer struct {
-	mu   sync.Mutex
-	text strings.Builder
+	mu      sync.Mutex
+	text    strings.Builder
+	discard atomic.Bool
 }
 
 func (b *lockedBuffer) Write(p []byte) (int, error) {
+	if b.discard.Load() {
+		return len(p), nil
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.text.Write(p)

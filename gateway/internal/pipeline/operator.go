@@ -56,7 +56,7 @@ func (p *Pipeline) decide(ctx context.Context, event *eventlog.Event, dest polic
 }
 
 func (p *Pipeline) asked(q control.Question) {
-	p.log.Warn("waiting for approval", "name", q.ID, "host", q.Subject.String())
+	p.log.Warn("waiting for approval", "name", q.ID, "host", q.String())
 }
 
 // State implements control.Operator.
@@ -77,7 +77,7 @@ func (p *Pipeline) State(context.Context) (control.State, error) {
 func (p *Pipeline) Answer(_ context.Context, answer control.Answer) error {
 	q, err := p.desk.Answer(answer)
 	if err == nil {
-		p.log.Info("answered", "name", q.ID, "host", q.Subject.String(), "allow", answer.Allow, "until_restart", answer.UntilRestart)
+		p.log.Info("answered", "name", q.ID, "host", q.String(), "allow", answer.Allow, "until_restart", answer.UntilRestart)
 	}
 	return err
 }

@@ -1,7 +1,6 @@
 package pipeline
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -139,23 +138,9 @@ func (p *pipe) run(ctx context.Context, up, down func() error) {
 	<-downDone
 }
 
-// copy splices once the traffic is bulk. Until then it spares a quiet connection the
-// two descriptors that a splice holds while it waits.
+// copy does not splice, which measured slower and holds two more descriptors.
 func (p *pipe) copy(dst, src net.Conn, count *int64, upload *quota.Upload) error {
-	buffer := make([]byte, 16<<10)
-	for {
-		n, err := src.Read(buffer)
-		if err = cmp.Or(p.write(dst, buffer[:n], count, upload), err); err == nil && n == len(buffer) && upload == nil {
-			var spliced int64
-			spliced, err = io.CopyN(dst, src, 16<<20)
-			*count += spliced
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-	}
+	return wire.Pump(wire.WriteFunc(func(data []byte) error { return p.write(dst, data, count, upload) }), src)
 }
 
 func (p *pipe) write(dst net.Conn, data []byte, count *int64, upload *quota.Upload) error {

@@ -40,7 +40,7 @@ type pool struct {
 }
 
 func newPool() *pool {
-	clients, _ := simplelru.NewLRU(maxShared, func(_ origin, client *wire.Client2) { go client.CloseIdle() }) // fails only on a size below 1
+	clients, _ := simplelru.NewLRU(maxShared, func(_ origin, client *wire.Client2) { go client.Retire() }) // fails only on a size below 1
 	return &pool{idle: map[origin][]idleConn{}, clients: clients}
 }
 
@@ -99,7 +99,11 @@ func (p *pool) share(key origin, client *wire.Client2) *wire.Client2 {
 	if earlier, ok := p.clients.Get(key); ok {
 		return earlier
 	}
-	p.clients.Add(key, client)
+	if p.closed {
+		client.Retire()
+	} else {
+		p.clients.Add(key, client)
+	}
 	return client
 }
 

@@ -63,6 +63,7 @@ func (c *Conn1) Quiet() bool {
 // calls reuse if the connection can take another request, and closes it otherwise.
 func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Response), reuse func()) (*Response, error) {
 	stop := context.AfterFunc(ctx, c.Close)
+	gatherWrites()
 	uploaded := c.send(req)
 	resp, last, err := c.receive(req, interim)
 	if err != nil {
@@ -90,6 +91,9 @@ func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Respo
 }
 
 func completes(uploaded <-chan error) bool {
+	if len(uploaded) > 0 {
+		return <-uploaded == nil
+	}
 	select {
 	case err := <-uploaded:
 		return err == nil

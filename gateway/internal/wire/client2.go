@@ -23,6 +23,7 @@ const maxReplay = 64 << 10
 type Client2 struct {
 	transport *http.Transport
 	scheme    string
+	retired   atomic.Bool
 }
 
 // NewClient2 returns a client whose connections come from dial: each a *tls.Conn
@@ -46,8 +47,19 @@ func NewClient2(secure bool, idle time.Duration, dial func(context.Context) (net
 	return c
 }
 
-// CloseIdle closes the connections that carry no request.
-func (c *Client2) CloseIdle() { c.transport.CloseIdleConnections() }
+// Retire closes each connection as soon as it carries no request.
+func (c *Client2) Retire() {
+	c.retired.Store(true)
+	c.transport.CloseIdleConnections()
+	c.ended()
+}
+
+// ended follows each request. The transport frees a cancelled stream a little later.
+func (c *Client2) ended() {
+	if c.retired.Load() {
+		time.AfterFunc(time.Second, c.transport.CloseIdleConnections)
+	}
+}
 
 // RoundTrip sends req, and its body while the response comes.
 func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Response)) (*Response, error) {
@@ -60,11 +72,13 @@ func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Res
 	std, err := c.transport.RoundTrip(c.standard(req).WithContext(ctx)) //nolint:bodyclose // by Response.Close
 	if err != nil {
 		cancel()
+		c.ended()
 		return nil, err
 	}
 	resp := &Response{Status: std.StatusCode, Close: func() {
 		cancel() // or Close would wait for the upload
 		_ = std.Body.Close()
+		c.ended()
 	}}
 	resp.Header = headerFrom(std.Header).announcing(std.Trailer)
 	resp.Header.dropHopByHop()

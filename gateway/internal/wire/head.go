@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 	"sync"
 
@@ -178,11 +177,13 @@ func readResponse(r *bufio.Reader, method string, limit int) (*Response, bool, e
 // writeFields writes header lines and the empty line after them.
 func writeFields(w *bufio.Writer, headers ...Header) {
 	// A bufio.Writer keeps its first error for Flush.
-	for _, field := range slices.Concat(headers...) {
-		_, _ = w.WriteString(field.Name)
-		_, _ = w.WriteString(": ")
-		_, _ = w.WriteString(field.Value)
-		_, _ = w.WriteString("\r\n")
+	for _, header := range headers {
+		for _, field := range header {
+			_, _ = w.WriteString(field.Name)
+			_, _ = w.WriteString(": ")
+			_, _ = w.WriteString(field.Value)
+			_, _ = w.WriteString("\r\n")
+		}
 	}
 	_, _ = w.WriteString("\r\n")
 }

@@ -18,6 +18,8 @@ const (
 	// A client that has stopped sending may have left, or may only have half-closed.
 	// It counts as gone once the response is quiet for halfCloseGrace.
 	halfCloseGrace = 500 * time.Millisecond
+	// watchAfter spares a quick exchange the cost of watching for its client to leave.
+	watchAfter = 10 * time.Millisecond
 	// An unread upload is drained, or closing would reset the response away.
 	lingerQuiet = 2 * time.Second
 	lingerTotal = 30 * time.Second
@@ -57,7 +59,7 @@ func (s *Server) ServeHTTP1(ctx context.Context, conn net.Conn) {
 			return
 		}
 		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
-		if <-x.next != nil {
+		if x.awaitMore() != nil {
 			return
 		}
 	}
@@ -80,7 +82,8 @@ type exchange1 struct {
 	source   io.Reader
 	readErr  error
 	consumed atomic.Bool
-	// next gets the outcome of waiting for what follows the request.
+	// watch starts the wait for what follows the request, and next gets its outcome.
+	watch *time.Timer
 	next  chan error
 	grace atomic.Pointer[time.Timer]
 
@@ -134,8 +137,7 @@ func (x *exchange1) readBody(p []byte) (n int, err error) {
 
 // watchClient notices a client that leaves once its request is read.
 func (x *exchange1) watchClient() {
-	x.consumed.Store(true)
-	go func() {
+	x.watch = time.AfterFunc(watchAfter, func() {
 		_, err := x.r.Peek(1)
 		if errors.Is(err, io.EOF) {
 			x.grace.Store(time.AfterFunc(halfCloseGrace, func() {
@@ -147,7 +149,17 @@ func (x *exchange1) watchClient() {
 			x.cancel(ErrClientLeft)
 		}
 		x.next <- err
-	}()
+	})
+	x.consumed.Store(true)
+}
+
+// awaitMore waits for what follows the request, which must have been consumed.
+func (x *exchange1) awaitMore() error {
+	if !x.watch.Stop() {
+		return <-x.next
+	}
+	_, err := x.r.Peek(1)
+	return err
 }
 
 func (x *exchange1) isSwitched() bool {
@@ -200,6 +212,7 @@ func (x *exchange1) Start(head *Response, last bool) error {
 		writeFields(x.w, head.Header, connection)
 	}
 	if head.Arrived {
+		gatherWrites()
 		return nil // it leaves in one packet with the body
 	}
 	return x.w.Flush()
@@ -228,7 +241,7 @@ func (x *exchange1) Switch(head *Response) (net.Conn, error) {
 	x.started, x.switched = true, true
 	writeStatus(x.w, head)
 	writeFields(x.w, upgradeFields(head.Upgrade), head.Header)
-	watched := sync.OnceValue(func() error { return <-x.next })
+	watched := sync.OnceValue(x.awaitMore)
 	return ReadingFrom(x.conn, readFunc(func(p []byte) (int, error) {
 		if err := watched(); err != nil {
 			return 0, err

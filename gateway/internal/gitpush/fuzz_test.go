@@ -1,0 +1,33 @@
+package gitpush
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+)
+
+// FuzzRead checks that an accepted push has a command for each packet that a server would act on.
+func FuzzRead(f *testing.F) {
+	f.Add(packets("shallow "+sha1+"\n", create+"\x00 report-status side-band-64k", sha256+" "+sha256+" refs/heads/é\n") + "PACK")
+	f.Fuzz(func(t *testing.T, body string) {
+		push, err := Read(strings.NewReader(body), "")
+		if err != nil {
+			return
+		}
+		left := push.Commands
+		for !strings.HasPrefix(body, flush) {
+			length, _ := strconv.ParseUint(body[:4], 16, 16)
+			line, _, _ := strings.Cut(strings.TrimSuffix(body[4:length], "\n"), "\x00")
+			if body = body[length:]; strings.HasPrefix(line, "shallow ") {
+				continue
+			}
+			if words := strings.SplitN(line, " ", 3); words[2] != left[0].Ref || left[0].Deletes != (strings.Trim(words[1], "0") == "") {
+				t.Fatalf("%q was read as %+v", line, left[0])
+			}
+			left = left[1:]
+		}
+		if report := push.Report(func(c Command) string { return c.Ref }, "no"); len(left) > 0 || report != nil && !strings.HasSuffix(string(report), flush) {
+			t.Errorf("%+v are left over, or the report is cut: %q", left, report)
+		}
+	})
+}

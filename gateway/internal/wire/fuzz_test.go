@@ -1,0 +1,43 @@
+package wire
+
+import (
+	"bufio"
+	"bytes"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+)
+
+// FuzzRequest checks that what is sent on is one request to a real server, with the same body.
+func FuzzRequest(f *testing.F) {
+	f.Add("POST /a HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\nConnection: x\r\nX: 1\r\n 2\r\n\r\nab")
+	f.Add("PUT http://a/ HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nT: 1\r\n\r\n")
+	f.Fuzz(func(t *testing.T, raw string) {
+		req, _, err := readRequest(bufio.NewReader(strings.NewReader(raw)), 4096)
+		if err != nil {
+			return
+		}
+		var body []byte
+		if req.Body != nil {
+			if body, err = io.ReadAll(req.Body); err != nil {
+				return
+			}
+			req.Body = bytes.NewReader(body)
+		}
+		var sent bytes.Buffer
+		req.Target = "/" // a server may refuse an odd one
+		if err := <-(&Conn1{w: bufio.NewWriter(&sent)}).send(req); err != nil {
+			t.Fatal(err)
+		}
+		text, in := sent.String(), bufio.NewReader(&sent)
+		got, err := http.ReadRequest(in)
+		if err != nil {
+			return
+		}
+		content, err := io.ReadAll(got.Body)
+		if rest, _ := io.ReadAll(in); err == nil && (!bytes.Equal(content, body) || len(rest) > 0) {
+			t.Errorf("%q is sent as %q", raw, text)
+		}
+	})
+}
