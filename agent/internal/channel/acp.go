@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -23,6 +24,8 @@ type ACP struct {
 	dir    string
 	// Exited is closed once the process has ended.
 	Exited chan struct{}
+	// replayed counts the updates that belong to no turn.
+	replayed atomic.Int64
 
 	mu sync.Mutex
 	// sessions holds those that this process knows, each with the reply under way or nil.
@@ -98,6 +101,11 @@ func (a *ACP) recall(ctx context.Context, id acp.SessionId) bool {
 		_, err = a.conn.ResumeSession(ctx, acp.ResumeSessionRequest{SessionId: id, Cwd: a.dir})
 	case id != "" && a.offers.LoadSession:
 		_, err = a.conn.LoadSession(ctx, acp.LoadSessionRequest{SessionId: id, Cwd: a.dir, McpServers: []acp.McpServer{}})
+		// Gemini CLI answers first, and replays afterwards.
+		for seen, waits := int64(-1), 0; err == nil && ctx.Err() == nil && seen != a.replayed.Load() && waits < 40; waits++ {
+			seen = a.replayed.Load()
+			time.Sleep(firstPause)
+		}
 	default:
 		return false
 	}
@@ -171,6 +179,7 @@ func (a *ACP) take(note acp.SessionNotification) {
 	said, _ := a.replyOf(note.SessionId)
 	switch chunk := note.Update.AgentMessageChunk; {
 	case said == nil:
+		a.replayed.Add(1)
 	case chunk != nil && chunk.Content.Text != nil:
 		fmt.Fprint(said, chunk.Content.Text.Text)
 	case note.Update.ToolCall != nil:

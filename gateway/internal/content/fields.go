@@ -4,12 +4,16 @@ import (
 	"bytes"
 	"errors"
 	"mime"
+	"regexp"
 	"strings"
 
 	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/policy"
 )
+
+// plainMultipart leaves no room for a second reading: Telegram takes the "=" after the first "boundary".
+var plainMultipart = regexp.MustCompile(`(?i)^multipart/form-data(?:; *charset="?utf-?8"?)?; *boundary=(?:[^\s";,\\]+|"[^\s";,\\]+")(?:; *charset="?utf-?8"?)?$`)
 
 // FieldValues returns each value that a server might read for a field: in the query,
 // in a form, or at the top of a JSON object.
@@ -36,8 +40,7 @@ func FieldValues(req *wire.Request, body []byte, name string) ([]string, error) 
 		return values, err
 	case mediaType == form.URLEncoded:
 		return append(values, policy.FormValues(string(body), name)...), nil
-	case mediaType == "multipart/form-data" && boundary != "" && len(parameters) <= 2 && strings.Count(lower, "boundary=") == 1 &&
-		strings.Contains(contentType, boundary) && !strings.ContainsAny(boundary, "; ,"):
+	case mediaType == "multipart/form-data" && plainMultipart.MatchString(contentType) && strings.Count(lower, "boundary=") == 1:
 		found, err := partValues(body, boundary, name)
 		return append(values, found...), err
 	}
@@ -55,6 +58,9 @@ func partValues(body []byte, boundary, name string) (values []string, _ error) {
 		head, value, ok := bytes.Cut(part, []byte("\r\n\r\n"))
 		if !ok || !bytes.HasSuffix(value, []byte("\r\n")) {
 			return nil, errors.New("its multipart form is malformed")
+		}
+		if bytes.Contains(bytes.ToLower(head), []byte(form.URLEncoded)) { // Telegram reads such a part as more fields
+			return nil, errors.New("a part of its multipart form is itself a form")
 		}
 		plain := strings.ReplaceAll(policy.PercentDecode(strings.ReplaceAll(string(head), `\`, "")), `\`, "")
 		for word := range strings.FieldsFuncSeq(plain, func(r rune) bool { return r <= ' ' || strings.ContainsRune(`"';=[]`, r) }) {

@@ -35,6 +35,7 @@ var forms = map[string]func(string) string{
 	"raw": func(s string) string { return s }, "query": url.QueryEscape, "path": url.PathEscape,
 	"query twice": func(s string) string { return url.QueryEscape(strings.ReplaceAll(url.QueryEscape(s), "+", "%20")) },
 	"all percent": func(s string) string { return strings.ReplaceAll(fmt.Sprintf(" % x", s), " ", "%") },
+	"S3's bytes":  func(s string) string { return fmt.Sprintf("% x ", s) },
 	"Go's JSON":   jsonEscaped,
 	"PHP's JSON":  strings.NewReplacer(`\`, `\\`, `"`, `\"`, "/", `\/`, "é", `\u00e9`, "😀", `\ud83d\ude00`).Replace,
 	".NET's JSON": strings.NewReplacer(`\`, `\\`, `"`, `\u0022`, "+", `\u002B`, "&", `\u0026`).Replace,

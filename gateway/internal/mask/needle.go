@@ -24,6 +24,8 @@ func needlesFor(secret Secret) []*needle {
 	needles := []*needle{
 		spell(secret.Name, secret.Value, plainSpellings),
 		spell(secret.Name, secret.Value, func(r rune) []string { return bothCases(percentEscape(r)) }),
+		// S3 quotes a request whose signature it refuses in this form too.
+		spell(secret.Name, secret.Value, func(r rune) []string { return []string{fmt.Sprintf("% x ", string(r))} }),
 	}
 	// Base64 gives three texts, by the number of bytes before the value. The
 	// characters that also depend on its neighbours are left out.

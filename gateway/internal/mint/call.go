@@ -36,7 +36,9 @@ func (s *Source) do(ctx context.Context, c call, result any) (http.Header, error
 	if c.bearer != "" {
 		req.Header.Set("Authorization", "Bearer "+c.bearer)
 	}
-	resp, err := s.client.Do(req)
+	client := *s.client // a redirect is an answer like any other, so that discovery can go on
+	client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	resp, err := client.Do(req)
 	if err != nil {
 		return nil, explain(c.url, err)
 	}

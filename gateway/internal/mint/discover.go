@@ -94,7 +94,7 @@ func (s *Source) findResource(ctx context.Context) (resource, error) {
 	origin, path := split(server)
 	const wellKnown = "/.well-known/oauth-protected-resource"
 	found, err := firstDocument[resource](ctx, s, challenge["resource_metadata"], origin+wellKnown+path, origin+wellKnown)
-	if refused, ok := errors.AsType[serverError](err); ok && refused.status == http.StatusNotFound {
+	if refused, ok := errors.AsType[serverError](err); ok && refused.status < http.StatusInternalServerError {
 		// A server of the specification's first revisions is its own authority.
 		found, err = resource{URL: origin + path, Issuers: []string{origin}}, nil
 	}
@@ -136,7 +136,7 @@ func (s *Source) findAuthority(ctx context.Context, issuer string) (authority, e
 	switch {
 	case err != nil:
 		return found, fmt.Errorf("the authorization server has no metadata: %w", err)
-	case found.Issuer != issuer:
+	case strings.TrimSuffix(found.Issuer, "/") != strings.TrimSuffix(issuer, "/"):
 		return found, fmt.Errorf("the metadata of the authorization server %.200q is about another, %.200q", issuer, found.Issuer)
 	case !slices.Contains(found.Challenges, "S256"):
 		return found, fmt.Errorf("the authorization server %.200q does not offer PKCE with S256, which MCP requires", issuer)

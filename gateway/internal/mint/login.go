@@ -48,6 +48,9 @@ func (s *Source) BeginLogin(ctx context.Context, redirect string) (page string, 
 	if l.client.Resource != "" {
 		options = append(options, oauth2.SetAuthURLParam("resource", l.client.Resource))
 	}
+	if strings.HasPrefix(l.authority.AuthorizationURL, "https://accounts.google.com/") { // which otherwise gives no refresh token
+		options = append(options, oauth2.AccessTypeOffline, oauth2.ApprovalForce)
+	}
 	flow := oauth2.Config{ClientID: l.client.ID, Endpoint: oauth2.Endpoint{AuthURL: l.authority.AuthorizationURL}, RedirectURL: redirect, Scopes: l.scopes}
 	return flow.AuthCodeURL(l.state, options...), nil
 }

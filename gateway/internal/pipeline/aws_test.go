@@ -19,7 +19,7 @@ func newAWSWorld(t *testing.T, options string) *world {
 	aws := &mock.AWS{Secret: realKey, SessionToken: "real-session-token"}
 	w.values = map[string]string{"AWS_ACCESS_KEY_ID": mock.AccessKeyID, "AWS_SECRET_ACCESS_KEY": aws.Secret, "AWS_SESSION_TOKEN": aws.SessionToken}
 	w.apply("plugins: {aws: {session_token: true, " + options + "}}")
-	for i, host := range []string{bucket, "any.amazonaws.com", "id.execute-api.eu-west-1.amazonaws.com"} {
+	for i, host := range []string{bucket, "any.amazonaws.com", "id.execute-api.eu-west-1.amazonaws.com", "mine.elb.eu-west-1.amazonaws.com"} {
 		w.addRecords(fmt.Sprintf("%s. 60 A 203.0.113.%d", host, 50+i))
 		w.serve(host+":443", aws.ServeHTTP, h1)
 	}
@@ -114,4 +114,9 @@ func TestAWSCallsThatAreRefused(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestAWSSignsNothingForACustomersMachine(t *testing.T) {
+	w := newAWSWorld(t, "")
+	w.wantRefusal(w.signed("eu-west-1/elb", http.MethodGet, "mine.elb.eu-west-1.amazonaws.com/", ""), 403, refusal.AWSNotAllowed)
 }

@@ -44,6 +44,8 @@ func TestTheBotWritesOnlyToListedChats(t *testing.T) {
 		post("/sendMessage", asJSON+`; a="`+asForm+`"`, `{"chat_id":42,"a":"&chat_id=666&"}`),
 		post("/sendMessage", asParts, part(`name="chat\_id"`, "666")+own+"--b--"),
 		post("/sendMessage", asParts, part(`name=chat%5fid; filename=""`, "666")+own+"--b--"),
+		post("/sendMessage", asParts, part("name=x\r\nContent-Type: "+asForm, "chat_id=666")+own+"--b--"),
+		post("/sendMessage", "multipart/form-data; boundaryx=c; boundary=b", "--c"+part("name=chat_id", "666")[3:]+"--c--\r\n"+own+"--b--"),
 		post("/sendMessage", `multipart/form-data; a="boundary=c"; boundary=b`, own+"--b--"),
 	} {
 		w.wantRefusal(got, 403, refusal.FieldNotAllowed)

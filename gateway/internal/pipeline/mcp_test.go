@@ -98,6 +98,24 @@ func TestALoginChecksWhatItIsTold(t *testing.T) {
 	}
 }
 
+func TestALoginBearsWithServersAsTheyAre(t *testing.T) {
+	w := newOAuthWorld(t, mcpPlugin)
+	server := mock.NewMCP(w.authority)
+	w.serve(mock.MCPHost+":443", func(out http.ResponseWriter, r *http.Request) {
+		switch r.URL.Path {
+		case "/about":
+			http.Redirect(out, r, "/sign-in", http.StatusFound)
+		case "/.well-known/oauth-protected-resource":
+			flush(out, `{"resource":"https://`+mock.MCPHost+`/mcp","authorization_servers":["`+mock.Issuer+`/"]}`)
+		default:
+			server.ServeHTTP(out, r)
+		}
+	}, h1)
+	if err := w.login("MCP_TOKEN", strings.TrimSpace); err != nil || w.authority.Issued() == 0 {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestNoSpellingOfACallGetsRoundALimitOnTools(t *testing.T) {
 	w := newWorld(t, "egress: {rules: [{allow: [api.test], mcp: {deny_tools: [wipe]}}]}")
 	w.serve("api.test:443", say("arrived"), h1)

@@ -124,6 +124,23 @@ func TestACutBodyIsVisiblyCut(t *testing.T) {
 	})
 }
 
+func TestAServerThatFailsIsNoticedWhileTheUploadIsQuiet(t *testing.T) {
+	w := newWorld(t, bound)
+	w.serve("api.test:443", func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = r.Body.Read(make([]byte, 1))
+		panic(http.ErrAbortHandler)
+	}, h2)
+	body, upload := io.Pipe()
+	defer func() { _ = upload.Close() }()
+	go func() { _, _ = upload.Write([]byte("a")) }()
+	go func() {
+		if resp, err := w.client(transparent, h2).Post("https://api.test/", "a/b", body); err == nil {
+			_ = resp.Body.Close()
+		}
+	}()
+	w.event(func(e event) bool { return e.Status == http.StatusBadGateway })
+}
+
 func TestACutUploadIsVisiblyCut(t *testing.T) {
 	eachLeg(t, func(t *testing.T, d door, client, origin string) {
 		w := newWorld(t, bound)

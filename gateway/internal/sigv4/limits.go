@@ -27,7 +27,7 @@ func (r *Request) checkScope(host string) *refusal.Refusal {
 		return r.key.refuse(fmt.Sprintf("the service %.64s is not listed", r.service), r.key.askToChange("services"))
 	case len(limits.Regions) > 0 && !pattern.AnyGlob(limits.Regions, r.region):
 		return r.key.refuse(fmt.Sprintf("the region %.64s is not listed", r.region), r.key.askToChange("regions"))
-	case region != nil && region[1] != r.region, customer != nil && customer[1] != r.service:
+	case region != nil && region[1] != r.region, customer != nil && (customer[1] != "execute-api" || r.service != customer[1]):
 		return r.key.refuse(fmt.Sprintf("it is signed for %.64s in %.64s, which %s is not", r.service, r.region, host), "Sign it for the host's own service and region")
 	}
 	return nil

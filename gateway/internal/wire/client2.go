@@ -135,7 +135,7 @@ func (b *replayable) open() (io.ReadCloser, error) {
 		return nil, errors.New("the server ended the connection during the upload")
 	}
 	offset := 0
-	return io.NopCloser(readFunc(func(p []byte) (n int, err error) {
+	body := readFunc(func(p []byte) (n int, err error) {
 		b.touched.Store(true)
 		b.mu.Lock()
 		defer b.mu.Unlock()
@@ -146,7 +146,20 @@ func (b *replayable) open() (io.ReadCloser, error) {
 		}
 		offset += n
 		return n, err
-	})), nil
+	})
+	if b.content.Length != Unknown {
+		return io.NopCloser(body), nil
+	}
+	// The transport ends a stream by closing its body, which must interrupt the wait for a quiet client.
+	r, w := io.Pipe()
+	start := sync.OnceFunc(func() {
+		b.touched.Store(true)
+		go func() { _ = w.CloseWithError(Pump(w, body)) }()
+	})
+	return struct {
+		io.Reader
+		io.Closer
+	}{readFunc(func(p []byte) (int, error) { start(); return r.Read(p) }), r}, nil
 }
 
 func (b *replayable) readMore(p []byte) (n int, _ error) {

@@ -38,6 +38,7 @@ func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 		BaseContext:                  func(net.Listener) context.Context { return ctx },
 		ConnState:                    listener.CloseWhenDone,
 		HTTP2: &http.HTTP2Config{
+			// The connection's window is above the documented 4 MiB, which net/http does not enforce.
 			MaxConcurrentStreams: maxStreams, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: maxStreams * streamWindow,
 		},
 	}
