@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -11,6 +10,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // medianOf returns that of five measurements.
@@ -87,16 +88,17 @@ func BenchmarkEightSandboxes(b *testing.B) {
 		}
 		group.Wait()
 	}), "up-s")
-	var kibibytes float64
+	megabytes := map[string]float64{}
 	for _, s := range all {
 		n.wantKeyArrives(b, s.exec, apiHost, keyVar)
 		for _, id := range s.containers(b) {
-			var size float64
-			_, after, _ := strings.Cut(container(id).exec(b, "cat", "/proc/1/status").want(b, 0), "VmRSS:")
-			_, err := fmt.Sscan(after, &size)
-			check(b, err)
-			kibibytes += size
+			status := contract.ParseStatus(container(id).exec(b, "cat", "/proc/1/status").want(b, 0))
+			for _, key := range []string{"RssAnon", "RssFile"} {
+				megabytes[key] += number(b, strings.Fields(status[key])[0]) * 1024 / 1e6
+			}
 		}
 	}
-	b.ReportMetric(kibibytes*1024/1e6, "resident-MB")
+	for key, sum := range megabytes {
+		b.ReportMetric(sum, key+"-MB")
+	}
 }

@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"runtime/debug"
 	"sync"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
@@ -142,12 +143,15 @@ func (m *Manager) Health(context.Context) error {
 
 // publish fills SharedDir for a setup that is in force, and then declares the gateway ready.
 func (m *Manager) publish(setup contract.Setup) error {
-	binary, err := os.ReadFile(m.Binary)
-	if err != nil {
-		return err
-	}
-	if err := m.share(contract.SharedBinary, binary, 0o755); err != nil {
-		return err
+	if m.current == nil {
+		defer debug.FreeOSMemory() // an idle gateway would keep the binary's size for minutes
+		binary, err := os.ReadFile(m.Binary)
+		if err == nil {
+			err = m.share(contract.SharedBinary, binary, 0o755)
+		}
+		if err != nil {
+			return err
+		}
 	}
 	if err := m.share(contract.SharedBundle, m.Pipeline.TrustBundle(), 0o644); err != nil {
 		return err
