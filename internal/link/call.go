@@ -3,7 +3,6 @@ package link
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"io"
 	"net"
 	"net/netip"
@@ -49,23 +48,12 @@ func ServeCalls[Question, Answer any](l contract.Link, answer func(Question) Ans
 	if err != nil {
 		return err
 	}
-	go func() {
-		for {
-			conn, err := listener.AcceptTCP()
-			if errors.Is(err, net.ErrClosed) {
-				return
-			}
-			if err != nil {
-				time.Sleep(acceptPause) // out of descriptors, for now
-				continue
-			}
-			var question Question
-			if conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap() == l.GatewayAddr() &&
-				conn.SetDeadline(time.Now().Add(callTimeout)) == nil && json.NewDecoder(io.LimitReader(conn, maxMessage)).Decode(&question) == nil {
-				_ = json.NewEncoder(conn).Encode(answer(question)) // the caller will see the failure
-			}
-			_ = conn.Close()
+	go serveInTurn(listener, func(conn net.Conn) {
+		var question Question
+		if conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap() == l.GatewayAddr() &&
+			conn.SetDeadline(time.Now().Add(callTimeout)) == nil && json.NewDecoder(io.LimitReader(conn, maxMessage)).Decode(&question) == nil {
+			_ = json.NewEncoder(conn).Encode(answer(question)) // the caller will see the failure
 		}
-	}()
+	})
 	return nil
 }

@@ -20,6 +20,12 @@ const (
 
 // ServeReady answers probes until l is closed.
 func ServeReady(l net.Listener) {
+	// The greeting fits an empty send buffer, so no peer can block the loop.
+	serveInTurn(l, func(conn net.Conn) { _, _ = io.WriteString(conn, greeting) })
+}
+
+// serveInTurn serves and closes one connection at a time, until l is closed.
+func serveInTurn(l net.Listener, serve func(net.Conn)) {
 	for {
 		conn, err := l.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -29,8 +35,7 @@ func ServeReady(l net.Listener) {
 			time.Sleep(acceptPause) // out of descriptors, for now
 			continue
 		}
-		// The greeting fits an empty send buffer, so no peer can block the loop.
-		_, _ = io.WriteString(conn, greeting)
+		serve(conn)
 		_ = conn.Close()
 	}
 }
