@@ -3,8 +3,10 @@
 package atomicfile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -14,19 +16,24 @@ import (
 // Write replaces the file at path with one that holds data and has exactly the
 // mode perm, whatever the umask. A symbolic link at path is replaced, not followed.
 func Write(path string, data []byte, perm fs.FileMode) error {
-	if err := write(path, data, perm); err != nil {
+	return Copy(path, bytes.NewReader(data), perm)
+}
+
+// Copy is Write for content that is too large to hold.
+func Copy(path string, content io.Reader, perm fs.FileMode) error {
+	if err := write(path, content, perm); err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	return nil
 }
 
-func write(path string, data []byte, perm fs.FileMode) error {
+func write(path string, content io.Reader, perm fs.FileMode) error {
 	dir := filepath.Dir(path)
 	f, err := os.CreateTemp(dir, draftPrefix(path))
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(data)
+	_, err = io.Copy(f, content)
 	if err = errors.Join(err, f.Chmod(perm), f.Sync(), f.Close()); err == nil {
 		err = os.Rename(f.Name(), path)
 	}

@@ -6,13 +6,14 @@ package setup
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"sync"
 
@@ -144,16 +145,15 @@ func (m *Manager) Health(context.Context) error {
 // publish fills SharedDir for a setup that is in force, and then declares the gateway ready.
 func (m *Manager) publish(setup contract.Setup) error {
 	if m.current == nil {
-		defer debug.FreeOSMemory() // an idle gateway would keep the binary's size for minutes
-		binary, err := os.ReadFile(m.Binary)
+		binary, err := os.Open(m.Binary)
 		if err == nil {
-			err = m.share(contract.SharedBinary, binary, 0o755)
+			err = errors.Join(m.share(contract.SharedBinary, binary, 0o755), binary.Close())
 		}
 		if err != nil {
 			return err
 		}
 	}
-	if err := m.share(contract.SharedBundle, m.Pipeline.TrustBundle(), 0o644); err != nil {
+	if err := m.share(contract.SharedBundle, bytes.NewReader(m.Pipeline.TrustBundle()), 0o644); err != nil {
 		return err
 	}
 	if m.current == nil {
@@ -167,10 +167,26 @@ func (m *Manager) publish(setup contract.Setup) error {
 }
 
 // share leaves a file that is up to date alone: the init takes a new file for new content.
-func (m *Manager) share(name string, data []byte, perm fs.FileMode) error {
+func (m *Manager) share(name string, content io.ReadSeeker, perm fs.FileMode) error {
 	path := filepath.Join(m.SharedDir, filepath.Base(name))
-	if old, err := os.ReadFile(path); err == nil && bytes.Equal(old, data) {
+	if holds(path, content) {
 		return nil
 	}
-	return atomicfile.Write(path, data, perm)
+	if _, err := content.Seek(0, io.SeekStart); err != nil {
+		return err
+	}
+	return atomicfile.Copy(path, content, perm)
+}
+
+// holds reports whether the file at path is known to have just this content.
+func holds(path string, content io.Reader) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = file.Close() }()
+	got, want := sha256.New(), sha256.New()
+	_, gotErr := io.Copy(got, file)
+	_, wantErr := io.Copy(want, content)
+	return gotErr == nil && wantErr == nil && bytes.Equal(got.Sum(nil), want.Sum(nil))
 }
