@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
+	"github.com/postern-sandbox/postern/gateway/internal/dind"
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
@@ -47,6 +48,11 @@ func TestWhatEarlierReleasesStoredStillOpens(t *testing.T) {
 		roots.AppendCertsFromPEM(must(os.ReadFile(filepath.Join(dir, ca.CertificateFile))))
 		leaf := must(must(ca.Open(dir, then)).Leaf(pattern.Host{Name: "a.test"}))
 		must(must(x509.ParseCertificate(leaf.Certificate[0])).Verify(x509.VerifyOptions{Roots: roots, CurrentTime: then()}))
+
+		stored := string(must(os.ReadFile(filepath.Join(dir, "postern-gateway.pem"))))
+		if keys := must(dind.OpenKeys(dir, t.TempDir())); !strings.Contains(stored, string(ca.PEM(keys.Certificates[0].Leaf.Raw))) {
+			t.Error("the key for the Docker sidecar was replaced")
+		}
 
 		vault := &mint.Vault{Dir: filepath.Join(dir, "tokens"), Now: then, Learn: func(string, ...string) {}, Renewed: func(string, error) {}}
 		source := must(vault.Source("MCP_TOKEN", config.Secret{OAuth: &config.OAuth{Server: "https://mcp.example.test/mcp"}}, nil, nil))

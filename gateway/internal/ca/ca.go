@@ -47,7 +47,7 @@ func newAuthority(root tls.Certificate, now func() time.Time) (*Authority, error
 
 // CertificatePEM returns the certificate that clients must trust.
 func (a *Authority) CertificatePEM() []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: a.root.Leaf.Raw})
+	return PEM(a.root.Leaf.Raw)
 }
 
 // Leaf returns a server certificate for host.
@@ -90,11 +90,7 @@ func (a *Authority) Leaf(host pattern.Host) (*tls.Certificate, error) {
 
 // newRoot returns a key and its certificate as PEM.
 func newRoot(now time.Time) ([]byte, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, err
-	}
-	template := &x509.Certificate{
+	return SelfSigned(&x509.Certificate{
 		// The name differs for each sandbox, so that no client takes one CA for another.
 		Subject:               pkix.Name{Organization: []string{"Postern"}, CommonName: "Postern sandbox CA " + rand.Text()[:10]},
 		NotBefore:             now.Add(-30 * 24 * time.Hour),
@@ -103,6 +99,14 @@ func newRoot(now time.Time) ([]byte, error) {
 		BasicConstraintsValid: true,
 		IsCA:                  true,
 		MaxPathLenZero:        true,
+	})
+}
+
+// SelfSigned returns a new P-256 key and the certificate that it gives itself, as PEM.
+func SelfSigned(template *x509.Certificate) ([]byte, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
 	}
 	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
@@ -112,6 +116,10 @@ func newRoot(now time.Time) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return append(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}),
-		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate})...), nil
+	return append(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), PEM(certificate)...), nil
+}
+
+// PEM encodes a certificate.
+func PEM(der []byte) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
 }

@@ -1,13 +1,9 @@
 package dind
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,6 +11,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
@@ -38,7 +35,7 @@ func OpenKeys(stateDir, sharedDir string) (*tls.Config, error) {
 	}
 	err = errors.Join(
 		atomicfile.Write(filepath.Join(sharedDir, filepath.Base(contract.DaemonIdentity)), daemonText, 0o400),
-		atomicfile.Write(filepath.Join(sharedDir, filepath.Base(contract.DaemonClient)), certificatePEM(client.Leaf.Raw), 0o444),
+		atomicfile.Write(filepath.Join(sharedDir, filepath.Base(contract.DaemonClient)), ca.PEM(client.Leaf.Raw), 0o444),
 	)
 	roots := x509.NewCertPool()
 	roots.AddCert(daemon.Leaf)
@@ -65,23 +62,10 @@ func openIdentity(dir, name string, usage x509.ExtKeyUsage) (identity tls.Certif
 	return identity, text, err
 }
 
-// newIdentity returns a self-signed certificate and its key.
 func newIdentity(name string, usage x509.ExtKeyUsage) ([]byte, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, err
-	}
-	template := &x509.Certificate{
+	return ca.SelfSigned(&x509.Certificate{
 		Subject: pkix.Name{CommonName: name}, DNSNames: []string{name},
 		NotBefore: time.Unix(0, 0), NotAfter: time.Now().AddDate(100, 0, 0),
 		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usage},
-	}
-	certificate, certificateErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	private, keyErr := x509.MarshalPKCS8PrivateKey(key)
-	return append(certificatePEM(certificate), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})...),
-		errors.Join(certificateErr, keyErr)
-}
-
-func certificatePEM(der []byte) []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
+	})
 }
