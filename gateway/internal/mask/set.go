@@ -29,7 +29,7 @@ type Secret struct {
 type Set struct {
 	byFirstByte [256][]*needle
 	stride      int // 0 when a secret is too short to sample
-	filter      *[1 << filterBits / 64]uint64
+	filter      *gramFilter
 	shortest    int
 }
 
@@ -47,23 +47,33 @@ func NewSet(secrets []Secret) *Set {
 	}
 	s.shortest = slices.MinFunc(needles, func(a, b *needle) int { return a.shortest - b.shortest }).shortest
 	s.stride = max(0, min(maxStride, s.shortest-gramSize+1))
-	s.filter = new([1 << filterBits / 64]uint64)
+	s.filter = new(gramFilter)
 	for _, n := range needles {
 		for _, spelling := range n.spellings[0] {
 			if list := &s.byFirstByte[spelling[0]]; !slices.Contains(*list, n) {
 				*list = append(*list, n)
 			}
 		}
-		n.eachGram(s.stride, func(gram []byte) {
-			bit := hashGram(gram)
-			s.filter[bit/64] |= 1 << (bit % 64)
-		})
+		n.eachGram(s.stride, s.filter.add)
 	}
 	return s
 }
 
 // Empty reports whether there is nothing to find.
 func (s *Set) Empty() bool { return s.filter == nil }
+
+// gramFilter has a bit for each hash of gramSize bytes.
+type gramFilter [1 << filterBits / 64]uint64
+
+func (f *gramFilter) add(gram []byte) {
+	bit := hashGram(gram)
+	f[bit/64] |= 1 << (bit % 64)
+}
+
+func (f *gramFilter) mayHold(gram []byte) bool {
+	bit := hashGram(gram)
+	return f[bit/64]&(1<<(bit%64)) != 0
+}
 
 func hashGram(gram []byte) uint32 {
 	return binary.LittleEndian.Uint32(gram) * 0x9E3779B1 >> (32 - filterBits)
@@ -85,7 +95,7 @@ func (s *Set) scan(text []byte) []hit {
 	unsampled := 0 // the first start that no sample has spoken for
 	if stride, filter := s.stride, s.filter; stride > 0 {
 		for sample := stride - 1; sample+gramSize <= len(text); sample += stride {
-			if bit := hashGram(text[sample:]); filter[bit/64]&(1<<(bit%64)) != 0 {
+			if filter.mayHold(text[sample:]) {
 				hits = s.try(hits, text, unsampled, sample+1)
 			}
 			unsampled = sample + 1
@@ -96,10 +106,8 @@ func (s *Set) scan(text []byte) []hit {
 
 func (s *Set) try(hits []hit, text []byte, from, to int) []hit {
 	for start := from; start < to; start++ {
-		if s.stride > 0 && start+gramSize <= len(text) {
-			if bit := hashGram(text[start:]); s.filter[bit/64]&(1<<(bit%64)) == 0 {
-				continue
-			}
+		if s.stride > 0 && start+gramSize <= len(text) && !s.filter.mayHold(text[start:]) {
+			continue
 		}
 		for _, n := range s.byFirstByte[text[start]] {
 			if length, open := n.match(text[start:]); length > 0 || open {
