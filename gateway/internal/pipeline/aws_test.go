@@ -81,13 +81,14 @@ func TestTheStandInAgreesWithAWSsExample(t *testing.T) {
 }
 
 func TestAWSCallsThatAreRefused(t *testing.T) {
-	w := newAWSWorld(t, "services: [s3*, sts, iam, ecr*, codeartifact], regions: [eu-*], allow_calls: ['ecr-public:*']")
+	w := newAWSWorld(t, "services: [s3*, sts, iam, ecr*, codeartifact, iot*], regions: [eu-*], allow_calls: ['ecr-public:*']")
 	post := func(service, path, body string, header ...string) reply {
 		return w.signed("eu-west-1/"+service, http.MethodPost, "any.amazonaws.com"+path, body, header...)
 	}
 	const ecrLogin = "X-Amz-Target: Registry_V1.GetAuthorizationToken"
 	for i, got := range []reply{
 		post("sts", "/", "Action=GetCallerIdentity&Version=2011-06-15"), post("iam", "/", "Action=ListUsers"), post("ecr-public", "/", "{}", ecrLogin),
+		post("IoTSecuredTunneling", "/", "{}"),
 	} {
 		if got.StatusCode != http.StatusOK {
 			t.Errorf("%d: %s", i, got.body)
@@ -96,6 +97,7 @@ func TestAWSCallsThatAreRefused(t *testing.T) {
 	for want, replies := range map[string][]reply{
 		"would hand a real credential": {
 			post("sts", "/", "Action=AssumeRole"), post("sts", "/?Action=GetCallerIdentity", "Action=GetSessionToken", "X-Amz-Content-Sha256: UNSIGNED-PAYLOAD"),
+			post("STS", "/", "Action=AssumeRole"),
 			post("sts", "/", "Action=SomethingNew"), post("iam", "/?Action=CreateAccess%4Bey", ""), post("ecr", "/", "{}", ecrLogin),
 			post("ecr", "/service/Registry/operation/GetAuthorizationToken", ""), post("codeartifact", "/v1/authorization%2Dtoken", ""), post("s3express", "/?session", ""),
 		},

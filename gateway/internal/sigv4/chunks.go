@@ -45,7 +45,7 @@ type chunks struct {
 
 func (r *Request) newChunks(seed string, now time.Time, hasTrailer bool, data *budget.Buffer, fail func(error)) *chunks {
 	c := &chunks{source: bufio.NewReader(r.req.Body), previous: seed, hasTrailer: hasTrailer, data: data, fail: fail, ready: strings.NewReader("")}
-	scope := []string{now.Format("20060102"), r.region, r.service, "aws4_request"}
+	scope := []string{now.Format("20060102"), r.region, r.signingName, "aws4_request"}
 	c.scope, c.key = now.Format("20060102T150405Z")+"\n"+strings.Join(scope, "/"), []byte("AWS4"+r.key.credentials.SecretAccessKey)
 	for _, part := range scope {
 		c.key = mac(c.key, part)

@@ -58,14 +58,16 @@ func NewKey(name string, spec config.Secret, values map[string]string) *Key {
 
 // Request is one that the agent has signed with a Key's placeholder.
 type Request struct {
-	key             *Key
-	req             *wire.Request
-	region, service string
-	signed          []string
+	key    *Key
+	req    *wire.Request
+	region string
+	// service is judged, in lower case. signingName is signed, as the client spelled it.
+	service, signingName string
+	signed               []string
 }
 
 var (
-	authorization = regexp.MustCompile(`^` + algorithm + ` +Credential=[^/]+/\d{8}/([a-z0-9-]+)/([a-z0-9-]+)/aws4_request, *SignedHeaders=([^ ,]+), *Signature=\w+$`)
+	authorization = regexp.MustCompile(`^` + algorithm + ` +Credential=[^/]+/\d{8}/([a-z0-9-]+)/([A-Za-z0-9-]+)/aws4_request, *SignedHeaders=([^ ,]+), *Signature=\w+$`)
 	digestText    = regexp.MustCompile(`^[0-9a-f]{64}$`)
 )
 
@@ -89,7 +91,7 @@ func (k *Key) Claim(req *wire.Request, host string) (*Request, *refusal.Refusal)
 	case strings.HasPrefix(k.credentials.AccessKeyID, "ASIA") && k.credentials.SessionToken == "":
 		return nil, k.refuse("the key is a temporary one, and the gateway has no session token for it", k.askToChange("session_token"))
 	}
-	r := &Request{key: k, req: req, region: parts[1], service: parts[2], signed: strings.Split(parts[3], ";")}
+	r := &Request{key: k, req: req, region: parts[1], service: strings.ToLower(parts[2]), signingName: parts[2], signed: strings.Split(parts[3], ";")}
 	return r, r.checkScope(host)
 }
 
@@ -114,7 +116,7 @@ func (r *Request) Sign(body []byte, now time.Time, chunk *budget.Buffer, fail fu
 	}
 	std, err := r.standard()
 	if err == nil {
-		err = v4.NewSigner().SignHTTP(context.Background(), r.key.credentials, std, payload, r.service, r.region, now,
+		err = v4.NewSigner().SignHTTP(context.Background(), r.key.credentials, std, payload, r.signingName, r.region, now,
 			func(o *v4.SignerOptions) { o.DisableURIPathEscaping = r.isS3() })
 	}
 	if err != nil {
