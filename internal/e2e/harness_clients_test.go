@@ -1,25 +1,12 @@
 package e2e
 
-import (
-	"os"
-	"strings"
-)
+import "strings"
 
 // clientPackages make up the suite's one large image. Any other list makes
 // another, which takes minutes: add to this one.
-var clientPackages = append(cargoPackages(),
-	"awscli", "bind9-dnsutils", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
+var clientPackages = []string{
+	"awscli", "bind9-dnsutils", "cargo-web", "chromium", "default-jre-headless", "gh", "musl-dev", "nodejs", "npm", "openssh-client",
 	"python3-pip", "python3-requests", "python3-venv", "redis-server", "redis-tools", "tcc", "tinyproxy", "twine",
-)
-
-// cargoVar turns on the test of cargo, whose compilers double the image.
-const cargoVar = "POSTERN_TEST_CARGO"
-
-func cargoPackages() []string {
-	if os.Getenv(cargoVar) == "" {
-		return nil
-	}
-	return []string{"cargo-web"}
 }
 
 // withClients returns s for an agent that has clientPackages, besides curl and git.

@@ -21,6 +21,13 @@ const catalogue = `claude-code: {install: false}, codex: {install: false}, gemin
 // services' names lead to the test host, as every name does.
 func TestBuiltInPlugins(t *testing.T) {
 	t.Parallel()
+	cfg, err := config.Parse([]byte("{version: 1, agent: {command: [sh]}, plugins: {"+catalogue+"}}"), config.FileName)
+	check(t, err)
+	for _, name := range cfg.Agent.Packages {
+		if !slices.Contains(clientPackages, name) {
+			t.Fatalf("a plugin installs %s, which would make a second large image: add it to clientPackages", name)
+		}
+	}
 	n := newInternet(t)
 	goRoot := command{Args: []string{"go", "env", "GOROOT"}}.run(t).want(t, 0)
 	s := newSandbox(t, n, withClients(settings{
@@ -94,9 +101,6 @@ func (s *sandbox) testGoPlugin(t *testing.T) {
 }
 
 func (s *sandbox) testCargoPlugin(t *testing.T) {
-	if cargoPackages() == nil {
-		t.Skip("set " + cargoVar + "=1 to install cargo")
-	}
 	// The stand-in's index never lists the new version, and only an unstable setting ends the wait for it.
 	s.client(t, `cargo init --lib --vcs none --name mine; cargo add demo@1; cargo fetch
 		RUSTC_BOOTSTRAP=1 CARGO_PUBLISH_TIMEOUT=0 cargo publish -Z publish-timeout --no-verify`).want(t, 0, "Downloaded demo v1.0.0")
