@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -130,7 +131,7 @@ func TestNoWayAround(t *testing.T) {
 				t.Errorf("the agent has the address %s", addr)
 			}
 		}
-		if got := n.host.exec(t, probe, "assign", "2001:db8::1/64"); got.Status == probeFailed {
+		if got := n.host.exec(t, probe, "assign", "2001:db8::1/64"); got.Status == probeFailed && os.Getenv("CI") != "true" {
 			t.Skipf("this engine keeps IPv6 from the test host, so there can be no control: %s", got.Stderr)
 		}
 		control(t, probe, "assign", "2001:db8::2/64").want(t, 0)

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/engine"
 	"github.com/postern-sandbox/postern/internal/image"
 )
 
@@ -165,6 +166,18 @@ func (s operated) testDoctor(t *testing.T) {
 	if _, err := os.Stat(filepath.Join(s.dir, "ran")); err == nil {
 		t.Error("it ran a command that nobody has accepted")
 	}
-	command{Args: []string{filepath.Join(binDir, "postern"), "doctor"}, Dir: s.dir, Env: append(s.env, "DOCKER_HOST=unix:///absent")}.run(t).
-		want(t, 1, "FAIL  engine", "start Docker", "pass  secrets")
+	doctorWith := func(variable string) result {
+		return command{Args: []string{filepath.Join(binDir, "postern"), "doctor"}, Dir: s.dir, Env: append(s.env, variable)}.run(t)
+	}
+	doctorWith("DOCKER_HOST=unix:///absent").want(t, 1, "FAIL  engine", "start Docker", "pass  secrets")
+	doctorWith(engine.ComposeVar+"=absent").want(t, 1, "FAIL  compose", "pass  engine")
+
+	// Without NET_ADMIN the kernel refuses all that it would without the modules.
+	stock, err := exec.LookPath("docker")
+	check(t, err)
+	shim := filepath.Join(t.TempDir(), "docker")
+	write(t, shim, "#!/bin/bash\nexec "+stock+` "${@/NET_ADMIN/CHOWN}"`)
+	check(t, os.Chmod(shim, 0o755))
+	doctorWith("PATH="+filepath.Dir(shim)+":"+os.Getenv("PATH")).
+		want(t, 1, "FAIL  vxlan", "modprobe vxlan", "FAIL  iptables", "FAIL  nftables", "pass  compose")
 }
