@@ -11,8 +11,8 @@ import (
 )
 
 // Allow returns raw, the content of file, with the targets allowed. The new rule
-// goes last, so that it shadows none but an ask about those hosts. A plain deny of the very same target is
-// taken out; if anything else refuses all of a target, that is the error.
+// goes last, so that it shadows none but an ask about all of a target. A plain deny of the
+// very same target is taken out; if anything else refuses all of a target, that is the error.
 func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Result, error) {
 	r, err := open(raw, file)
 	if err != nil {
@@ -23,18 +23,42 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 			return nil, err
 		}
 	}
+	// From the top down, so that the places in the notes stay true.
+	for left := slices.Clone(targets); len(left) > 0; {
+		at := r.placeFor(slices.MinFunc(left, func(a, b pattern.Target) int { return r.placeFor(a) - r.placeFor(b) }))
+		here := slices.DeleteFunc(slices.Clone(left), func(target pattern.Target) bool { return r.placeFor(target) != at })
+		left = slices.DeleteFunc(left, func(target pattern.Target) bool { return slices.Contains(here, target) })
+		if err := r.allowAt(at, here, private); err != nil {
+			return nil, err
+		}
+	}
+	for _, target := range targets {
+		if err := r.confirmAllowed(reach{target, true}); err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+// placeFor returns the index of the first plain ask about all of target, or else the end.
+// Nothing below that ask has a say in the target, so an allow there shadows the ask alone.
+func (r *Result) placeFor(target pattern.Target) int {
 	own := r.Config.Egress.OwnRules()
-	at := slices.IndexFunc(own, func(old config.Rule) bool {
-		return len(old.Ask) > 0 && !old.Conditional() && slices.ContainsFunc(targets, func(target pattern.Target) bool {
-			return slices.ContainsFunc(reaches(old), reach{target, true}.overlaps)
-		})
-	})
-	rule := config.Rule{Private: private}
-	if at < 0 {
-		at = len(own)
-	} else if err := r.keepsLimits(at); err != nil {
-		return nil, err
-	} else {
+	for i, old := range own {
+		if len(old.Ask) > 0 && !old.Conditional() && slices.ContainsFunc(reaches(old), reach{target, true}.within) {
+			return i
+		}
+	}
+	return len(own)
+}
+
+// allowAt adds a rule for those of the targets that no plain rule above it allows.
+func (r *Result) allowAt(at int, targets []pattern.Target, private bool) error {
+	own, rule := r.Config.Egress.OwnRules(), config.Rule{Private: private}
+	if at < len(own) {
+		if err := r.keepsLimits(at); err != nil {
+			return err
+		}
 		rule.Private = private || own[at].Private
 	}
 	for _, target := range targets {
@@ -47,18 +71,14 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 			rule.Allow = append(rule.Allow, target.String())
 		}
 	}
-	if len(rule.Allow) > 0 {
-		if err := r.add(rule, at); err != nil {
-			return nil, err
-		}
-		r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(at)))
+	if len(rule.Allow) == 0 {
+		return nil
 	}
-	for _, target := range targets {
-		if err := r.confirmAllowed(reach{target, true}); err != nil {
-			return nil, err
-		}
+	if err := r.add(rule, at); err != nil {
+		return err
 	}
-	return r, nil
+	r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(at)))
+	return nil
 }
 
 func (r *Result) undoDeny(target pattern.Target) error {
