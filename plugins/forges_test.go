@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/postern-sandbox/postern/internal/config"
 )
 
 // each returns a table with the lines of rows, each set in format.
@@ -115,6 +117,23 @@ func TestGitHubReadOnly(t *testing.T) {
 			push_not_allowed POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main | says read-only
 			pass GET github-cloud.githubusercontent.com/a
 			request_not_allowed PUT github-cloud.s3.amazonaws.com/a`)
+	}
+}
+
+func TestGitHubStaysReadOnlyUnderTheDefaultAllow(t *testing.T) {
+	for _, options := range []string{"read_only: true", "read_repos: [acme/shop]"} {
+		wantCallsUnder(t, "github: {"+options+"}", "{default: allow}", inRepo(refused, githubShop, githubTalk+githubRefs+githubSettings)+`
+			pass GET api.github.com/repos/acme/shop
+			push_not_allowed POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main
+			request_not_allowed PUT github-cloud.s3.amazonaws.com/a
+			request_not_allowed POST lfs.github.com/acme/shop/objects/0a/verify`)
+	}
+}
+
+func TestGitLabsPortIsNotSSHs(t *testing.T) {
+	cfg, err := config.Parse([]byte("{version: 1, plugins: {gitlab: {host: 'git.corp.test:8443'}}}"), config.FileName)
+	if want := (config.GitSetting{Key: "url.https://git.corp.test:8443/.insteadOf", Value: "git@git.corp.test:"}); err != nil || cfg.Agent.Git[0] != want {
+		t.Errorf("got %+v, %v", cfg, err)
 	}
 }
 

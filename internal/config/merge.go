@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,7 +21,7 @@ var (
 		"agent.git", "agent.hide", "agent.env", "agent.ports", "services", "docker.enabled", "secrets", "egress.rules",
 	}
 	// gatheredLists take the entries of every source. Any other list is one value.
-	gatheredLists = []string{"agent.packages", "agent.steps", "agent.mounts", "agent.git", "agent.hide", "agent.ports", "egress.rules"}
+	gatheredLists = regexp.MustCompile(`^((agent|services\.[^.]+)\.(packages|steps|mounts|git|hide|ports)|egress\.rules)$`)
 )
 
 // PluginMaySet reports whether a plugin's `config` may hold key, such as "agent.env".
@@ -75,7 +76,7 @@ func (m merger) value(into, from reflect.Value, key, fromKey string) {
 		return
 	}
 	switch kind := from.Kind(); {
-	case slices.Contains(gatheredLists, key):
+	case gatheredLists.MatchString(key):
 		m.note(key, fromKey)
 		m.gather(into, from, key, fromKey)
 	case kind == reflect.Pointer && !into.IsNil():
@@ -198,11 +199,11 @@ func eachKey(value reflect.Value, key string, visit func(key string)) {
 	}
 }
 
-// moveStepsLast puts the first n steps, which are the user's, after the plugins'.
-func (v *validator) moveStepsLast(n int) {
-	steps, moved := v.cfg.Agent.Steps, map[string]yamlfile.Place{}
+// moveStepsLast puts the first n steps at key, which are the user's, after the plugins'.
+func (v *validator) moveStepsLast(key string, steps []Step, n int) {
+	moved := map[string]yamlfile.Place{}
 	for i, step := range steps {
-		from, to := fmt.Sprintf("agent.steps[%d]", i), fmt.Sprintf("agent.steps[%d]", (i+len(steps)-n)%len(steps))
+		from, to := fmt.Sprintf("%s[%d]", key, i), fmt.Sprintf("%s[%d]", key, (i+len(steps)-n)%len(steps))
 		eachKey(reflect.ValueOf(step), "", func(below string) {
 			if place, ok := v.Places[from+below]; ok {
 				moved[to+below] = place
@@ -211,5 +212,5 @@ func (v *validator) moveStepsLast(n int) {
 		})
 	}
 	maps.Copy(v.Places, moved)
-	v.cfg.Agent.Steps = slices.Concat(steps[n:], steps[:n])
+	copy(steps, slices.Concat(steps[n:], steps[:n]))
 }

@@ -144,7 +144,7 @@ func (c *Config) pluginAt(key string) (plugin.Use, bool) {
 // mergePlugins adds what each plugin contributes. A part that does not apply is
 // still checked, so that its faults do not wait for someone to set an option.
 func (v *validator) mergePlugins() {
-	ownSteps := len(v.cfg.Agent.Steps)
+	ownSteps, ownServices := len(v.cfg.Agent.Steps), maps.Clone(v.cfg.Services)
 	for _, use := range v.cfg.Plugins {
 		for _, part := range use.Parts() {
 			f := decodeFragment(use.Plugin, part, use.Templates(part))
@@ -155,7 +155,10 @@ func (v *validator) mergePlugins() {
 			v.addGate(use.Name, f)
 		}
 	}
-	v.moveStepsLast(ownSteps)
+	v.moveStepsLast("agent.steps", v.cfg.Agent.Steps, ownSteps)
+	for name, own := range ownServices {
+		v.moveStepsLast("services."+name+".steps", v.cfg.Services[name].Steps, len(own.Steps))
+	}
 }
 
 // CheckPlugin returns the faults that p has whatever its options are.

@@ -115,6 +115,22 @@ egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 	wantEqual(t, "mode", "fast", strict.Agent.Env["MODE"])
 }
 
+func TestASidecarsListsAreGathered(t *testing.T) {
+	cfg := mustMerge(t, "plugins: {./x: true}\nservices: {db: {packages: [curl], steps: [{script: mine}], mounts: ['/a:/a']}}", map[string]string{
+		"x": "config: {services: {db: {command: [serve], packages: [redis-server], steps: [{script: install}], mounts: ['/b:/b']}}}",
+	})
+	db := cfg.Services["db"]
+	wantEqual(t, "db", []any{[]string{"curl", "redis-server"}, []Step{{Script: "install"}, {Script: "mine"}}, 2}, []any{db.Packages, db.Steps, len(db.Mounts)})
+	wantEqual(t, "origins", []string{"./x", ""}, []string{cfg.Origin("services.db.steps[0]"), cfg.Origin("services.db.steps[1]")})
+}
+
+func TestAPluginsCommandIsFoundInItsFolder(t *testing.T) {
+	cfg := mustMerge(t, "plugins: {./x: true}", map[string]string{
+		"x": "config: {secrets: {A: {hosts: [a.test], from: {command: [./token.sh, ./b]}}, B: {hosts: [a.test], from: {command: [op]}}}}",
+	})
+	wantEqual(t, "commands", [][]string{{cfg.Dir + "/x/token.sh", "./b"}, {"op"}}, [][]string{cfg.Secrets["A"].From.Command, cfg.Secrets["B"].From.Command})
+}
+
 func TestAPluginLeavesTheDefaultWorkspace(t *testing.T) {
 	cfg := mustMerge(t, "plugins: {./x: true}", map[string]string{"x": "config: {agent: {packages: [x]}}"})
 	wantEqual(t, "workspace", cfg.Dir, cfg.Agent.Workspace)
@@ -179,6 +195,10 @@ func TestPluginErrors(t *testing.T) {
 		{"[a]", text, "expected true, false, or the plugin's options"},
 		{"true", "options: {s: {type: string, required: true, description: The team}}", "needs a value for the option `s` (The team)"},
 		{"{l: []}", "options: {l: {type: list, required: true}}", "needs a value"},
+		{"{l: []}", text + "when: [{if: [l], limits: [{deny: [a.test]}]}]", "plugins../p.l: is empty"},
+		{"{s: 'a; b'}", text + "config: {services: {a: {entrypoint: [sh, -c], command: ['echo {{s}}']}}}", "services.a.command: is the script"},
+		{"{s: 'a; b'}", text + "config: {services: {a: {entrypoint: [sh], command: [-c, 'echo {{s}}']}}}", "services.a.command: is the script"},
+		{"true", text + "config: {agent: {env: {A: '{{ s | hostname }}'}}}", "there is no filter"},
 		{"true", "options: {s: {type: text}}", "p/plugin.yaml:1: options.s.type: got \"text\""},
 		{"true", "options: {s: {type: int, default: x}}", "options.s.default: got \"x\""},
 		{"true", "options: {s: {type: string, pattern: 'a)(b'}}", "options.s.pattern"},

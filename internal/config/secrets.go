@@ -130,6 +130,8 @@ func (v *validator) source(key string, source *Source) {
 		v.fail(key+".env", "expected the name of a variable, such as API_KEY, with no $")
 	case v.has(key+".command") && (len(source.Command) == 0 || source.Command[0] == ""):
 		v.fail(key+".command", "must start with a program, as in [op, read, REFERENCE]")
+	case v.has(key+".command") && v.cfg.Origin(key+".command") != "" && strings.Contains(source.Command[0], "/"):
+		source.Command[0] = v.hostPath(key+".command", source.Command[0])
 	}
 }
 

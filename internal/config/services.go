@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/postern-sandbox/postern/internal/plugin"
 )
 
 // maxServices keeps a sandbox within the 31 networks that Docker has by default.
@@ -75,6 +77,9 @@ func (v *validator) service(key string, service *Service) {
 		if len(argv) > 0 && argv[0] == "" {
 			v.fail(key+"."+name, "must start with a program, as in [redis-cli, ping]")
 		}
+	}
+	if use, ok := v.cfg.pluginAt(key + ".command"); ok && len(use.Options) > 0 && plugin.ScriptsAcross(service.Entrypoint, service.Command) {
+		v.fail(key+".command", "is the script that the entrypoint runs, where an option could become code: put the interpreter and its script in one list")
 	}
 	v.bounded(key+".command", [][]string{service.Entrypoint, service.Command, service.Ready})
 	if v.has(key+".user") && !userAndGroup.MatchString(service.User) {

@@ -88,6 +88,17 @@ func (t Templates) Entries(_ string, earlier []string, text string) ([]string, e
 	return entries, nil
 }
 
+// ScriptsAcross reports whether a word of command is an interpreter's program only
+// because entrypoint comes first. Templates, which see one list at a time, miss that.
+func ScriptsAcross(entrypoint, command []string) bool {
+	for i, word := range command {
+		if expectsScript(slices.Concat(entrypoint, command[:i]), word) && !expectsScript(command[:i], word) {
+			return true
+		}
+	}
+	return false
+}
+
 // expectsScript reports whether next would be, or be part of, the program that an
 // interpreter among the earlier words runs.
 func expectsScript(earlier []string, next string) bool {
@@ -122,9 +133,9 @@ func (t Templates) check(text string) (used bool, lists []string, _ error) {
 			continue
 		case !known:
 			return false, nil, fmt.Errorf(`%w; for the braces themselves, write {{ "{{" }}`, t.use.unknownOption(name))
-		case option.Type == URL && (filter == "host" || filter == "path"):
+		case option.Type == URL && (filter == "host" || filter == "path"), option.Type == Host && filter == "hostname":
 		case !slices.Contains([]string{"", "json", "join", "urlencode"}, filter):
-			return false, nil, fmt.Errorf("there is no filter %q: use json, join or urlencode, or for a url also host or path", filter)
+			return false, nil, fmt.Errorf("there is no filter %q: use json, join or urlencode, for a url also host or path, and for a host also hostname", filter)
 		case (filter == "" || filter == "urlencode") && option.Type == List && !slices.Contains(lists, name):
 			lists = append(lists, name)
 		}
@@ -147,6 +158,8 @@ func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err 
 			return asJSON(kind, value)
 		case filter == "host" || filter == "path":
 			value = Value{partOfURL(value[0], filter)}
+		case filter == "hostname":
+			value = Value{strings.TrimSuffix(value[0], ":"+(&url.URL{Host: value[0]}).Port())}
 		case filter == "" && kind == List:
 			return entry
 		case filter == "urlencode" && kind == List:

@@ -32,6 +32,8 @@ func (p *Plugin) With(report *yamlfile.Report, key, base string, given map[strin
 		}
 		if option.Required && (given[name] == nil || len(value) == 0) {
 			report.Fail(key, "needs a value for the option `%s`%s: write `%s: {%[1]s: ...}` under `plugins`", name, inBrackets(option.Description), p.Name)
+		} else if given[name] != nil && len(value)+len(option.Fallback) == 0 && p.isSwitch(name) {
+			report.Fail(key+"."+name, "is empty, which reads as not given and would limit nothing: list something, or remove the option")
 		}
 		if option.Type == Path && option.isSet(value) {
 			path, err := AbsPath(value[0], base)
@@ -42,6 +44,13 @@ func (p *Plugin) With(report *yamlfile.Report, key, base string, given map[strin
 		use.Values[name] = value
 	}
 	return use
+}
+
+// isSwitch reports whether some part applies only when the option is set.
+func (p *Plugin) isSwitch(name string) bool {
+	return slices.ContainsFunc(p.Parts(), func(part Part) bool {
+		return slices.ContainsFunc(part.If, func(text string) bool { return parseCondition(text) == condition{option: name} })
+	})
 }
 
 // condition is an entry of a Part's `if`.

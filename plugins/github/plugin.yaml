@@ -137,14 +137,17 @@ when:
       - allow: [github.com]
         paths: ["/*/*/git-receive-pack"]
         push: {refs: []}
-        reason: &only_reads GitHub is read-only here (the option read_only, or no token)
+        reason: &only_reads GitHub is read-only here (the option read_only, read_repos without repos, or no token)
       - {allow: [api.github.com], paths: [/graphql], graphql: {mutations: []}, reason: *only_reads}
       - &reads {allow: [github.com, api.github.com], methods: [GET, HEAD]}
       - {allow: [github.com], methods: [POST], paths: ["/*/*/git-upload-pack", "/*/*/info/lfs/objects/batch"]}
       - &markdown {allow: [api.github.com], methods: [POST], paths: [/markdown, /markdown/raw]}
       - {deny: [github.com, api.github.com, uploads.github.com], reason: *only_reads}
+      - {deny: [github-cloud.s3.amazonaws.com, lfs.github.com], methods: [PUT, POST], reason: *only_reads}
   # With no token of ours, nothing would refuse someone else's.
   - if: [not token]
+    limits: *read_only
+  - if: [read_repos, not repos]
     limits: *read_only
 
   - if: [push]

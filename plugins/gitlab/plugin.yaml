@@ -35,8 +35,8 @@ config:
     env:
       GITLAB_HOST: "{{ host }}"
     git:
-      - {key: "url.https://{{ host }}/.insteadOf", value: "git@{{ host }}:"}
-      - {key: "url.https://{{ host }}/.insteadOf", value: "ssh://git@{{ host }}/"}
+      - {key: "url.https://{{ host }}/.insteadOf", value: "git@{{ host | hostname }}:"}
+      - {key: "url.https://{{ host }}/.insteadOf", value: "ssh://git@{{ host | hostname }}/"}
       - key: credential.https://{{ host }}.helper
         value: '!f() { echo username=oauth2; echo "password=$GITLAB_TOKEN"; }; f'
 
