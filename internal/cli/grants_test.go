@@ -198,4 +198,9 @@ func TestAContextThatTheAgentCanWriteIsRebuiltOnRequest(t *testing.T) {
 	if p.run(t, "", "up", "--build").want(t, 0, "Replacing the agent"); agentImage() == first {
 		t.Error("--build kept the image")
 	}
+
+	// As a stock image's interpreter does, this command ends at once.
+	write(t, filepath.Join(dir, "Dockerfile"), "FROM scratch\nCOPY note /\nCMD [\"/.postern/postern\", \"version\"]\n")
+	p.run(t, "", "down").want(t, 0)
+	p.run(t, "", "run", "--build", "--", "/.postern/postern", "--help").want(t, 0, "Usage")
 }

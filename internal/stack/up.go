@@ -23,7 +23,7 @@ const (
 	StartWorkload Workload = iota
 	// HoldWorkload does not run it, so that Exec can.
 	HoldWorkload
-	// KeepWorkload leaves a running agent as it is, and is otherwise StartWorkload.
+	// KeepWorkload leaves a running agent as it is, and otherwise starts only an agent.command.
 	KeepWorkload
 )
 
@@ -51,7 +51,7 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 	if err != nil {
 		return err
 	}
-	opts.Idle = workload == HoldWorkload || s.cfg.Agent.Interactive || (workload == KeepWorkload && isIdle(found))
+	opts.Idle = workload == HoldWorkload || s.cfg.Agent.Interactive || workload == KeepWorkload && s.staysIdle(found)
 	if err := prepareWorkspace(s.cfg, s.progress); err != nil {
 		return err
 	}
@@ -100,6 +100,11 @@ func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) erro
 		s.say("  127.0.0.1:%d leads to the agent's port %d", port.Host, port.Agent)
 	}
 	return nil
+}
+
+// staysIdle is for KeepWorkload. A stock image's command is an interpreter, which would end at once.
+func (s *Sandbox) staysIdle(found engine.Inventory) bool {
+	return isIdle(found) || !found.Container(render.Agent).Running() && hasWorkload(s.cfg) && len(s.cfg.Agent.Command) == 0
 }
 
 // recordSource lets Recall find the sandbox.
