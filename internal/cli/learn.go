@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/learn"
 	"github.com/postern-sandbox/postern/internal/record"
 )
@@ -36,8 +37,8 @@ func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
 	if err != nil {
 		return err
 	}
-	read := func(log io.Reader) error {
-		report, err := learn.FromLog(log, gateway)
+	read := func(log io.Reader, open ...control.Relayed) error {
+		report, err := learn.FromLog(log, gateway, open...)
 		if err != nil {
 			return err
 		}
@@ -49,10 +50,11 @@ func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
 		if err != nil {
 			return err
 		}
+		open := a.openConnections(ctx) // first, so that one which ends meanwhile is in the record
 		log, into := io.Pipe()
 		defer func() { _ = log.Close() }()
 		go func() { into.CloseWithError(source(ctx, record.Query{}, into)) }()
-		return read(log)
+		return read(log, open...)
 	case "-":
 		_, err := await(ctx, func() ([]byte, error) { return nil, read(a.stdin) })
 		return err
@@ -63,4 +65,15 @@ func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
 	}
 	defer func() { _ = file.Close() }()
 	return read(file)
+}
+
+// openConnections returns none for a gateway that does not run.
+func (a *app) openConnections(ctx context.Context) []control.Relayed {
+	gateway, err := a.openControl()
+	if err != nil {
+		return nil
+	}
+	defer gateway.Close()
+	state, _ := gateway.State(ctx)
+	return state.Relayed
 }

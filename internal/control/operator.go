@@ -40,6 +40,15 @@ type State struct {
 	Pending     []Question `json:"pending"`
 	// Secrets holds names.
 	Secrets []string `json:"secrets"`
+	// Relayed holds where open connections lead. Each is logged only when it ends.
+	Relayed []Relayed `json:"relayed,omitempty"`
+}
+
+// Relayed is a destination that has an open connection.
+type Relayed struct {
+	Host    string `json:"host"`
+	Port    uint16 `json:"port"`
+	Private bool   `json:"private,omitempty"`
 }
 
 // Question is traffic that waits for approval.

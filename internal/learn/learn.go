@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -49,7 +50,8 @@ type learner struct {
 }
 
 // FromLog reads a log that was written under cfg, or under an earlier form of it.
-func FromLog(log io.Reader, cfg config.Gateway) (Report, error) {
+// The open connections are not in it yet.
+func FromLog(log io.Reader, cfg config.Gateway, open ...control.Relayed) (Report, error) {
 	cfg.Egress.Default = config.DefaultDeny
 	locked, err := policy.New(cfg)
 	if err != nil {
@@ -61,6 +63,9 @@ func FromLog(log io.Reader, cfg config.Gateway) (Report, error) {
 	}
 	if err := readEvents(log, l.add); err != nil {
 		return Report{}, fmt.Errorf("reading the log: %w", err)
+	}
+	for _, to := range open {
+		l.add(event{Kind: "tcp", Decision: "allow", Host: to.Host, Port: to.Port, Private: to.Private})
 	}
 	if l.report.Events == 0 {
 		return Report{}, errors.New("the log holds no traffic: let the agent work first; a connection is logged when it ends")

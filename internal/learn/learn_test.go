@@ -77,7 +77,7 @@ egress:
         - "host.docker.internal:443"
         - "10.0.0.1:80"
       private: true
-    # Only looked up, or still connected: remove what the work does not need
+    # Only looked up: remove what the work does not need
     - allow:
         - "_db._tcp.a.example"
         - open.example

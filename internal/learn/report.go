@@ -45,7 +45,7 @@ type Remark struct {
 const whyUsed, whyLookedUp, whyListed = "used", "looked_up", "listed"
 
 var headings = map[string]string{
-	whyLookedUp: "Only looked up, or still connected: remove what the work does not need",
+	whyLookedUp: "Only looked up: remove what the work does not need",
 	whyListed:   "Used, and allowed by your own rules: leave out if you keep those",
 }
 

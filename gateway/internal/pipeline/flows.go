@@ -3,8 +3,11 @@ package pipeline
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -13,6 +16,8 @@ import (
 type flows struct {
 	mu   sync.Mutex
 	live map[*flow]struct{}
+	// relayed counts the open connections to each destination.
+	relayed map[control.Relayed]int
 }
 
 type flow struct {
@@ -44,6 +49,28 @@ func (p *Pipeline) watch(judgedBy *setting, end context.CancelCauseFunc, recheck
 		defer p.flows.mu.Unlock()
 		delete(p.flows.live, f)
 	}
+}
+
+// noteRelay lists a destination until the returned function is called.
+func (all *flows) noteRelay(to control.Relayed) (forget func()) {
+	add := func(n int) {
+		all.mu.Lock()
+		defer all.mu.Unlock()
+		if all.relayed == nil {
+			all.relayed = map[control.Relayed]int{}
+		}
+		if all.relayed[to] += n; all.relayed[to] == 0 {
+			delete(all.relayed, to)
+		}
+	}
+	add(1)
+	return func() { add(-1) }
+}
+
+func (all *flows) relays() []control.Relayed {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	return slices.Collect(maps.Keys(all.relayed))
 }
 
 func (all *flows) review(s *setting) {

@@ -50,3 +50,17 @@ func TestTheSameWorkPassesUnderLearntRules(t *testing.T) {
 		}
 	})
 }
+
+func TestAConnectionThatIsStillOpenIsLearnt(t *testing.T) {
+	w := newWorld(t, "")
+	w.serveRaw("other.test:5432", false, echoBack)
+	conn := w.connect(transparent, "other.test:5432")
+	must(io.WriteString(conn, "\x00query"))
+	wantText(t, conn, "\x00query")
+	open := must(w.pipeline.State(t.Context())).Relayed
+	w.apply(must(learn.FromLog(strings.NewReader(w.log.String()), w.setup("").Config, open...)).String())
+	must(io.WriteString(conn, "again"))
+	wantText(t, conn, "again")
+	_ = conn.Close()
+	eventually(t, "it is forgotten", func() bool { return len(must(w.pipeline.State(t.Context())).Relayed) == 0 })
+}

@@ -63,10 +63,13 @@ func (p *Pipeline) asked(q control.Question) {
 func (p *Pipeline) State(context.Context) (control.State, error) {
 	state := control.State{
 		Paused: p.Paused() != nil, Connections: int(p.open.Load()), Pending: p.desk.Pending(),
-		Secrets: slices.Sorted(maps.Keys(p.current.Load().credentials)),
+		Secrets: slices.Sorted(maps.Keys(p.current.Load().credentials)), Relayed: p.flows.relays(),
+	}
+	masks := p.known.masks.Load()
+	for i, to := range state.Relayed {
+		state.Relayed[i].Host = masks.Replace(to.Host, eventlog.Redacted)
 	}
 	for i, q := range state.Pending {
-		masks := p.known.masks.Load()
 		state.Pending[i].Method, state.Pending[i].Path = masks.Replace(q.Method, eventlog.Redacted), masks.Replace(q.Path, eventlog.Redacted)
 		state.Pending[i].Host = masks.Replace(q.Host, eventlog.Redacted)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
 	"github.com/postern-sandbox/postern/gateway/internal/sniff"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -67,6 +68,7 @@ func (c *connection) relay(dest policy.Destination, protocol sniff.Protocol, eve
 	ctx, end := context.WithCancelCause(c.ctx)
 	defer end(nil)
 	defer c.p.watch(s, end, func(now *setting) *refusal.Refusal { return judgeRelay(v.policyOf(now), dest.At(addr), isTLS).Refusal })()
+	defer c.p.flows.noteRelay(control.Relayed{Host: event.Host, Port: dest.Port, Private: route.Private})()
 	p := &pipe{client: c.conn, server: server, upload: upload, end: end}
 	p.run(ctx, func() error { return c.sendFirst(p, &protocol) }, func() error { return p.copy(p.client, p.server, &p.down, nil) })
 
