@@ -25,6 +25,10 @@ import (
 // inventedTTL is short, so that a name that was just allowed soon gets its true address.
 const inventedTTL = 5 * time.Second
 
+// proxiedPatience is the wait for DNS before a name that the corporate proxy can resolve
+// gets an invented address. Such networks often drop queries, and a client gives up after 5 s.
+const proxiedPatience = time.Second
+
 // Server answers under one configuration.
 type Server struct {
 	Policy   *policy.Policy
@@ -121,6 +125,11 @@ var forwardedTypes = []uint16{
 }
 
 func (s *Server) answerAddresses(ctx context.Context, name string, question dns.Question, reply *dns.Msg) error {
+	if s.Proxied(name) {
+		var cancel func()
+		ctx, cancel = context.WithTimeout(ctx, proxiedPatience)
+		defer cancel()
+	}
 	result, err := s.Resolver.Host(ctx, name)
 	addrs := result.Addrs()
 	// The client could not reach these through the link; the gateway will judge them.

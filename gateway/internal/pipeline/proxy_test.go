@@ -4,13 +4,17 @@ import (
 	"bufio"
 	"crypto/tls"
 	"encoding/base64"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/miekg/dns"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/internal/config"
@@ -96,5 +100,15 @@ func TestAProxyThatIsDownIsNotGoneRound(t *testing.T) {
 	}
 	if dials := slices.Compact(w.dials()); len(dials) != 1 || dials[0].Port() != 3128 {
 		t.Errorf("dialled %v", dials)
+	}
+}
+
+func TestBehindAProxyALookupDoesNotWaitOutSilentUpstreams(t *testing.T) {
+	w := newWorld(t, "")
+	silent, _ := listenBoth(t)
+	// So many that the test's client gives up long before the last has been tried.
+	w.apply("egress: {proxy: 'http://10.0.0.8:3128'}\ndns: {upstreams: [" + strings.Repeat(fmt.Sprintf("%q, ", silent.LocalAddr()), 40) + "]}")
+	if got := summary(w.query("outside.test", dns.TypeA)); !strings.HasPrefix(got, "NOERROR 100.127.") {
+		t.Errorf("got %s, want an invented address", got)
 	}
 }
