@@ -63,7 +63,11 @@ func (p *Policy) Check(method, target string) (Report, error) {
 	// As the dialer does: the name first, and then its address.
 	decision := judge(dest)
 	if addr, ok := p.FixedAddr(host.Name); ok && decision.Refusal == nil {
-		decision = judge(dest.At(addr))
+		dest = dest.At(addr)
+		decision = judge(dest)
+	}
+	if dest.Host.Addr.IsLoopback() && decision.Refusal == nil {
+		report.Notes = []string{"only `postern proxy` reaches loopback; from a sandbox, use " + HostMachine}
 	}
 	if decision.Push.Repository() != nil {
 		decision = refuse(decision.Push.Repository())

@@ -219,6 +219,9 @@ func TestWarnings(t *testing.T) {
 		`{allow: ["a.test:*"]}, {allow: ["a.test:587"]}`:                                "",
 		`{allow: ["*.test"]}, {allow: [db.test], private: true}`:                        "",
 		`{deny: [a.test], methods: [PUT]}, {allow: [a.test]}, {allow: ["*.a.test"]}`:    "",
+		`{allow: [a.test], methods: [GET, POST]}, {allow: [a.test], graphql: {}}`:       "for POST, egress.rules[0]",
+		`{allow: ["a.test:443"]}, {allow: [a.test], push: {}}`:                          "for POST, egress.rules[0]",
+		`{allow: [a.test], methods: [GET]}, {allow: [a.test], graphql: {}}`:             "",
 		`{allow: [a.test], push: {repos: [a/b]}}, {allow: [a.test], push: {refs: [x]}}`: "",
 	} {
 		got := strings.Join(compile(t, "secrets: {KEY: {hosts: [api.test]}}\negress: {rules: ["+rules+"]}").Warnings(), "\n")

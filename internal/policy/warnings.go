@@ -1,7 +1,9 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
+	"net/http"
 	"net/netip"
 	"slices"
 
@@ -45,6 +47,10 @@ func (p *Policy) futile(e entry) string {
 	// A rule about requests is meant for the web ports, though a deny covers all.
 	onWeb := e
 	onWeb.rule = &rule{allow: true, methods: e.methods, paths: e.paths}
+	// Bodies come by POST, and nearly always over TLS.
+	posts := e
+	posts.rule = &rule{allow: true, methods: []string{http.MethodPost}, paths: e.paths}
+	posts.target.Port = cmp.Or(e.target.Port, 443)
 	for _, earlier := range p.covering(e) {
 		switch {
 		case earlier.order >= e.order:
@@ -52,6 +58,8 @@ func (p *Policy) futile(e entry) string {
 			return earlier.name + fix
 		case !e.allow && e.conditional() && earlier.shadows(onWeb):
 			return "on ports 80 and 443, " + earlier.name + fix
+		case e.readsBody() && e.matchesMethod(http.MethodPost) && earlier.allow && !earlier.readsBody() && earlier.shadows(posts):
+			return "for POST, " + earlier.name + fix
 		}
 	}
 	return ""

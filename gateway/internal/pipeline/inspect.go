@@ -155,6 +155,9 @@ func (x *exchange) checkForm() *refusal.Refusal {
 	}
 	asked := x.asked
 	asked.Destination, asked.FormMethods = asked.At(x.route.Addrs[0]), syntax.Values(x.held.Bytes, "_method")
+	if isForm && syntax == (form.Syntax{}) && x.unreadable(maxInspected) != nil { // it could name any
+		asked.FormMethods = append(asked.FormMethods, http.MethodDelete, http.MethodPut, http.MethodPatch)
+	}
 	if len(asked.FormMethods) == 0 {
 		return nil
 	}

@@ -23,6 +23,8 @@ func TestMethodAndPathRules(t *testing.T) {
 			"by query":    request("POST", "https://api.test/repos/a?_method=DELETE", ""),
 			"by form":     request("POST", "https://api.test/repos/a", "a=1&_method=delete", form),
 			"by typeless": request("POST", "https://api.test/repos/a", "_method=delete"),
+			"by gzip":     request("POST", "https://api.test/repos/a", "\x1f\x8b", form, "Content-Encoding: gzip"),
+			"by length":   request("POST", "https://api.test/repos/a", strings.Repeat("a", maxInspected+1)+"&_method=DELETE", form),
 		} {
 			if got := w.do(client, req); got.code() != refusal.RequestNotAllowed || !strings.Contains(got.body, "egress.rules[0]") {
 				t.Errorf("%s: got %d %s", name, got.StatusCode, got.body)
