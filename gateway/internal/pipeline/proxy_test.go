@@ -108,7 +108,7 @@ func TestBehindAProxyALookupDoesNotWaitOutSilentUpstreams(t *testing.T) {
 	silent, _ := listenBoth(t)
 	// So many that the test's client gives up long before the last has been tried.
 	w.apply("egress: {proxy: 'http://10.0.0.8:3128'}\ndns: {upstreams: [" + strings.Repeat(fmt.Sprintf("%q, ", silent.LocalAddr()), 40) + "]}")
-	if got := summary(w.query("outside.test", dns.TypeA)); !strings.HasPrefix(got, "NOERROR 100.127.") {
+	if got := summary(w.query("outside.test", dns.TypeA)); got != "NOERROR invented" {
 		t.Errorf("got %s, want an invented address", got)
 	}
 }
