@@ -16,7 +16,9 @@ type envFile struct {
 
 var (
 	assignment     = regexp.MustCompile(`^[\s\x{a0}]*(?:export\s+)?([A-Za-z_][A-Za-z0-9_]*)[\s\x{a0}]*=(.*)$`)
-	trailingRemark = regexp.MustCompile(`\s+#(\s.*)?$|\S\s+#.*$`)
+	trailingRemark = regexp.MustCompile(`\s#.*$`)
+	// plainAssignment is what no credential looks like, padded base64 included.
+	plainAssignment = regexp.MustCompile(`^\s*(?:export\s+\w+|[A-Z][A-Z0-9_]*)\s*=\s*[^=\s]`)
 )
 
 func parseEnvFile(path, text string) *envFile {
@@ -93,10 +95,7 @@ func isRemark(text string) bool {
 func unquote(text string) (string, error) {
 	trimmed := strings.TrimSpace(text)
 	if trimmed == "" || trimmed[0] != '"' && trimmed[0] != '\'' {
-		if remark := trailingRemark.FindStringIndex(text); remark != nil {
-			text = text[:remark[0]+1]
-		}
-		return strings.TrimSpace(text), nil
+		return strings.TrimSpace(trailingRemark.ReplaceAllString(text, "")), nil
 	}
 	var value strings.Builder
 	for i, mark := 1, trimmed[0]; i < len(trimmed); i++ {

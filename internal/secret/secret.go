@@ -107,7 +107,11 @@ func fromFile(name string, raw []byte) (string, error) {
 		if value, found, err := file.lookup(name); found {
 			return value, err
 		}
-		if lines := file.otherLines(); len(lines) == 1 {
+		lines := file.otherLines()
+		if len(lines) > 0 && plainAssignment.MatchString(lines[0]) {
+			return "", fmt.Errorf("the file for %s assigns other names and has no line %[1]s=...: add one, or keep the value alone there, in quotes", name)
+		}
+		if len(lines) == 1 {
 			raw = []byte(lines[0])
 		}
 	}

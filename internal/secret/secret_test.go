@@ -64,6 +64,17 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 	}
 }
 
+func TestValuesThatLookLikeSomethingElse(t *testing.T) {
+	for text, want := range map[string]string{
+		"TEST_KEY=café # note": "café", "TEST_KEY=#1": "#1", "MFRGG===": "MFRGG===", "QUI=": "QUI=",
+		"Account=a;Key=b": "Account=a;Key=b", "'A=b'": "A=b",
+	} {
+		if got, err := resolve(t, home(t, map[string]string{"key": text}), from(", from: {file: key}")); got["TEST_KEY"] != want {
+			t.Errorf("a file holding %q gave %q, %v", text, got, err)
+		}
+	}
+}
+
 func TestSources(t *testing.T) {
 	dir := home(t, map[string]string{"postern/secrets.env": "TEST_KEY=stored\nTEST_STORED=stored-too\n", "key": "from-command\r\n"})
 	t.Setenv("TEST_KEY", "exported\r")
@@ -92,6 +103,10 @@ func TestBadValuesAreRefusedByNameAndNeverByValue(t *testing.T) {
 		{"", "postern/secrets.env", `TEST_KEY="hush` + "\nhush\"", "closing quote"},
 		{"", "postern/secrets.env", "TEST_KEY=“hush”", "curly quote"},
 		{"", "postern/secrets.env", "TEST_KEY=hush\xe9", "UTF-8"},
+		{"", "postern/secrets.env", "TEST_KEY= #hush", "TEST_KEY is empty"},
+		{", from: {file: key}", "key", "OTHER_KEY=hush\n", "no line TEST_KEY="},
+		{", from: {file: key}", "key", "export other=hush", "no line TEST_KEY="},
+		{", from: {file: key}", "key", "A=hush\nB=hush", "no line TEST_KEY="},
 		{", from: {file: key}", "other", "", "cannot read"},
 		{", from: {file: key}", "key", "\r\n", "empty"},
 		{", from: {file: key}", "key", "hush\nhush", "line break"},

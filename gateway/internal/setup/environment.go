@@ -31,9 +31,15 @@ func fromEnvironment(getenv func(string) string) (*contract.Setup, error) {
 		return nil, fmt.Errorf("read %s*: %w; write the project again with `postern render`", contract.ConfigVarPrefix, err)
 	}
 	for _, name := range setup.Config.ValueNames() {
-		if value := getenv(contract.SecretVarPrefix + name); value != "" {
-			setup.Secrets[name] = secret.FlattenKey(value)
+		value := getenv(contract.SecretVarPrefix + name)
+		if strings.TrimSpace(value) == "" {
+			continue
 		}
+		cleaned, err := secret.Clean(name, []byte(value))
+		if err != nil {
+			return nil, err
+		}
+		setup.Secrets[name] = cleaned
 	}
 	return setup, nil
 }

@@ -164,9 +164,11 @@ func TestTheProxysPasswordComesFromTheEnvironment(t *testing.T) {
 	if _, r := start(t, t.TempDir(), env); !strings.Contains(r.log.String(), "name="+config.ProxyPassword) {
 		t.Errorf("no warning of the missing password:\n%s", &r.log)
 	}
-	env[contract.SecretVarPrefix+config.ProxyPassword] = "value"
-	if _, r := start(t, t.TempDir(), env); r.setup.Secrets[config.ProxyPassword] != "value" {
-		t.Errorf("the secrets are %v", r.setup.Secrets)
+	for given, want := range map[string]string{"value": "value", "value\r": "value", `"value"`: "value", "\r": ""} {
+		env[contract.SecretVarPrefix+config.ProxyPassword] = given
+		if _, r := start(t, t.TempDir(), env); r.setup.Secrets[config.ProxyPassword] != want {
+			t.Errorf("%q gave %q", given, r.setup.Secrets)
+		}
 	}
 }
 
