@@ -32,15 +32,23 @@ type Buffer struct {
 // NewBuffer returns an empty buffer.
 func (b *Budget) NewBuffer() *Buffer { return &Buffer{budget: b} }
 
+// Reserve adds memory that lies elsewhere to the buffer's share.
+func (b *Buffer) Reserve(size int64) error {
+	if b.budget.left.Add(-size) < 0 {
+		b.budget.left.Add(size)
+		return ErrSpent
+	}
+	b.charged += size
+	return nil
+}
+
 // Spare returns room for at least one more byte; Commit adds what was put there.
 func (b *Buffer) Spare() ([]byte, error) {
 	if len(b.Bytes) == cap(b.Bytes) {
 		more := max(4<<10, int64(len(b.Bytes))/2)
-		if b.budget.left.Add(-more) < 0 {
-			b.budget.left.Add(more)
-			return nil, ErrSpent
+		if err := b.Reserve(more); err != nil {
+			return nil, err
 		}
-		b.charged += more
 		b.Bytes = append(make([]byte, 0, int64(len(b.Bytes))+more), b.Bytes...)
 	}
 	return b.Bytes[len(b.Bytes):cap(b.Bytes)], nil

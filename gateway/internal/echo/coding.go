@@ -13,6 +13,8 @@ import (
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
 
 const (
@@ -25,6 +27,8 @@ const (
 type coding struct {
 	decoder func(*bufio.Reader) (io.Reader, error)
 	encoder func(io.Writer) (encoder, error)
+	// window is nil where it is always small.
+	window func(*bufio.Reader) window
 }
 
 type encoder interface {
@@ -36,15 +40,17 @@ var (
 	gzipCoding = coding{
 		func(r *bufio.Reader) (io.Reader, error) { return &gzipMembers{source: r}, nil },
 		func(w io.Writer) (encoder, error) { return gzip.NewWriterLevel(w, gzip.HuffmanOnly) },
+		nil,
 	}
 	codings = map[string]coding{
 		"gzip": gzipCoding, "x-gzip": gzipCoding,
-		"deflate": {newInflater, func(w io.Writer) (encoder, error) { return zlib.NewWriterLevel(w, zlib.HuffmanOnly) }},
+		"deflate": {newInflater, func(w io.Writer) (encoder, error) { return zlib.NewWriterLevel(w, zlib.HuffmanOnly) }, nil},
 		"br": {
 			func(r *bufio.Reader) (io.Reader, error) { return brotli.NewReader(r), nil },
 			func(w io.Writer) (encoder, error) {
 				return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: 1, LGWin: 16}), nil
 			},
+			brotliWindow,
 		},
 		"zstd": {
 			// With a concurrency of one, neither starts a goroutine or needs closing.
@@ -55,6 +61,7 @@ var (
 				return zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest),
 					zstd.WithWindowSize(64<<10), zstd.WithLowerEncoderMem(true), zstd.WithZeroFrames(true))
 			},
+			zstdWindow,
 		},
 	}
 	unreadable = []string{"compress", "x-compress", "dcb", "dcz", "bzip2", "xz", "lzma", "lz4", "snappy"}
@@ -79,11 +86,16 @@ func codingsOf(list, accepted string) ([]coding, error) {
 	return found, nil
 }
 
-func decode(applied []coding, r io.Reader) (io.Reader, error) {
+// decode charges the decoders' windows to share, unless that is nil.
+func decode(applied []coding, r io.Reader, share *budget.Buffer) (io.Reader, error) {
 	for _, c := range slices.Backward(applied) {
+		source := bufio.NewReader(r)
 		var err error
-		if r, err = c.decoder(bufio.NewReader(r)); err != nil {
+		if r, err = c.decoder(source); err != nil {
 			return nil, err
+		}
+		if c.window != nil && share != nil {
+			r = &chargedReader{decoded: r, window: c.window(source), share: share}
 		}
 	}
 	return r, nil

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -31,7 +30,7 @@ var ErrFixedBytes = errors.New("it echoes a secret inside a compressed download,
 // compressed keeps a body's own bytes whenever it can. One that arrives whole is
 // compressed again only if it holds a secret. Of the others, a download is passed on
 // as it is checked, and a stream is compressed again as it comes.
-func (g *Guard) compressed(ctx context.Context, applied []coding, resp *wire.Response) (Send, error) {
+func (g *Guard) compressed(ctx context.Context, applied []coding, req *wire.Request, resp *wire.Response) (Send, error) {
 	ranged := resp.Status == http.StatusPartialContent
 	if ranged && !strings.HasPrefix(resp.Header.Get("Content-Range"), "bytes 0-") {
 		return g.plain(resp.Body), nil // nobody can decompress from the middle
@@ -42,7 +41,7 @@ func (g *Guard) compressed(ctx context.Context, applied []coding, resp *wire.Res
 	if !stream && resp.Length <= maxHeld {
 		body, whole = g.hold(resp)
 	}
-	fixed := ranged || !stream && len(applied) == 1 && isDownload(resp)
+	fixed := ranged || !stream && len(applied) == 1 && isDownload(req, resp)
 	if whole {
 		found, err := g.scan(ctx, applied, g.held.Bytes)
 		switch {
@@ -63,18 +62,6 @@ func (g *Guard) compressed(ctx context.Context, applied []coding, resp *wire.Res
 	return func(dst io.Writer) error { return g.recode(applied, dst, body) }, nil
 }
 
-// isDownload reports whether a client may check the compressed bytes, or resume them.
-func isDownload(resp *wire.Response) bool {
-	return resp.Length != wire.Unknown || resp.Header.HasToken("Accept-Ranges", "bytes") ||
-		slices.ContainsFunc(resp.Header, func(field wire.Field) bool {
-			text := strings.ToLower(field.Name)
-			if field.Is("Trailer") {
-				text = strings.ToLower(field.Value)
-			}
-			return slices.ContainsFunc([]string{"digest", "md5", "checksum", "-hash"}, func(word string) bool { return strings.Contains(text, word) })
-		})
-}
-
 // hold reads ahead, and returns the body from its start.
 func (g *Guard) hold(resp *wire.Response) (body io.Reader, whole bool) {
 	source := &impatientReader{source: resp.Body}
@@ -89,12 +76,21 @@ func (g *Guard) hold(resp *wire.Response) (body io.Reader, whole bool) {
 
 var errTooLong = errors.New("it expands too far")
 
+// scanning bounds the decoders that are not charged to the budget. They wait for nobody.
+var scanning = make(chan struct{}, 4)
+
 // scan reports whether compressed data holds a secret. Data from which nothing at
 // all decodes is only labelled as compressed, and counts as clean.
 func (g *Guard) scan(ctx context.Context, applied []coding, data []byte) (found bool, err error) {
+	select {
+	case scanning <- struct{}{}:
+		defer func() { <-scanning }()
+	case <-ctx.Done():
+		return false, context.Cause(ctx)
+	}
 	finder := g.Masker.Finder()
 	scanned := 0
-	decoded, err := decode(applied, bytes.NewReader(data))
+	decoded, err := decode(applied, bytes.NewReader(data), nil)
 	if err == nil {
 		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
 			if scanned += len(p); finder.Find(p) || scanned > maxScanned {
@@ -110,7 +106,9 @@ func (g *Guard) scan(ctx context.Context, applied []coding, data []byte) (found 
 }
 
 func (g *Guard) recode(applied []coding, dst io.Writer, body io.Reader) error {
-	decoded, err := decode(applied, body)
+	share := g.Budget.NewBuffer()
+	defer share.Release()
+	decoded, err := decode(applied, body, share)
 	if err != nil {
 		return err
 	}

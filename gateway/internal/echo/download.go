@@ -5,6 +5,9 @@ import (
 	"context"
 	"errors"
 	"io"
+	"regexp"
+	"slices"
+	"strings"
 
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 )
@@ -14,6 +17,24 @@ import (
 // earlier input could give a client is known to be clean.
 const checkLag = 512 << 10
 
+var (
+	archiveType = regexp.MustCompile(`^application/(x-)?(g?tar|gzip|zstd)`)
+	archivePath = regexp.MustCompile(`^[^?]*\.(tar|gz|tgz|zst|br)(\?|$)`)
+	checksum    = regexp.MustCompile(`(?i)digest|md5|checksum|x-goog-hash`)
+)
+
+// isDownload reports whether a client may check the compressed bytes, or resume them.
+// Accept-Ranges alone is no sign: some caches add it to streams.
+func isDownload(req *wire.Request, resp *wire.Response) bool {
+	header := resp.Header
+	return resp.Length != wire.Unknown || archiveType.MatchString(mediaType(resp)) || archivePath.MatchString(req.Target) ||
+		strings.HasPrefix(header.Get("ETag"), `"`) || header.HasToken("Accept-Ranges", "bytes") && header.Has("Last-Modified") ||
+		strings.HasPrefix(strings.ToLower(header.Get("Content-Disposition")), "attachment") ||
+		slices.ContainsFunc(header, func(field wire.Field) bool {
+			return checksum.MatchString(field.Name) || field.Is("Trailer") && checksum.MatchString(field.Value)
+		})
+}
+
 // passChecked sends a compressed body unchanged, each part only after what it
 // decodes to was found clean. It stops short of a secret.
 func (g *Guard) passChecked(ctx context.Context, applied []coding, ranged bool, dst io.Writer, body io.Reader) error {
@@ -21,7 +42,9 @@ func (g *Guard) passChecked(ctx context.Context, applied []coding, ranged bool, 
 	defer out.Discard()
 	input := &withheld{source: body}
 	finder := g.Masker.Finder()
-	decoded, err := decode(applied, input)
+	share := g.Budget.NewBuffer()
+	defer share.Release()
+	decoded, err := decode(applied, input, share)
 	if err == nil {
 		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
 			if finder.Find(p) {

@@ -47,7 +47,7 @@ func (g *Guard) Body(ctx context.Context, req *wire.Request, resp *wire.Response
 	case err != nil:
 		return nil, err
 	case len(codings) > 0:
-		return g.compressed(ctx, codings, resp)
+		return g.compressed(ctx, codings, req, resp)
 	case isGRPC(mediaType(resp)):
 		return g.grpc(resp), nil
 	}

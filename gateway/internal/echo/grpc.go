@@ -81,7 +81,7 @@ func (g *Guard) compressedMessage(out *mask.Writer, message io.Reader, compressi
 		}
 		return err
 	}
-	decoded, err := decode(applied, bytes.NewReader(data))
+	decoded, err := decode(applied, bytes.NewReader(data), plain)
 	if err != nil {
 		return err
 	}

@@ -151,6 +151,8 @@ func TestCompressedStreamsAreNotHeldBack(t *testing.T) {
 				w.serve("api.test:443", func(rw http.ResponseWriter, r *http.Request) {
 					rw.Header().Set("Content-Type", contentType)
 					rw.Header().Set("Content-Encoding", coding)
+					rw.Header().Set("Accept-Ranges", "bytes") // as some caches say of everything
+					rw.Header().Set("X-Commit-Hash", "0a1b")
 					packer := compressor(coding, rw)
 					for _, text := range events {
 						_, _ = io.WriteString(packer, text)
@@ -218,6 +220,37 @@ func TestCompressedDownloadsKeepTheirBytes(t *testing.T) {
 			}
 			if e := w.eventWith(refusal.BodyCut); len(e.Masked) != 1 {
 				t.Errorf("logged %+v", e)
+			}
+		})
+	}
+}
+
+func TestASlowDownloadOfUnknownLengthKeepsItsBytes(t *testing.T) {
+	file := compress("gzip", strings.Repeat("text ", 99_999))
+	for _, sign := range []string{
+		`ETag: "1"`, "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT", "Content-Disposition: attachment; filename=a", "Content-Type: application/x-tar",
+		"Content-Type: application/gzip", "Repr-Digest: sha-256=:AA==:", "X-Goog-Hash: crc32c=AA==", "Trailer: X-Amz-Checksum-Crc32", "a.tar.gz?v=1",
+	} {
+		t.Run(sign, func(t *testing.T) {
+			w := newWorld(t, bound)
+			name, value, isHeader := strings.Cut(sign, ": ")
+			started := make(chan bool, 1)
+			w.serve("api.test:443", func(rw http.ResponseWriter, _ *http.Request) {
+				rw.Header().Set("Content-Type", "text/plain")
+				rw.Header().Set("Content-Encoding", "gzip")
+				rw.Header().Set("Accept-Ranges", "bytes")
+				if isHeader {
+					rw.Header().Set(name, value)
+				}
+				flush(rw, file[:100])
+				<-started
+				flush(rw, file[100:])
+			}, h1)
+			resp := must(w.client(transparent, h1).Get("https://api.test/" + name))
+			defer func() { _ = resp.Body.Close() }()
+			started <- true
+			if got, err := io.ReadAll(resp.Body); string(got) != file {
+				t.Errorf("got %s (%v), want %s", digest(string(got)), err, digest(file))
 			}
 		})
 	}

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/andybalholm/brotli"
+	"github.com/klauspost/compress/zstd"
 	"github.com/miekg/dns"
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
@@ -138,6 +140,43 @@ func TestBodiesThatNeverEndTakeOnlyTheirBudget(t *testing.T) {
 		_ = conn.Close()
 	}
 	w.wantRecovered()
+}
+
+func TestDecodersTakeOnlyTheirBudget(t *testing.T) {
+	const window = 4 << 20
+	for coding, newPacker := range map[string]func(io.Writer) flushingWriter{
+		"zstd": func(w io.Writer) flushingWriter { return must(zstd.NewWriter(w, zstd.WithWindowSize(window))) },
+		"br": func(w io.Writer) flushingWriter {
+			return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: 2, LGWin: 22})
+		},
+	} {
+		t.Run(coding, func(t *testing.T) {
+			w := newWorld(t, bound)
+			var packed bytes.Buffer
+			packer := newPacker(&packed)
+			must(packer.Write(make([]byte, window)))
+			_ = packer.Flush()
+			w.serve("api.test:443", func(out http.ResponseWriter, r *http.Request) {
+				out.Header().Set("Content-Type", "text/event-stream")
+				out.Header().Set("Content-Encoding", coding)
+				flush(out, packed.String())
+				<-r.Context().Done()
+			}, h1)
+			others := w.pipeline.budget.NewBuffer()
+			if err := others.Reserve(heldBodies - window*3/2); err != nil {
+				t.Fatal(err)
+			}
+			client := w.client(transparent, h1)
+			first := must(client.Get("https://api.test/first"))
+			must(io.CopyN(io.Discard, decompressor(coding, first.Body), window/2+1))
+			second := must(client.Get("https://api.test/second"))
+			if e := w.eventWith(refusal.BodyCut); e.Status != http.StatusOK {
+				t.Errorf("logged %+v", e)
+			}
+			_, _ = first.Body.Close(), second.Body.Close()
+			eventually(t, "the decoders' share is back", func() bool { return others.Reserve(window*3/2) == nil })
+		})
+	}
 }
 
 func TestAFloodOfStreamsThatAreResetAtOnce(t *testing.T) {
