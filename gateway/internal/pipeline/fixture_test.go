@@ -260,7 +260,15 @@ func (w *world) listenAs(hostPort string) net.Listener {
 
 func (w *world) serverTLS(hostPort string, protocols ...string) *tls.Config {
 	host, _, _ := net.SplitHostPort(hostPort)
-	return &tls.Config{Certificates: []tls.Certificate{*must(w.webCA.Leaf(must(pattern.ParseHost(host))))}, NextProtos: protocols}
+	config := &tls.Config{Certificates: []tls.Certificate{*must(w.webCA.Leaf(must(pattern.ParseHost(host))))}, NextProtos: protocols}
+	// crypto/tls lets an HTTP/1 client through to a server that names only h2.
+	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		if slices.Equal(protocols, []string{h2}) && !slices.Contains(hello.SupportedProtos, h2) {
+			return &tls.Config{Certificates: config.Certificates, NextProtos: []string{"nothing in common"}}, nil
+		}
+		return config, nil
+	}
+	return config
 }
 
 // The versions of HTTP, by their ALPN names.

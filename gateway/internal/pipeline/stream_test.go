@@ -130,15 +130,40 @@ func TestAServerThatFailsIsNoticedWhileTheUploadIsQuiet(t *testing.T) {
 		_, _ = r.Body.Read(make([]byte, 1))
 		panic(http.ErrAbortHandler)
 	}, h2)
-	body, upload := io.Pipe()
-	defer func() { _ = upload.Close() }()
-	go func() { _, _ = upload.Write([]byte("a")) }()
-	go func() {
-		if resp, err := w.client(transparent, h2).Post("https://api.test/", "a/b", body); err == nil {
-			_ = resp.Body.Close()
+	for _, length := range []int64{-1, 2, 1 << 20} {
+		body, upload := io.Pipe()
+		defer func() { _ = upload.Close() }()
+		req := must(http.NewRequest("POST", fmt.Sprint("https://api.test/", length), body))
+		req.ContentLength = length
+		go func() { _, _ = upload.Write([]byte("a")) }()
+		go func() {
+			if resp, err := w.client(transparent, h2).Do(req); err == nil {
+				_ = resp.Body.Close()
+			}
+		}()
+		w.event(func(e event) bool { return e.Path == req.URL.Path && e.Status == http.StatusBadGateway })
+	}
+}
+
+func TestAChunkThatIsNotWholeYetHoldsNothingBack(t *testing.T) {
+	w := newWorld(t, bound)
+	received := make(chan bool)
+	w.serveRaw("api.test:443", true, func(conn net.Conn) {
+		_, _ = http.ReadRequest(bufio.NewReader(conn))
+		for _, text := range []string{"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n1.\r\n6\r\n2.", "3.", "4.\r\n2\r\n", "5.\r"} {
+			_, _ = io.WriteString(conn, text)
+			select {
+			case <-received:
+			case <-t.Context().Done():
+			}
 		}
-	}()
-	w.event(func(e event) bool { return e.Status == http.StatusBadGateway })
+	})
+	resp := must(w.client(transparent, h1).Get("https://api.test/"))
+	defer func() { _ = resp.Body.Close() }()
+	for _, text := range []string{"1.2.", "3.", "4.", "5."} {
+		wantText(t, resp.Body, text)
+		received <- true
+	}
 }
 
 func TestACutUploadIsVisiblyCut(t *testing.T) {

@@ -23,6 +23,8 @@ const (
 type origin struct {
 	dest             policy.Destination
 	secure, viaProxy bool
+	// forHTTP1 keeps the connections that asked for HTTP/1 apart.
+	forHTTP1 bool
 }
 
 type idleConn struct {
@@ -88,7 +90,11 @@ func (p *pool) remove(key origin, at int) *wire.Conn1 {
 func (p *pool) shared(key origin) *wire.Client2 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	client, _ := p.clients.Get(key)
+	client, ok := p.clients.Get(key)
+	if ok && client.Silent() {
+		p.clients.Remove(key) // its requests go on
+		return nil
+	}
 	return client
 }
 

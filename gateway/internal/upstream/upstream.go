@@ -1,5 +1,5 @@
-// Package upstream sends requests to servers, over whichever version of HTTP each
-// agrees to, and keeps their connections for the next.
+// Package upstream sends requests to servers, in the client's version of HTTP where
+// they have it, and keeps their connections for the next.
 package upstream
 
 import (
@@ -27,6 +27,7 @@ type Client struct {
 	roots    *x509.CertPool
 	sessions tls.ClientSessionCache
 	pool     *pool
+	windows  wire.Windows
 }
 
 // New returns a client that verifies every server against roots.
@@ -46,6 +47,8 @@ type Trip struct {
 	Interim func(*wire.Response)
 	// Sent is called, before Send returns, if any of the request may have left.
 	Sent func()
+
+	onlyHTTP1 bool // since the server said so
 }
 
 // viaProxy reports whether the request is handed to the proxy whole. Proxies seldom
@@ -57,18 +60,25 @@ func (t Trip) viaProxy() bool {
 // mayUseHTTP2 is false for an upgrade, which only HTTP/1 has. Without TLS nothing
 // is negotiated, and the client's version is kept.
 func (t Trip) mayUseHTTP2() bool {
-	return t.Secure && t.Request.Upgrade == "" || t.Request.Version == 20
+	return !t.onlyHTTP1 && (t.Secure && t.Request.Upgrade == "" || t.Request.Version == 20)
 }
+
+// prefersHTTP1 spares a request the translation, which respells its headers.
+func (t Trip) prefersHTTP1() bool { return t.onlyHTTP1 || t.Request.Version < 20 }
 
 func (t Trip) mayUseHTTP1() bool { return t.Secure || t.Request.Version < 20 }
 
 func (t Trip) key(addr netip.Addr) origin {
-	return origin{dest: t.Route.Dest.At(addr), secure: t.Secure, viaProxy: t.viaProxy()}
+	return origin{dest: t.Route.Dest.At(addr), secure: t.Secure, viaProxy: t.viaProxy(), forHTTP1: t.prefersHTTP1()}
 }
 
 // Send returns the server's response, which must be closed.
 func (c *Client) Send(ctx context.Context, trip Trip) (*wire.Response, *refusal.Refusal) {
 	resp, err := c.send(ctx, trip)
+	if err != nil && wire.WantsHTTP1(err) && trip.Secure && trip.Request.Body == nil {
+		trip.onlyHTTP1 = true
+		resp, err = c.send(ctx, trip)
+	}
 	if err != nil {
 		return nil, dial.Failure(trip.Route.Dest, err)
 	}
@@ -151,6 +161,22 @@ func (c *Client) connect(ctx context.Context, trip Trip) (conn net.Conn, addr ne
 		}
 		return conn, trip.Route.Addrs[0], false, err
 	}
+	if !trip.prefersHTTP1() {
+		return c.offer(ctx, trip, "h2", "http/1.1")
+	}
+	if conn, addr, http2, err = c.offer(ctx, trip, "http/1.1"); noCommonProtocol(err) && trip.mayUseHTTP2() {
+		return c.offer(ctx, trip, "h2")
+	}
+	return conn, addr, http2, err
+}
+
+func noCommonProtocol(err error) bool {
+	const noApplicationProtocol = tls.AlertError(120)
+	var alert *net.OpError
+	return errors.As(err, &alert) && alert.Err.Error() == noApplicationProtocol.Error()
+}
+
+func (c *Client) offer(ctx context.Context, trip Trip, protocols ...string) (conn net.Conn, addr netip.Addr, http2 bool, err error) {
 	conn, addr, failure := c.dialer.Dial(ctx, trip.Route)
 	if failure != nil {
 		return nil, addr, false, failure
@@ -158,13 +184,7 @@ func (c *Client) connect(ctx context.Context, trip Trip) (conn net.Conn, addr ne
 	if !trip.Secure {
 		return conn, addr, !trip.mayUseHTTP1(), nil
 	}
-	config := &tls.Config{
-		RootCAs: c.roots, ServerName: trip.Route.Dest.Host.String(), ClientSessionCache: c.sessions,
-		NextProtos: []string{"http/1.1"},
-	}
-	if trip.mayUseHTTP2() {
-		config.NextProtos = []string{"h2", "http/1.1"}
-	}
+	config := &tls.Config{RootCAs: c.roots, ServerName: trip.Route.Dest.Host.String(), ClientSessionCache: c.sessions, NextProtos: protocols}
 	ctx, cancel := context.WithTimeout(ctx, c.dialer.Timeout)
 	defer cancel()
 	secure := tls.Client(conn, config)
@@ -188,7 +208,7 @@ const handoverTimeout = 5 * time.Second
 func (c *Client) newShared(trip Trip, first net.Conn) *wire.Client2 {
 	trip = Trip{Route: trip.Route, Secure: trip.Secure, Request: &wire.Request{Version: 20}}
 	unused := time.AfterFunc(handoverTimeout, func() { _ = first.Close() })
-	return wire.NewClient2(trip.Secure, idleTimeout, func(ctx context.Context) (net.Conn, error) {
+	return wire.NewClient2(trip.Secure, idleTimeout, &c.windows, func(ctx context.Context) (net.Conn, error) {
 		if unused.Stop() {
 			return first, nil
 		}

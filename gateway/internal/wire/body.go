@@ -12,7 +12,7 @@ import (
 func (c *Content) frame(r *bufio.Reader, length int64, chunked bool, trailerLimit int) {
 	switch c.Length = length; {
 	case chunked:
-		body := &chunkedBody{source: r, chunks: httputil.NewChunkedReader(r), trailerLimit: trailerLimit}
+		body := &chunkedBody{source: r, trailerLimit: trailerLimit}
 		c.Length, c.Body, c.Trailer = Unknown, body, func() Header { return body.trailer }
 		c.Header.Del("Content-Length")
 	case length > 0:
@@ -36,40 +36,15 @@ func (b *sizedBody) Read(p []byte) (int, error) {
 	if b.left -= int64(n); b.left == 0 {
 		return n, io.EOF
 	}
+	return n, unexpected(err)
+}
+
+// unexpected is for a read that may not meet the end.
+func unexpected(err error) error {
 	if errors.Is(err, io.EOF) {
-		err = io.ErrUnexpectedEOF
+		return io.ErrUnexpectedEOF
 	}
-	return n, err
-}
-
-type chunkedBody struct {
-	source       *bufio.Reader
-	chunks       io.Reader
-	trailerLimit int
-	trailer      Header
-	err          error
-}
-
-func (b *chunkedBody) Read(p []byte) (int, error) {
-	if b.err != nil {
-		return 0, b.err
-	}
-	n, err := b.chunks.Read(p)
-	if n > 0 { // the error comes again, and the trailer may take a while
-		return n, nil
-	}
-	if b.err = err; errors.Is(err, io.EOF) {
-		lines, err := readLines(b.source, b.trailerLimit)
-		if err == nil {
-			b.trailer, err = parseFields(lines)
-		}
-		if errors.Is(err, io.EOF) {
-			b.err = io.ErrUnexpectedEOF
-		} else if err != nil {
-			b.err = err
-		}
-	}
-	return 0, b.err
+	return err
 }
 
 // bodyWriter frames a body for HTTP/1, and flushes each write.

@@ -15,50 +15,106 @@ import (
 	"time"
 )
 
-// maxReplay bounds a body that is kept so that its request can be sent again, when
-// a server that is shutting a connection down says that it did not take it.
-const maxReplay = 64 << 10
+const (
+	// maxReplay bounds a body that is kept so that its request can be sent again, when
+	// a server that is shutting a connection down says that it did not take it.
+	maxReplay = 64 << 10
+	// A window is what a server may send ahead of the client's reading. A wide one
+	// keeps a download fast over distance, and only maxWide streams have one.
+	wideWindow, narrowWindow = 2 << 20, 256 << 10
+	maxWide                  = 48
+	// maxSilence stands in for pings, for which gRPC servers end a connection.
+	maxSilence = 3 * time.Second
+)
+
+// Windows counts the wide windows of the clients that share it.
+type Windows struct{ wide atomic.Int32 }
 
 // Client2 sends requests to one server over HTTP/2.
 type Client2 struct {
-	transport *http.Transport
-	scheme    string
-	retired   atomic.Bool
+	wide, narrow *http.Transport
+	windows      *Windows
+	scheme       string
+	retired      atomic.Bool
+	// unanswered is when the first request since the latest answer was sent.
+	unanswered atomic.Pointer[time.Time]
 }
 
 // NewClient2 returns a client whose connections come from dial: each a *tls.Conn
 // that agreed on h2 if secure is set.
-func NewClient2(secure bool, idle time.Duration, dial func(context.Context) (net.Conn, error)) *Client2 {
+func NewClient2(secure bool, idle time.Duration, windows *Windows, dial func(context.Context) (net.Conn, error)) *Client2 {
 	dialAddress := func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }
-	c := &Client2{scheme: "https", transport: &http.Transport{
-		DialContext:            dialAddress,
-		DialTLSContext:         dialAddress,
-		Protocols:              new(http.Protocols),
-		DisableCompression:     true,
-		IdleConnTimeout:        idle,
-		MaxResponseHeaderBytes: maxResponseHead,
-		HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: 2 << 20},
-	}}
-	c.transport.Protocols.SetHTTP2(secure)
-	c.transport.Protocols.SetUnencryptedHTTP2(!secure)
+	protocols := new(http.Protocols)
+	protocols.SetHTTP2(secure)
+	protocols.SetUnencryptedHTTP2(!secure)
+	transport := func(window int) *http.Transport {
+		return &http.Transport{
+			DialContext:            dialAddress,
+			DialTLSContext:         dialAddress,
+			Protocols:              protocols,
+			DisableCompression:     true,
+			IdleConnTimeout:        idle,
+			MaxResponseHeaderBytes: maxResponseHead,
+			HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: window},
+		}
+	}
+	c := &Client2{scheme: "https", windows: windows, wide: transport(wideWindow), narrow: transport(narrowWindow)}
 	if !secure {
 		c.scheme = "http"
 	}
 	return c
 }
 
+// Silent reports whether the server has answered nothing for so long that the
+// connection may have died unnoticed, as one does when a laptop changes networks.
+func (c *Client2) Silent() bool {
+	since := c.unanswered.Load()
+	return since != nil && time.Since(*since) > maxSilence
+}
+
+// WantsHTTP1 reports whether err is a server's HTTP_1_1_REQUIRED.
+func WantsHTTP1(err error) bool {
+	var reset streamError
+	return errors.As(err, &reset) && reset.Code == 0xd
+}
+
+// streamError has the shape of net/http's own, which errors.As converts to it.
+type streamError struct {
+	StreamID, Code uint32
+	Cause          error
+}
+
+func (streamError) Error() string { return "the stream was reset" }
+
 // Retire closes each connection as soon as it carries no request.
 func (c *Client2) Retire() {
 	c.retired.Store(true)
-	c.transport.CloseIdleConnections()
+	c.closeIdle()
 	c.ended()
+}
+
+func (c *Client2) closeIdle() {
+	c.wide.CloseIdleConnections()
+	c.narrow.CloseIdleConnections()
 }
 
 // ended follows each request. The transport frees a cancelled stream a little later.
 func (c *Client2) ended() {
 	if c.retired.Load() {
-		time.AfterFunc(time.Second, c.transport.CloseIdleConnections)
+		time.AfterFunc(time.Second, c.closeIdle)
 	}
+}
+
+// pick returns the transport for one request, and what to call at its end.
+func (c *Client2) pick() (_ *http.Transport, ended func()) {
+	if c.windows.wide.Add(1) > maxWide {
+		c.windows.wide.Add(-1)
+		return c.narrow, c.ended
+	}
+	return c.wide, sync.OnceFunc(func() {
+		c.windows.wide.Add(-1)
+		c.ended()
+	})
 }
 
 // RoundTrip sends req, and its body while the response comes.
@@ -69,16 +125,21 @@ func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Res
 			return nil
 		},
 	}))
-	std, err := c.transport.RoundTrip(c.standard(req).WithContext(ctx)) //nolint:bodyclose // by Response.Close
+	transport, ended := c.pick()
+	c.unanswered.CompareAndSwap(nil, new(time.Now()))
+	std, err := transport.RoundTrip(c.standard(req).WithContext(ctx)) //nolint:bodyclose // by Response.Close
+	if ctx.Err() == nil {
+		c.unanswered.Store(nil)
+	}
 	if err != nil {
 		cancel()
-		c.ended()
+		ended()
 		return nil, err
 	}
 	resp := &Response{Status: std.StatusCode, Close: func() {
 		cancel() // or Close would wait for the upload
 		_ = std.Body.Close()
-		c.ended()
+		ended()
 	}}
 	resp.Header = headerFrom(std.Header).announcing(std.Trailer)
 	resp.Header.dropHopByHop()
@@ -147,9 +208,6 @@ func (b *replayable) open() (io.ReadCloser, error) {
 		offset += n
 		return n, err
 	})
-	if b.content.Length != Unknown {
-		return io.NopCloser(body), nil
-	}
 	// The transport ends a stream by closing its body, which must interrupt the wait for a quiet client.
 	r, w := io.Pipe()
 	start := sync.OnceFunc(func() {

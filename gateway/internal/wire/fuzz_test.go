@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"io"
 	"net/http"
+	"net/http/httputil"
 	"strings"
 	"testing"
 )
@@ -38,6 +39,29 @@ func FuzzRequest(f *testing.F) {
 		content, err := io.ReadAll(got.Body)
 		if rest, _ := io.ReadAll(in); err == nil && (!bytes.Equal(content, body) || len(rest) > 0) {
 			t.Errorf("%q is sent as %q", raw, text)
+		}
+	})
+}
+
+// FuzzChunks checks that a body is whole only if it is so to net/http, and then the same.
+func FuzzChunks(f *testing.F) {
+	for _, seed := range []string{
+		"2\r\nab\r\nA;x=1\r\n0123456789\r\n", "02 \r\nab\r\n", "2\nab\r\n", "2\r\nab\n", "2\r\nabc\r\n", "+2\r\nab\r\n", "0x2\r\nab\r\n",
+		" 2\r\nab\r\n", "2 ;x\r\nab\r\n", "2;\rx\r\nab\r\n", "\r\n", "00000000000000002\r\nab\r\n", "ffffffffffffffff\r\n", "9\r\n",
+		strings.Repeat("1;"+strings.Repeat("x", 999)+"\r\na\r\n", 20),
+	} {
+		f.Add(seed + "0\r\n")
+	}
+	f.Fuzz(func(t *testing.T, raw string) {
+		raw += "\r\n"
+		rest := bufio.NewReader(strings.NewReader(raw))
+		want, wantErr := io.ReadAll(httputil.NewChunkedReader(rest))
+		got, err := io.ReadAll(&chunkedBody{source: bufio.NewReader(strings.NewReader(raw)), trailerLimit: 4096})
+		if trailer, _ := io.ReadAll(rest); wantErr == nil && string(trailer) != "\r\n" {
+			return
+		}
+		if (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
+			t.Errorf("%q gave %q, %v; net/http gives %q, %v", raw, got, err, want, wantErr)
 		}
 	})
 }

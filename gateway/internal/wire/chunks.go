@@ -1,0 +1,126 @@
+package wire
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"errors"
+	"io"
+	"strconv"
+	"strings"
+)
+
+const (
+	maxChunkLine = 4096
+	// maxChunkExcess bounds the framing that carries next to no data.
+	maxChunkExcess = 16 << 10
+
+	errChunks = MalformedError("the chunked encoding is not valid")
+)
+
+// chunkedBody is as strict as httputil's reader. That one waits for the rest of a
+// chunk while it holds bytes back; this one waits only when it has none.
+type chunkedBody struct {
+	source       *bufio.Reader
+	trailerLimit int
+	trailer      Header
+
+	next   chunkPart
+	left   uint64 // of the chunk's data
+	excess int64
+	err    error
+}
+
+type chunkPart int
+
+const (
+	chunkSize chunkPart = iota
+	chunkData
+	chunkEnd
+	chunkTrailer
+)
+
+func (b *chunkedBody) Read(p []byte) (n int, _ error) {
+	for b.err == nil && n < len(p) && (n == 0 || b.hasArrived()) {
+		switch b.next {
+		case chunkSize:
+			b.err = unexpected(b.readSize())
+		case chunkData:
+			n += b.readData(p[n:])
+		case chunkEnd:
+			b.err = unexpected(b.readEnd())
+		case chunkTrailer:
+			b.err = cmp.Or(unexpected(b.readTrailer()), io.EOF)
+		}
+	}
+	if n > 0 {
+		return n, nil
+	}
+	return 0, b.err
+}
+
+// hasArrived reports whether the next part can be read without a wait.
+func (b *chunkedBody) hasArrived() bool {
+	buffered, _ := b.source.Peek(b.source.Buffered())
+	switch b.next {
+	case chunkSize:
+		return bytes.IndexByte(buffered, '\n') >= 0
+	case chunkData:
+		return len(buffered) > 0
+	case chunkEnd:
+		return len(buffered) >= 2
+	default:
+		return false
+	}
+}
+
+func (b *chunkedBody) readSize() error {
+	raw, err := b.source.ReadSlice('\n')
+	if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
+		return err
+	}
+	line, whole := strings.CutSuffix(string(raw), "\r\n")
+	digits, _, _ := strings.Cut(strings.TrimRight(line, " \t"), ";")
+	if b.left, err = strconv.ParseUint(digits, 16, 64); err != nil || !whole || len(digits) > 16 || len(raw) > maxChunkLine || strings.Contains(line, "\r") {
+		return errChunks
+	}
+	// A chunk earns 16 bytes of framing, and two more for each of data.
+	if b.excess = max(0, b.excess+int64(len(raw))-16-2*int64(min(b.left, 2*maxChunkExcess))); b.excess > maxChunkExcess {
+		return errChunks
+	}
+	if b.next = chunkData; b.left == 0 {
+		b.next = chunkTrailer
+	}
+	return nil
+}
+
+func (b *chunkedBody) readData(p []byte) int {
+	n, err := b.source.Read(p[:min(uint64(len(p)), b.left)])
+	if b.left -= uint64(n); b.left == 0 {
+		b.next = chunkEnd
+	} else {
+		b.err = unexpected(err)
+	}
+	return n
+}
+
+func (b *chunkedBody) readEnd() error {
+	end, err := b.source.Peek(2)
+	if err != nil {
+		return err
+	}
+	if string(end) != "\r\n" {
+		return errChunks
+	}
+	b.next = chunkSize
+	_, err = b.source.Discard(2)
+	return err
+}
+
+func (b *chunkedBody) readTrailer() error {
+	lines, err := readLines(b.source, b.trailerLimit)
+	if err == nil {
+		b.trailer, err = parseFields(lines)
+	}
+	return err
+}
