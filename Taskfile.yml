@@ -37,7 +37,7 @@ tasks:
     desc: Fuzz each parser for two minutes; commit what lands in testdata/fuzz with its fix
     cmd: |
       grep -ro --include='*_test.go' '^func Fuzz[A-Za-z]*' . | while IFS=': ' read -r file _ name; do
-        go test -run '^$' -fuzz "^$name\$" -fuzztime 2m {{.CLI_ARGS}} "$(dirname "$file")" || exit
+        go test -run '^$' -fuzz "^$name\$" -fuzztime 2m -fuzzminimizetime 2s {{.CLI_ARGS}} "$(dirname "$file")" || exit
       done
 
   dist:
