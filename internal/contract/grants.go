@@ -107,9 +107,12 @@ func DindGrants() Grants {
 			"SYS_ADMIN",  // namespaces, mounts and cgroups
 			"SYS_PTRACE", // enter the namespaces of another user's process
 		),
-		// A port that the engine picks is opened in the agent too, so it must be
-		// none that Linux hands to the agent's clients.
-		Sysctls: map[string]string{"net.ipv4.ip_local_port_range": fmt.Sprint(LastReservedPort+1, " 65535")},
-		Tmpfs:   []string{"/run:rw,nosuid,nodev,exec,mode=755", runDirTmpfs},
+		Sysctls: map[string]string{
+			// A port that the engine picks is opened in the agent too, so it must be
+			// none that Linux hands to the agent's clients.
+			"net.ipv4.ip_local_port_range": fmt.Sprint(LastReservedPort+1, " 65535"),
+			"net.ipv4.tcp_tw_reuse":        "1", // as those are few
+		},
+		Tmpfs: []string{"/run:rw,nosuid,nodev,exec,mode=755", runDirTmpfs},
 	}
 }

@@ -65,6 +65,8 @@ func (s dockerSandbox) testStreams(t *testing.T) {
 	s.client(t, `head -c 3000000 /dev/urandom >sent; docker run --rm -i base cat <sent | cmp - sent`).want(t, 0)
 	s.client(t, `docker run --rm base sh -c 'echo out; echo err >&2; exit 7' 2>/dev/null`).want(t, 7, "out")
 	s.client(t, `echo 'tty; exit 5' | script -qec 'docker run --rm -it base sh' /dev/null`).want(t, 5, "/dev/pts/0")
+	s.client(t, `id=$(docker run -di base sh); mkfifo input # which stays open, as its end would detach
+		{ echo 'echo attached; exit 4' >&0; docker attach $id; } <>input`).want(t, 4, "attached")
 	s.client(t, `since=$(date +%s)
 		id=$(docker run -d base sh -c 'echo first; until [ -e /tmp/go ]; do sleep 0.1; done; echo second')
 		echo piped | docker exec -i $id cat
@@ -138,6 +140,11 @@ func (s dockerSandbox) testPorts(t *testing.T) {
 		busybox httpd -f -p 127.0.0.1:8080 & holder=$!
 		curl -sS --retry 9 --retry-connrefused localhost:8080 >/dev/null
 		docker run --rm -p 8080:80 base sleep 60 || kill $holder`).want(t, 0, "published at 8080", "published at 6", "cannot publish port 8080")
+
+	// More connections than the sidecar has ports to dial from.
+	s.shell(t, `cp $1 greeter; docker run -d --name greeter -p 8082:7 -v $PWD/greeter:/probe base /probe serve :7 hello
+		until $1 tcp localhost:8082 x; do sleep 0.1; done
+		bash -ec 'for _ in {1..4000}; do read -t 30 </dev/tcp/127.0.0.1/8082; done'; docker rm -f greeter`, probe).want(t, 0)
 }
 
 func (s dockerSandbox) testCompose(t *testing.T) {

@@ -29,6 +29,7 @@ func (s dockerSandbox) testGuards(t *testing.T) {
 		for name in /w /app /env; do if docker cp guards:$name - | grep -aq 'hidden text'; then exit 1; fi; done
 		for name in /w/.git/hooks /hooks; do if docker cp /etc/hostname guards:$name/; then exit 1; fi; done
 		docker rm guards`).want(t, 0, "Read-only file system")
+	s.shell(t, `docker run --rm -v /workspace:/w:ro base sh -c 'touch /w/x || touch /w/.git/x || touch /w/app/x'`).want(t, 1, "Read-only file system")
 	s.shell(t, `docker run --rm --mount type=bind,src=/workspace/private/key,dst=/key base cat /key`).want(t, 125, "does not exist")
 }
 
@@ -41,6 +42,13 @@ func (s dockerSandbox) testPlantedPrivilege(t *testing.T) {
 		docker cp planter:/tmp/su - >/tmp/su.tar; docker cp - planter:/w </tmp/su.tar # in a pipe, each would wait for the other's lock
 		if tar -C /dev -c null | docker cp - planter:/w; then exit 1; fi
 		docker rm planter; test -z "$(/sbin/getcap -r .)"`).want(t, 0, "elsewhere 4755")
+	s.shell(t, `cd planted; cp /bin/true lent; cp /bin/true by-acl; chmod 2745 by-acl; cp $1 ../planter
+		$1 lend socket lent &
+		docker run --rm -v $PWD:/w -v /workspace/planter:/probe base sh -euc '
+			until [ -e /w/socket ]; do sleep 0.1; done; /probe borrow /w/socket
+			chown 0:0 /w/by-acl; /probe acl /w/by-acl
+			mkdir /root2; cp /probe /root2; cp /probe /root2/su; chroot /root2 /probe setuid /su; stat -c "in a chroot %a" /root2/su'
+		wait`, probe).want(t, 0, "in a chroot 4755")
 	dir, files := filepath.Join(s.workspace, "planted"), 0
 	check(t, filepath.Walk(dir, func(name string, info fs.FileInfo, err error) error {
 		if files++; err == nil && name != dir && info.Mode() != 0o755 {
@@ -48,8 +56,8 @@ func (s dockerSandbox) testPlantedPrivilege(t *testing.T) {
 		}
 		return err
 	}))
-	if files != 4 {
-		t.Errorf("%s and its files number %d, want 4", dir, files)
+	if files != 6 {
+		t.Errorf("%s and its files number %d, want 6", dir, files)
 	}
 }
 

@@ -154,7 +154,8 @@ func (w Wrapper) repin(mount *specs.Mount, bind contract.Bind) error {
 	if flags&unix.ST_NODEV != 0 { // all but the mask of a hidden file, which is /dev/null
 		options = append(options, "nodev")
 	}
-	if slices.Contains(mount.Options, "rro") {
+	// The workspace's guards are mounts within it, which `ro` alone would leave writable.
+	if slices.Contains(mount.Options, "rro") || slices.Contains(mount.Options, "ro") && hasMountSetattr() {
 		options = append(options, "rro")
 	}
 	if slices.Contains(mount.Options, "ro") || flags&unix.ST_RDONLY != 0 {
@@ -162,6 +163,11 @@ func (w Wrapper) repin(mount *specs.Mount, bind contract.Bind) error {
 	}
 	mount.Options = options
 	return err
+}
+
+// hasMountSetattr is false before Linux 5.12.
+func hasMountSetattr() bool {
+	return !errors.Is(unix.MountSetattr(-1, "", 0, &unix.MountAttr{}), unix.ENOSYS)
 }
 
 func adjustProcess(process *specs.Process) error {

@@ -82,7 +82,7 @@ func TestAStepWithAVolumeIsAContainer(t *testing.T) {
 
 func TestVariables(t *testing.T) {
 	got, _ := create(t, func(s *specs.Spec) {
-		s.Process.Env = []string{"PIP_CERT=/mine", "SSL_CERT_FILE=" + contract.SystemBundle, "JAVA_HOME=/j", "JAVA_TOOL_OPTIONS=-Xmx1g"}
+		s.Process.Env = []string{"PIP_CERT=/mine", "SSL_CERT_FILE=" + contract.SystemBundle, "JAVA_TOOL_OPTIONS=-Xmx1g"}
 	})
 	for _, want := range []string{
 		"PIP_CERT=/mine", "SSL_CERT_FILE=" + bundle, "CURL_CA_BUNDLE=" + bundle, "JAVA_TOOL_OPTIONS=-Djavax.net.ssl.trustStore=" + javaStore + " -Xmx1g",

@@ -54,9 +54,7 @@ func trust(process *specs.Process) {
 	}
 	env := contract.TrustEnv(bundle)
 	env["APT_CONFIG"], env["SYSTEM_WGETRC"] = aptConfig, wgetrc
-	if find("JAVA_HOME") >= 0 { // elsewhere it is not worth the notice that a JVM prints
-		env["JAVA_TOOL_OPTIONS"] = "-Djavax.net.ssl.trustStore=" + javaStore
-	}
+	env["JAVA_TOOL_OPTIONS"] = "-Djavax.net.ssl.trustStore=" + javaStore
 	for _, name := range slices.Sorted(maps.Keys(env)) {
 		entry := name + "=" + env[name]
 		switch i := find(name); {

@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// call is a chmod or an open, in the terms of fchmodat2 and openat.
+// call is a chmod, an open or a setxattr, in the terms of fchmodat2 and openat.
 type call struct {
 	opens bool
 	dir   int32
@@ -15,6 +15,14 @@ type call struct {
 	hasPath bool
 	flags   int
 	mode    uint32
+	// attribute is set for a setxattr.
+	attribute *attribute
+}
+
+// attribute has its name and value at addresses in the caller.
+type attribute struct {
+	name, value, size uint64
+	flags             int
 }
 
 var nativeArch = map[string]uint32{"amd64": unix.AUDIT_ARCH_X86_64, "arm64": unix.AUDIT_ARCH_AARCH64}[runtime.GOARCH]
@@ -30,6 +38,7 @@ func decode(n notification) (_ call, known bool) {
 	at := func(opens bool, dir, path, flags, mode uint64) (call, bool) {
 		return call{opens: opens, dir: int32(dir), path: path, hasPath: true, flags: int(int32(flags)), mode: uint32(mode) & 0o7777}, true
 	}
+	set := &attribute{name: n.args[1], value: n.args[2], size: n.args[sizeArgument], flags: int(int32(n.args[4]))}
 	const cwd = 1<<32 + unix.AT_FDCWD
 	switch a, old := n.args, n.arch == unix.AUDIT_ARCH_X86_64; {
 	case n.number == unix.SYS_FCHMOD:
@@ -40,6 +49,12 @@ func decode(n notification) (_ call, known bool) {
 		return at(false, a[0], a[1], a[3], a[2])
 	case n.number == unix.SYS_OPENAT:
 		return at(true, a[0], a[1], a[2], a[3])
+	case n.number == unix.SYS_FSETXATTR:
+		return call{dir: int32(a[0]), attribute: set}, int32(a[0]) >= 0
+	case n.number == unix.SYS_SETXATTR:
+		return call{dir: unix.AT_FDCWD, path: a[0], hasPath: true, attribute: set}, true
+	case n.number == unix.SYS_LSETXATTR:
+		return call{dir: unix.AT_FDCWD, path: a[0], hasPath: true, flags: unix.AT_SYMLINK_NOFOLLOW, attribute: set}, true
 	case old && n.number == amd64Chmod:
 		return at(false, cwd, a[0], 0, a[1])
 	case old && n.number == amd64Open:

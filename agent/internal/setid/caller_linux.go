@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"regexp"
-	"runtime"
 	"strconv"
 	"strings"
 
@@ -18,13 +17,16 @@ var ownDescriptor = regexp.MustCompile(`^/(?:proc/(?:thread-)?self|dev)/fd/(\d+)
 
 // caller is a copy of all that decides what a thread's call would do.
 type caller struct {
-	root, dir *os.File
+	root, dir, namespace *os.File
 	// path starts at dir. When it is "", the call is on dir itself.
 	path         string
 	uid, gid     int
 	groups       []int
 	capabilities uint32
 	umask        int
+	// These are a setxattr's.
+	name  string
+	value []byte
 }
 
 func inspect(tid int, c call) (*caller, error) {
@@ -32,6 +34,12 @@ func inspect(tid int, c call) (*caller, error) {
 	err := who.readStatus(proc + "/status")
 	if err == nil && c.hasPath {
 		who.path, err = readString(proc+"/mem", c.path)
+	}
+	if err == nil && c.attribute != nil {
+		err = who.readAttribute(proc+"/mem", c.attribute)
+	}
+	if err == nil {
+		who.namespace, err = os.Open(proc + "/ns/mnt")
 	}
 	if err != nil {
 		return who, err
@@ -54,7 +62,7 @@ func inspect(tid int, c call) (*caller, error) {
 	return who, nil
 }
 
-func (who *caller) close() { _, _ = who.root.Close(), who.dir.Close() }
+func (who *caller) close() { _, _, _ = who.root.Close(), who.dir.Close(), who.namespace.Close() }
 
 func (who *caller) readStatus(name string) error {
 	text, err := os.ReadFile(name)
@@ -76,102 +84,34 @@ func (who *caller) readStatus(name string) error {
 	return nil
 }
 
-func readString(memory string, address uint64) (string, error) {
-	file, err := os.Open(memory)
-	if err != nil {
-		return "", err
+func (who *caller) readAttribute(memory string, a *attribute) (err error) {
+	const maxValue = 64 << 10 // the kernel's
+	if a.size > maxValue {
+		return unix.E2BIG
 	}
-	defer func() { _ = file.Close() }()
-	data := make([]byte, unix.PathMax)
-	n, _ := file.ReadAt(data, int64(address)) // the string may lie at the end of a mapping
-	text, _, ended := bytes.Cut(data[:n], []byte{0})
+	if who.value = readMemory(memory, a.value, a.size); uint64(len(who.value)) < a.size {
+		return unix.EFAULT
+	}
+	who.name, err = readString(memory, a.name)
+	return err
+}
+
+func readString(memory string, address uint64) (string, error) {
+	text, _, ended := bytes.Cut(readMemory(memory, address, unix.PathMax), []byte{0})
 	if !ended {
 		return "", unix.EFAULT
 	}
 	return string(text), nil
 }
 
-// act makes the call, and returns the file that it was on, or -1.
-func (who *caller) act(c call) (fd int, err error) {
-	proc, err := os.Open("/proc")
+// readMemory returns less where a mapping ends.
+func readMemory(memory string, address, size uint64) []byte {
+	file, err := os.Open(memory)
 	if err != nil {
-		return -1, err
+		return nil
 	}
-	defer func() { _ = proc.Close() }()
-	fd = -1
-	onSpareThread(func() {
-		if err = who.become(); err != nil {
-			return
-		}
-		if fd, err = who.open(c); err != nil {
-			return
-		}
-		if c.opens {
-			c.mode &^= uint32(who.umask)
-		}
-		if c.mode, err = permitted(fd, c.mode); err == nil {
-			err = unix.Fchmodat(int(proc.Fd()), fmt.Sprint("thread-self/fd/", fd), c.mode, 0)
-		}
-	})
-	return fd, err
-}
-
-// open creates a file without the bits, and opens none that exists, which might be a device.
-func (who *caller) open(c call) (int, error) {
-	if who.path == "" {
-		return unix.FcntlInt(who.dir.Fd(), unix.F_DUPFD_CLOEXEC, 0)
-	}
-	how := &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_MAGICLINKS}
-	switch {
-	case c.opens && c.flags&unix.O_TMPFILE == unix.O_TMPFILE:
-		how.Flags, how.Mode = uint64(c.flags|unix.O_CLOEXEC), uint64(c.mode&^setIDBits)
-	case c.opens:
-		how.Flags, how.Mode = uint64(c.flags|unix.O_CLOEXEC|unix.O_EXCL), uint64(c.mode&^setIDBits)
-	case c.flags&unix.AT_SYMLINK_NOFOLLOW != 0:
-		how.Flags |= unix.O_NOFOLLOW
-	}
-	return unix.Openat2(int(who.dir.Fd()), who.path, how)
-}
-
-// permitted returns mode without the bits that the file may not have.
-func permitted(fd int, mode uint32) (uint32, error) {
-	var file unix.Stat_t
-	var mount unix.Statfs_t
-	if err := errors.Join(unix.Fstat(fd, &file), unix.Fstatfs(fd, &mount)); err != nil {
-		return 0, err
-	}
-	if mount.Flags&unix.ST_NOSUID != 0 && file.Mode&unix.S_IFMT != unix.S_IFDIR {
-		mode &^= setIDBits
-	}
-	return mode, nil
-}
-
-// become gives this thread alone the caller's root folder and rights over files, for good.
-func (who *caller) become() error {
-	if err := unix.Unshare(unix.CLONE_FS); err != nil {
-		return err
-	}
-	unix.Umask(who.umask)
-	err := errors.Join(unix.Fchdir(int(who.root.Fd())), unix.Chroot("."), unix.Setgroups(who.groups), unix.Setfsgid(who.gid), unix.Setfsuid(who.uid))
-	if err != nil {
-		return err
-	}
-	held := [2]unix.CapUserData{{Effective: who.capabilities, Permitted: who.capabilities}}
-	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &held[0])
-}
-
-// onSpareThread runs do on a thread that ends with it. The process's first thread cannot end.
-func onSpareThread(do func()) {
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		runtime.LockOSThread()
-		if unix.Gettid() != unix.Getpid() {
-			do()
-			return
-		}
-		defer runtime.UnlockOSThread()
-		onSpareThread(do)
-	}()
-	<-done
+	defer func() { _ = file.Close() }()
+	data := make([]byte, size)
+	n, _ := file.ReadAt(data, int64(address))
+	return data[:n]
 }

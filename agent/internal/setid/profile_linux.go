@@ -3,8 +3,9 @@
 //
 // A nosuid mount only ignores those bits; on the host they would count. So seccomp
 // hands each call that asks for them to the sidecar's init, which makes the call in
-// the container's place, and leaves the bits off a file on a nosuid mount. To let
-// the container's own call go on instead would be unsafe: it could change the path.
+// the container's place, and leaves the bits off a file on a nosuid mount, or on
+// a mount that is not the container's. To let the container's own call go on instead
+// would be unsafe: it could change the path.
 package setid
 
 import (
@@ -27,7 +28,13 @@ var modeArgument = []struct {
 }
 
 // opaqueCalls keep a mode where seccomp cannot see it. Programs do without them, as on older kernels.
-var opaqueCalls = []string{"openat2", "io_uring_setup", "io_uring_enter", "io_uring_register"}
+var opaqueCalls = []string{"openat2", "io_uring_setup", "io_uring_enter", "io_uring_register", "setxattrat"}
+
+// attributeCalls may set an ACL, which can make a set-group-ID file executable. An ACL
+// has four bytes, and eight for each entry.
+var attributeCalls = []string{"setxattr", "lsetxattr", "fsetxattr"}
+
+const sizeArgument, aclSizeMask, aclSizeRest = 3, 7, 4
 
 // Guard returns profile with the calls that set those bits led to the Serve at socket.
 func Guard(profile *specs.LinuxSeccomp, socket string) *specs.LinuxSeccomp {
@@ -37,20 +44,23 @@ func Guard(profile *specs.LinuxSeccomp, socket string) *specs.LinuxSeccomp {
 	}
 	taken := slices.Clone(opaqueCalls)
 	rules := []specs.LinuxSyscall{{Names: opaqueCalls, Action: specs.ActErrno, ErrnoRet: new(uint(unix.ENOSYS))}}
-	for _, mode := range modeArgument {
-		taken = append(taken, mode.calls...)
-		when := func(action specs.LinuxSeccompAction, mask, value uint64) specs.LinuxSyscall {
-			return specs.LinuxSyscall{Names: mode.calls, Action: action, Args: []specs.LinuxSeccompArg{
-				{Index: mode.index, Op: specs.OpMaskedEqual, Value: mask, ValueTwo: value},
-			}}
+	split := func(calls []string, index uint, mask uint64, led, allowed []uint64) {
+		taken = append(taken, calls...)
+		add := func(action specs.LinuxSeccompAction, values []uint64) {
+			for _, value := range values {
+				rules = append(rules, specs.LinuxSyscall{Names: calls, Action: action, Args: []specs.LinuxSeccompArg{
+					{Index: index, Op: specs.OpMaskedEqual, Value: mask, ValueTwo: value},
+				}})
+			}
 		}
-		for _, bits := range []uint64{unix.S_ISUID, unix.S_ISGID, setIDBits} {
-			rules = append(rules, when(specs.ActNotify, setIDBits, bits))
-		}
-		if guarded.DefaultAction != specs.ActAllow {
-			rules = append(rules, when(specs.ActAllow, setIDBits, 0))
+		if add(specs.ActNotify, led); guarded.DefaultAction != specs.ActAllow {
+			add(specs.ActAllow, allowed)
 		}
 	}
+	for _, mode := range modeArgument {
+		split(mode.calls, mode.index, setIDBits, []uint64{unix.S_ISUID, unix.S_ISGID, setIDBits}, []uint64{0})
+	}
+	split(attributeCalls, sizeArgument, aclSizeMask, []uint64{aclSizeRest}, []uint64{0, 1, 2, 3, 5, 6, 7})
 	for _, rule := range guarded.Syscalls {
 		rule.Names = slices.DeleteFunc(slices.Clone(rule.Names), func(name string) bool { return slices.Contains(taken, name) })
 		if len(rule.Names) > 0 {

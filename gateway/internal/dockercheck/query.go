@@ -22,6 +22,12 @@ func (j *judge) readQuery(raw string, r *route) error {
 	for _, key := range slices.Sorted(maps.Keys(sent)) {
 		values, check, what := sent[key], r.checks[key], fmt.Sprintf("the parameter %.64s", key)
 		switch {
+		case slices.Contains(known, key+"*") && check != nil:
+			for _, value := range values {
+				if err := check(j, value); err != nil {
+					return refused(what, err)
+				}
+			}
 		case slices.Contains(known, key+"*"):
 		case check == nil && !slices.Contains(known, key):
 			if r.strict && slices.ContainsFunc(values, isSet) {
@@ -70,6 +76,7 @@ var buildChecks = queryChecks{
 	"version":      only("use the builder 1 or 2", "1", "2"),
 	"cgroupparent": only(leavesLimits),
 	"securityopt":  only("it would lift the confinement of the steps; leave out --security-opt"),
+	"extrahosts":   func(j *judge, entry string) error { return checkExtraHost(j, &entry) },
 	"isolation":    only(windowsOnly, "default"),
 	"remote":       only("the engine would fetch it; clone or download the context, and build that folder", "client-session", "upload-request"),
 	"networkmode": func(_ *judge, mode string) error {

@@ -10,6 +10,10 @@
 //	probe addresses                  print each interface's name and address
 //	probe assign PREFIX              add an address to eth0, which takes NET_ADMIN
 //	probe route ADDRESS ROUTER       add a route, which does too
+//	probe lend SOCKET FILE           pass FILE, opened, to the first client of SOCKET
+//	probe borrow SOCKET              make the file that SOCKET passes root's, and set-user-ID
+//	probe acl FILE                   give FILE an ACL that equals the mode 755
+//	probe setuid FILE                give FILE the mode 4755
 //	probe idle [ARGUMENT...]         print the uid and the arguments, and wait
 //
 // $PROBE_DEVICE binds tcp, udp and dns to an interface, so that routes have no say.
@@ -54,6 +58,14 @@ func main() {
 		err = assign(args[0])
 	case verb == "route" && len(args) == 2:
 		err = netlink.RouteReplace(&netlink.Route{Dst: netlink.NewIPNet(net.ParseIP(args[0])), Gw: net.ParseIP(args[1])})
+	case verb == "lend" && len(args) == 2:
+		err = lend(args[0], args[1])
+	case verb == "borrow" && len(args) == 1:
+		err = borrow(args[0])
+	case verb == "acl" && len(args) == 1:
+		err = setACL(args[0])
+	case verb == "setuid" && len(args) == 1:
+		err = os.Chmod(args[0], os.ModeSetuid|0o755)
 	case verb == "idle":
 		fmt.Printf("uid %d idles with %q\n", os.Getuid(), args)
 		time.Sleep(time.Hour)
