@@ -120,7 +120,7 @@ func TestAConversationOverACP(t *testing.T) {
 	end := d.run(agent)
 	d.Write("666", "7", "in another chat")
 	d.Write("-100", "666", "a stranger in the group")
-	d.say("*a* <b>", "second", "long")
+	d.say("*a* <b>", "/new@other_bot", "second", "long")
 	d.want("42 1: *a* <b>", "42 2: second")
 	if got := d.want("42 3: 🙂", "42 🙂", "42 🙂"); got != "3: "+strings.Repeat("🙂 ", 3000) {
 		t.Errorf("the parts have %d bytes", len(got))

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"regexp"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -36,12 +37,27 @@ func init() {
 type telegram struct {
 	url    string
 	client *http.Client
+	name   string // the bot's, once asked for
 }
 
 func (*telegram) Limit() int { return 4096 }
 
 // addressed matches a command as a group's menu writes it, with the bot's name.
-var addressed = regexp.MustCompile(`^(/\w+)@\w+$`)
+var addressed = regexp.MustCompile(`^(/\w+)@(\w+)$`)
+
+// own returns text without the bot's name, or false for another bot's command.
+func (t *telegram) own(ctx context.Context, text string) (_ string, mine bool, err error) {
+	parts := addressed.FindStringSubmatch(text)
+	if parts == nil {
+		return text, true, nil
+	}
+	if t.name == "" {
+		var me struct{ Username string }
+		err = t.call(ctx, "getMe", struct{}{}, &me)
+		t.name = me.Username
+	}
+	return parts[1], strings.EqualFold(parts[2], t.name), err
+}
 
 // Receive has no cursor after an empty answer, which has confirmed all before it:
 // after a quiet week Telegram numbers its updates afresh, maybe lower.
@@ -61,8 +77,14 @@ func (t *telegram) Receive(ctx context.Context, cursor string) (messages []Messa
 	for _, update := range updates {
 		next = strconv.FormatInt(update.ID+1, 10)
 		// In a group, what is not text is mostly a notice, such as of a new member.
-		if m := update.Message; m != nil && (m.Text != "" || m.Chat.ID > 0) {
-			messages = append(messages, Message{strconv.FormatInt(m.Chat.ID, 10), strconv.FormatInt(m.From.ID, 10), addressed.ReplaceAllString(m.Text, "$1")})
+		m := update.Message
+		if m == nil || m.Text == "" && m.Chat.ID < 0 {
+			continue
+		}
+		if text, mine, err := t.own(ctx, m.Text); err != nil {
+			return nil, "", err
+		} else if mine {
+			messages = append(messages, Message{strconv.FormatInt(m.Chat.ID, 10), strconv.FormatInt(m.From.ID, 10), text})
 		}
 	}
 	return messages, next, err

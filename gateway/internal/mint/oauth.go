@@ -66,6 +66,8 @@ func (s *Source) refresh(ctx context.Context, rejected string) (lease, error) {
 		return g.lease, nil
 	case g.RefreshToken == "" && g.Value == "":
 		return lease{}, loginError("nobody has logged in")
+	case g.RefreshToken == "" && g.fresh(s.now()):
+		return lease{}, errRejected
 	case g.RefreshToken == "":
 		return lease{}, loginError("its login has run out")
 	}

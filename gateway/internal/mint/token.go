@@ -90,6 +90,9 @@ func (s *Source) Value(ctx context.Context) (string, *refusal.Refusal) {
 	for t.digest == s.digest && !t.lease.fresh(s.now()) && (t.failure == nil || s.now().Sub(t.triedAt).Abs() >= retryAfter) {
 		if t.renewing == nil {
 			t.renewing = make(chan struct{})
+			if errors.Is(t.failure, errRejected) { // one 401 may have had another cause
+				t.rejected = ""
+			}
 			go s.renew(t.rejected)
 		}
 		if !s.await(ctx) || t.lease.Value != "" || t.failure != nil {
@@ -139,6 +142,7 @@ func (s *Source) renew(rejected string) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.vault.Learn(s.name, t.lease.Value) // or what failed renewals add would push it out
 	s.settle(next, err)
 	close(t.renewing)
 	t.renewing = nil
@@ -169,6 +173,8 @@ func (s *Source) Rejected(value string) {
 type loginError string
 
 func (e loginError) Error() string { return string(e) }
+
+const errRejected = loginError("the server has refused it, and it cannot be renewed")
 
 // missingError names an input that has no value.
 type missingError string

@@ -62,8 +62,10 @@ func TestEachPayloadModeIsSignedAnew(t *testing.T) {
 	if e := w.event(func(e event) bool { return e.Host == "any.amazonaws.com" && e.Kind == "http" }); len(e.Secrets) != 1 {
 		t.Errorf("the log has %+v", e)
 	}
-	w.wantRefusal(w.signed("eu-west-1/s3", http.MethodPut, bucket+"/a", "900000;chunk-signature="+fake+"\r\n", "X-Amz-Content-Sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD"),
-		400, refusal.BadRequest, "8 MiB")
+	got = w.signed("eu-west-1/s3", http.MethodPut, bucket+"/a", "900000;chunk-signature="+fake+"\r\n", "X-Amz-Content-Sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD")
+	if got.StatusCode != http.StatusBadRequest || !strings.Contains(got.body, "8 MiB") {
+		t.Errorf("a huge chunk got %d %s", got.StatusCode, got.body)
+	}
 	if got := w.get(transparent, "https://"+bucket+"/a"); !strings.Contains(got.body, "SignatureDoesNotMatch") {
 		t.Errorf("an anonymous request got %s", got.body)
 	}
@@ -121,4 +123,13 @@ func TestAWSCallsThatAreRefused(t *testing.T) {
 func TestAWSSignsNothingForACustomersMachine(t *testing.T) {
 	w := newAWSWorld(t, "")
 	w.wantRefusal(w.signed("eu-west-1/elb", http.MethodGet, "mine.elb.eu-west-1.amazonaws.com/", ""), 403, refusal.AWSNotAllowed)
+}
+
+func TestAnAWSClientCanShowARulesRefusal(t *testing.T) {
+	w := newWorld(t, "egress: {default: deny}")
+	got := w.get(transparent, "https://other.test/bucket", "Authorization: AWS4-HMAC-SHA256 Credential=AKIA/20260101/eu-west-1/s3/aws4_request, "+
+		"SignedHeaders=host, Signature="+strings.Repeat("0", 64))
+	if got.StatusCode != http.StatusForbidden || !strings.HasPrefix(got.body, "<Error><Code>AccessDenied") || !strings.Contains(got.body, "postern allow") {
+		t.Errorf("got %d %s", got.StatusCode, got.body)
+	}
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/content"
-	"github.com/postern-sandbox/postern/gateway/internal/sigv4"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -82,15 +81,6 @@ func (x *exchange) checkField(limit *policy.BodyLimit, name string) *refusal.Ref
 
 // signAWS must be the last step that changes the request.
 func (x *exchange) signAWS() *refusal.Refusal {
-	r := x.resign()
-	if r != nil {
-		x.report.status = r.Status()
-		x.report.contentType, x.report.body = sigv4.Report(x.req, r)
-	}
-	return r
-}
-
-func (x *exchange) resign() *refusal.Refusal {
 	name, call, r := x.swap.AWS(x.req, x.asked.Host.String())
 	if call == nil || r != nil {
 		return r

@@ -16,6 +16,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/echo"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
+	"github.com/postern-sandbox/postern/gateway/internal/sigv4"
 	"github.com/postern-sandbox/postern/gateway/internal/upstream"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/policy"
@@ -193,6 +194,10 @@ func (x *exchange) refuse(r *refusal.Refusal) {
 	}
 	x.event.Refused(r)
 	status, contentType, body := r.Status(), "application/json", r.JSON()
+	if x.report.body == nil && !r.Upstream() {
+		x.report.status = status
+		x.report.contentType, x.report.body = sigv4.Report(x.req, r)
+	}
 	if x.report.body != nil {
 		status, contentType, body = x.report.status, x.report.contentType, x.report.body
 	}

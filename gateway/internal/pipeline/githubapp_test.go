@@ -41,10 +41,13 @@ func TestAnAppsTokenServesTheAPIAndGit(t *testing.T) {
 			claims.Iss == "123" && claims.Iat < now && now < claims.Exp && claims.Exp <= now+600
 	}
 	var issued atomic.Int64
+	var down atomic.Bool
 	token := func() string { return fmt.Sprint(mock.TokenPrefix, strings.Repeat("long", 130), issued.Load()) }
 	github := func(out http.ResponseWriter, r *http.Request) {
 		_, password, _ := r.BasicAuth()
 		switch body := string(must(io.ReadAll(r.Body))); {
+		case down.Load() && r.URL.Path != "/user":
+			out.WriteHeader(http.StatusServiceUnavailable)
 		case r.URL.Path == "/repos/acme/shop/installation" && isApp(r):
 			flush(out, `{"id":9}`)
 		case r.URL.Path == "/app/installations/9/access_tokens" && isApp(r) && body == `{"repositories":["shop","lib"],"permissions":{"contents":"write"}}`:
@@ -70,6 +73,14 @@ func TestAnAppsTokenServesTheAPIAndGit(t *testing.T) {
 			}
 		}
 		w.ahead.Add(int64(58 * time.Minute))
+	}
+
+	down.Store(true)
+	for range maxMinted + 1 { // each failed renewal adds an assertion to the masks
+		w.ahead.Add(int64(5 * time.Second))
+		if got := w.get(transparent, "https://api.github.com/user", "Authorization: token ghp_postern_placeholder"); strings.TrimRight(got.body, "*") != "hello " {
+			t.Fatalf("while renewals fail, got %.40s", got.body)
+		}
 	}
 
 	w.values["GITHUB_APP_PRIVATE_KEY"] = "ghp_not_a_key"

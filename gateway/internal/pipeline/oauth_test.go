@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -148,6 +149,24 @@ func TestARevokedGrantAsksForALogin(t *testing.T) {
 	if w.call(); strings.Count(w.log.String(), `"peer":"gateway"`) != calls {
 		t.Error("each request calls the token endpoint")
 	}
+}
+
+func TestOne401DoesNotEndALoginThatCannotBeRenewed(t *testing.T) {
+	w := newOAuthWorld(t, byRefresh)
+	w.wantWorks(1)
+	_ = os.WriteFile(w.file(), regexp.MustCompile(`("refresh_token": ?")[^"]+`).ReplaceAll(must(os.ReadFile(w.file())), []byte("$1")), 0o600)
+	w.restart(byRefresh)
+	w.serve("api.test:443", func(out http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/closed" {
+			out.WriteHeader(http.StatusUnauthorized)
+		}
+	}, h1)
+	w.wantWorks(1)
+	w.pass(time.Minute)
+	w.get(transparent, "https://api.test/closed", "Authorization: Bearer "+placeholder)
+	w.wantRefusal(w.call(), 403, refusal.LoginRequired, "postern login KEY")
+	w.pass(5 * time.Second)
+	w.wantWorks(1)
 }
 
 func TestATokenIsNotUsedUntilItIsStored(t *testing.T) {

@@ -61,6 +61,8 @@ func (b *Bot) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		b.Write(r.FormValue("chat"), r.FormValue("from"), r.FormValue("text"))
 	case "/sent":
 		writeJSON(w, http.StatusOK, b.Sent())
+	case "/getMe":
+		fmt.Fprint(w, `{"ok":true,"result":{"id":1,"is_bot":true,"username":"Some_Bot"}}`)
 	case "/getUpdates":
 		b.poll(w, r)
 	case "/sendMessage", "/sendChatAction":
