@@ -31,7 +31,9 @@ type internet struct {
 func newInternet(t testing.TB, options ...string) *internet {
 	t.Helper()
 	require(t)
-	n := &internet{network: unique("postern-e2e"), key: unique("sk-real") + unique(""), files: t.TempDir()}
+	// The name sorts after a sandbox's own. Docker gives a container the default route
+	// of its first network by name, and fails to join one that would change it.
+	n := &internet{network: unique("test-postern"), key: unique("sk-real") + unique(""), files: t.TempDir()}
 	n.createNetwork(t)
 	const program = "/opt/testhost"
 	n.host = startContainer(t, append([]string{
