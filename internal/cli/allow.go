@@ -26,5 +26,7 @@ or --until-restart, what waits is answered and the file stays as it is.`,
   postern allow --once 482913`,
 	}
 	command.Flags().BoolVar(&ruling.Private, "private", false, "let the targets have private addresses")
-	return a.ruling(command, ruling)
+	command = a.ruling(command, ruling)
+	command.MarkFlagsMutuallyExclusive("private", "once", "until-restart")
+	return command
 }

@@ -77,21 +77,37 @@ func (a *app) answer(ctx context.Context, ruling ui.Ruling, ids []string, target
 		return err
 	}
 	questions, err := choose(state.Pending, ids, targets)
-	for _, q := range questions {
+	for i, q := range questions {
 		if !ruling.Once && !ruling.UntilRestart {
-			// The new rule releases the traffic, and a proxy's is answered for until it reloads.
-			if err := a.editRules(ctx, func(raw []byte) (*configedit.Result, error) {
-				return configedit.Answer(raw, a.configFile(), q.Subject, q.Rule, ruling.Allow)
-			}); err != nil {
+			if err := a.answerForGood(ctx, gateway, q, ruling, i > 0); err != nil {
 				return err
 			}
-			_ = gateway.Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: a.proxyState != ""})
 			continue
 		}
 		if err := gateway.Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: ruling.UntilRestart}); err != nil {
 			return err
 		}
 		a.say("%s %s", map[bool]string{true: "Allowed", false: "Denied"}[ruling.Allow], record.Printable(q.String()))
+	}
+	return err
+}
+
+// answerForGood writes a rule. After an earlier one, the rule that asked may have moved.
+func (a *app) answerForGood(ctx context.Context, gateway control.Client, q control.Question, ruling ui.Ruling, moved bool) error {
+	if moved {
+		state, err := gateway.State(ctx)
+		if err != nil {
+			return err
+		}
+		if at := slices.IndexFunc(state.Pending, func(now control.Question) bool { return now.ID == q.ID }); at >= 0 {
+			q = state.Pending[at]
+		}
+	}
+	err := a.editRules(ctx, func(raw []byte) (*configedit.Result, error) {
+		return configedit.Answer(raw, a.configFile(), q.Subject, q.Rule, ruling.Allow, ruling.Private)
+	})
+	if err == nil { // the new rule releases the traffic, and a proxy's is answered for until it reloads
+		_ = gateway.Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: a.proxyState != ""})
 	}
 	return err
 }

@@ -14,14 +14,14 @@ import (
 
 // Answer returns raw, the content of file, with a rule for exactly what was asked about under
 // the rule of that name. The agent chose the subject, so it must not become a pattern.
-func Answer(raw []byte, file string, subject policy.Subject, ruleName string, allow bool) (*Result, error) {
+func Answer(raw []byte, file string, subject policy.Subject, ruleName string, allow, private bool) (*Result, error) {
 	target, err := pattern.ParseTarget(subject.Target())
-	if err != nil || target.Wildcard || strings.ContainsAny(subject.Method+subject.Path, "* ") {
+	if err != nil || target.Wildcard || strings.ContainsAny(subject.Method+subject.Path, "* ") || strings.Contains(strings.ToUpper(subject.Path), "%2A") {
 		return nil, errors.New("no rule can name just this request: answer with --once or --until-restart")
 	}
 	switch {
 	case subject.Method == "" && allow:
-		return Allow(raw, file, []pattern.Target{target}, false)
+		return Allow(raw, file, []pattern.Target{target}, private)
 	case subject.Method == "":
 		return Deny(raw, file, []pattern.Target{target})
 	}
@@ -41,7 +41,7 @@ func Answer(raw []byte, file string, subject policy.Subject, ruleName string, al
 			}
 			err, rule.Private = r.keepsLimits(at), own[at].Private
 		}
-		rule.Allow, rule.Deny = rule.Deny, nil
+		rule.Allow, rule.Deny, rule.Private = rule.Deny, nil, rule.Private || private
 	}
 	if err == nil {
 		err = r.add(rule, at)

@@ -23,10 +23,11 @@ func TestAnAnswerGoesJustAheadOfItsQuestion(t *testing.T) {
 		{" [{deny: [c.test]}, {ask: [a.b.test], methods: [PUT]}]", policy.Subject{Host: "a.b.test", Port: 443, Method: "PUT", Path: "/x,y]"}, true,
 			`]}, {allow: ["a.b.test:443"], methods: ["PUT"], paths: ["/x,y]"]}, {ask`},
 		{" [{ask: [a.b.test], methods: [PUT]}]", policy.Subject{Host: "a.b.test", Port: 443, Method: "PUT", Path: "/**"}, true, "no rule can name"},
+		{" [{ask: [a.b.test], methods: [PUT]}]", policy.Subject{Host: "a.b.test", Port: 443, Method: "PUT", Path: "/%2a%2A"}, true, "no rule can name"},
 		{" [{deny: [c.test]}, {ask: [a.b.test], limit: {upload_total: 1m}}]", host, true, "has limits"},
 		{" [{deny: [c.test]}, {deny: [a.b.test]}]", request, true, "no longer the rule"},
 	} {
-		result, err := Answer([]byte(head+c.rules), "postern.yaml", c.subject, "egress.rules[1]", c.allow)
+		result, err := Answer([]byte(head+c.rules), "postern.yaml", c.subject, "egress.rules[1]", c.allow, false)
 		if err != nil && !strings.Contains(err.Error(), c.want) || err == nil && !strings.Contains(string(result.Text), c.want) {
 			t.Errorf("%s: got %v, %v; want %q", c.rules, result, err, c.want)
 		}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -37,7 +38,13 @@ func (s operated) testAudit(t *testing.T) {
 	broken.Agent += "env: {LEAK: " + s.net.key + ", NODE_EXTRA_CA_CERTS: /dev/null, DOCKER_HOST: 'unix:///run/docker.sock'}"
 	s.configure(t, broken)
 	s.up(t)
-	s.configure(t, s.with)
+	socket := filepath.Join(t.TempDir(), "docker.sock") // which leads nowhere
+	listener, err := net.Listen("unix", socket)
+	check(t, err)
+	defer func() { _ = listener.Close() }()
+	broken = s.with
+	broken.Mounts = `"` + socket + `:/socket:unsafe"`
+	s.configure(t, broken)
 	agent := string(s.container(t, "agent"))
 	s.shell(t, `printf %s "$LEAK" | base64 >~/encoded; echo "$LEAK" >/workspace/copied`).want(t, 0)
 	docker(t, "exec", "--detach", agent, "sleep", "900").want(t, 0)
@@ -48,11 +55,12 @@ func (s operated) testAudit(t *testing.T) {
 		"networks":     {"the agent is on the network " + s.net.network},
 		"routes":       {"198.51.100.1/32"},
 		"capabilities": {"(sleep) holds capabilities"},
-		"mounts":       {"at /data, writable"},
+		"mounts":       {"at /data, writable", "with the flag `unsafe`"},
 		"trust":        {"$NODE_EXTRA_CA_CERTS"},
-		"docker":       {"DOCKER_HOST"},
+		"docker":       {"DOCKER_HOST", "engine's socket"},
 	})
 	s.exec(t, "rm", "/home/agent/encoded").want(t, 0)
 	check(t, os.Remove(filepath.Join(s.workspace, "copied")))
+	s.configure(t, s.with)
 	s.up(t)
 }

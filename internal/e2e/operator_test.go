@@ -101,7 +101,11 @@ func (s operated) testApprovals(t *testing.T) {
 	s.exec(t, "curl", "-sS", "https://once.test/").want(t, 0, "approval_denied")
 
 	held = s.curl(t, "https://always.test/")
-	s.postern(t, "allow", s.awaitQuestion(t, "always.test")).want(t, 0, "egress.rules[1]")
+	s.postern(t, "allow", "--private", s.awaitQuestion(t, "always.test")).want(t, 0, "egress.rules[1]")
+	if text, err := os.ReadFile(filepath.Join(s.dir, "postern.yaml")); !strings.Contains(string(text), `["always.test:443"], private: true`) {
+		t.Errorf("the file holds %s (%v)", text, err)
+	}
+	s.postern(t, "allow", "--private", "--once", id).want(t, 2, "private")
 	expect(t, held, "hello from always.test")
 	s.postern(t, "allow", "--once", id).want(t, 1, "nothing waits")
 }

@@ -21,7 +21,9 @@ func New(cfg config.Gateway) (*Policy, error) {
 	strict.Egress, lenient.Egress = cfg.Egress.Answered(false), cfg.Egress.Answered(true)
 	p, err := compileAnswered(strict)
 	if err == nil && asks {
-		p.approved, err = compileAnswered(lenient)
+		if p.approved, err = compileAnswered(lenient); err == nil {
+			p.approved.isApproved = true
+		}
 	}
 	return p, err
 }
@@ -37,6 +39,9 @@ func (p *Policy) Approved() *Policy {
 // Connect judges a connection.
 func (p *Policy) Connect(dest Destination) Decision {
 	decision := p.connect(dest)
+	if decision.Refusal == nil && p.isApproved && p.asksOnOtherPorts(dest) {
+		decision.Intercept = true
+	}
 	if decision.Refusal == nil || p.approved == nil {
 		return decision
 	}
@@ -44,6 +49,13 @@ func (p *Policy) Connect(dest Destination) Decision {
 		return approved
 	}
 	return needsApproval(Subject{Host: dest.Host.String(), Port: dest.Port}, decision.Rule)
+}
+
+// asksOnOtherPorts finds an ask about requests that covers the port as a deny, and not as an allow.
+func (p *Policy) asksOnOtherPorts(dest Destination) bool {
+	return slices.ContainsFunc(p.index.Lookup(dest.Host), func(e entry) bool {
+		return e.asks && e.conditional() && !e.matchesPort(dest.Port) && MatchesPort(e.target, false, dest.Port)
+	})
 }
 
 // Request judges one HTTP request.

@@ -24,7 +24,8 @@ type Policy struct {
 	hosts     map[string]netip.Addr
 	linkBlock netip.Prefix
 	// approved is set if the configuration has an `ask`.
-	approved *Policy
+	approved   *Policy
+	isApproved bool
 }
 
 type rule struct {

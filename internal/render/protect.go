@@ -13,7 +13,7 @@ import (
 // Protected is a file or folder of the host that the agent must not see. It need not exist.
 type Protected struct {
 	Path string
-	// What names it in a refusal, such as "the Docker engine's socket".
+	// What names it in a refusal, such as "a system folder".
 	What string
 	// ItselfOnly lets what lies under Path be mounted.
 	ItselfOnly bool
@@ -28,11 +28,14 @@ func protect(what, base string, names ...string) (list []Protected) {
 	return list
 }
 
+// EngineSocket names one in a refusal.
+const EngineSocket = "a container engine's socket"
+
 // systemPaths are protected on every machine.
 func systemPaths() []Protected {
 	const system = "a system folder"
 	list := slices.Concat(
-		protect("a container engine's socket", "/", "var/run/docker.sock", "run/docker.sock", "run/podman", "run/containerd",
+		protect(EngineSocket, "/", "var/run/docker.sock", "run/docker.sock", "run/podman", "run/containerd",
 			"mnt/wsl/docker-desktop"),
 		protect("a container engine's data", "/var/lib", "docker", "containerd", "containers"),
 		protect(system, "/", "etc", "proc", "sys", "dev", "boot", "run", "var/run", "private/etc", "private/var/run"),
@@ -51,7 +54,7 @@ func HomePaths(home string) []Protected {
 	return slices.Concat(
 		protect("your credentials", home, ".ssh", ".aws", ".gnupg", ".docker", ".kube", ".config", ".netrc", ".npm", ".cargo",
 			".azure", ".git-credentials", ".npmrc", ".pypirc", ".claude/.credentials.json", ".codex/auth.json", "Library/Keychains"),
-		protect("a container engine's socket or data", home, ".colima", ".lima", ".orbstack", "OrbStack", ".rd",
+		protect(EngineSocket+" or data", home, ".colima", ".lima", ".orbstack", "OrbStack", ".rd",
 			".local/share/containers", ".local/share/docker", "Library/Containers/com.docker.docker"),
 	)
 }

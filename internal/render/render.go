@@ -69,7 +69,7 @@ type Options struct {
 type Project struct {
 	types.Project
 	// Overrides describes each mount that is marked unsafe, for the user to see.
-	Overrides []string
+	Overrides []Override
 	// Guards are the hidden, read-only and pinned paths among the agent's mounts.
 	Guards []contract.Guard
 	// GuardedSidecars names those that have such paths too.

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/compose-spec/compose-go/v2/types"
 
@@ -125,12 +126,18 @@ func (v *validator) declaredMount(d declared) {
 	}
 }
 
+// Override is a mount that is marked unsafe. Risk is "" if none is known.
+type Override struct{ Text, Risk string }
+
+// OpensEngine reports whether the mount shows a container engine's socket.
+func (o Override) OpensEngine() bool { return strings.Contains(o.Risk, EngineSocket) }
+
 func (v *validator) override(d declared, risk string) {
 	text := fmt.Sprintf("%q is mounted at %q with the flag `unsafe`", d.Source, d.Target)
 	if risk != "" {
 		text += ", and can " + risk
 	}
-	v.project.Overrides = append(v.project.Overrides, v.cfg.Errorf(d.key, "%s", text).Error())
+	v.project.Overrides = append(v.project.Overrides, Override{v.cfg.Errorf(d.key, "%s", text).Error(), risk})
 }
 
 // target judges where a mount appears in its container.

@@ -25,7 +25,7 @@ func (v *validator) risk(d declared) (risk, fix string) {
 		}
 	}
 	if info, err := os.Stat(source); err == nil && info.Mode()&fs.ModeSocket != 0 && engineSocket.MatchString(info.Name()) {
-		return "give the agent a container engine's socket", narrower
+		return "give the agent " + EngineSocket, narrower
 	}
 	if risk, fix := v.secretRisk(d); risk != "" {
 		return risk, fix

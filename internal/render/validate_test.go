@@ -212,7 +212,7 @@ func TestSources(t *testing.T) {
 func TestOverrideIsPerMount(t *testing.T) {
 	const text = "version: 1\nagent: {mounts: ['/etc:/host:ro,unsafe']}\n"
 	p := must(New(parse(t, text), managed()))(t)
-	if len(p.Overrides) != 1 || !strings.Contains(p.Overrides[0], "postern.yaml:2: agent.mounts[0]") || !strings.Contains(p.Overrides[0], "a system folder") {
+	if len(p.Overrides) != 1 || !strings.Contains(p.Overrides[0].Text, "postern.yaml:2: agent.mounts[0]") || !strings.Contains(p.Overrides[0].Text, "a system folder") {
 		t.Errorf("the overrides are %q", p.Overrides)
 	}
 	_, err := New(parse(t, text+"services: {db: {image: a, mounts: ['/etc:/host:ro']}}"), managed())

@@ -50,7 +50,16 @@ func (s *Sandbox) Audit(ctx context.Context) (report audit.Report, _ error) {
 	if why := s.unguarded(ctx, wanted, agent); why != "" {
 		mounts = append(mounts, "`up` would replace the agent, "+why)
 	}
-	report.Add("mounts", "each is as configured, and only the gateway has its state and its control socket", recreate, mounts...)
+	for _, override := range wanted.Overrides {
+		if override.Risk != "" {
+			mounts = append(mounts, override.Text)
+		}
+		if override.OpensEngine() {
+			inside.Docker = append(inside.Docker, override.Text)
+		}
+	}
+	report.Add("mounts", "each is as configured, and only the gateway has its state and its control socket",
+		"remove a mount that is unsafe, or "+recreate, mounts...)
 	report.Add("trust", "the agent's bundles verify the gateway", "leave the CA variables out of agent.env", inside.Trust...)
 	docker := "the agent has no Docker API"
 	if s.cfg.Docker.Enabled {

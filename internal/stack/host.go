@@ -82,7 +82,7 @@ func protectedPaths(endpoint engine.Endpoint) ([]render.Protected, error) {
 		sockets = append(sockets, filepath.Join(os.TempDir(), "podman"))
 	}
 	for _, socket := range sockets {
-		protected = append(protected, render.Protected{Path: socket, What: "the Docker engine's socket"})
+		protected = append(protected, render.Protected{Path: socket, What: render.EngineSocket})
 	}
 	for _, home := range homes() {
 		protected = append(protected, render.HomePaths(home)...)
@@ -105,7 +105,7 @@ func homes() []string {
 // warnOfOverrides shows the mounts that are marked unsafe.
 func warnOfOverrides(progress io.Writer, project *render.Project) {
 	for _, override := range project.Overrides {
-		say(progress, "Warning: %s", override)
+		say(progress, "Warning: %s", override.Text)
 	}
 }
 

@@ -78,6 +78,7 @@ func (d *Desk) join(asked control.Question) (*question, *refusal.Refusal) {
 		close(q.answered)
 	case d.open[asked.Subject] != nil:
 		q = d.open[asked.Subject]
+		q.Rule = asked.Rule // a reload may have moved it
 	case len(asked.Method)+len(asked.Path) > maxSubject:
 		return nil, refuse(asked, refusal.BadRequest, "its path is too long to ask the operator about", "Use a shorter one")
 	case len(d.open) >= maxQuestions:

@@ -109,8 +109,28 @@ func TestARequestWaitsHoweverItIsSpelled(t *testing.T) {
 	if w.apply(rules); w.question("DELETE api.test:443/repos/b", 1).ID != before.ID {
 		t.Error("a reload changed the question's ID")
 	}
+	w.apply(strings.Replace(rules, "rules: [", "rules: [{deny: [other.test]}, ", 1))
+	eventually(t, "the question names the rule's new place", func() bool { return w.question("DELETE api.test:443/repos/b", 1).Rule == "egress.rules[2]" })
 	w.apply(bound)
 	w.wantServed(held)
+}
+
+func TestAHeldUploadLeavesWithItsClient(t *testing.T) {
+	w := newWorld(t, "egress: {rules: [{ask: [other.test], methods: [POST]}]}")
+	conn := w.connect(transparent, "other.test:80")
+	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: other.test\r\nContent-Length: 2\r\n\r\nab")
+	w.question("POST other.test:80/", 1)
+	_ = conn.Close()
+	w.eventWith(refusal.ClientLeft)
+}
+
+func TestApprovingAHostLiftsNoAskAboutItsRequests(t *testing.T) {
+	w := newWorld(t, "egress: {default: ask, rules: [{ask: [other.test], methods: [DELETE]}]}")
+	w.serve("other.test:8443", say("served"), h1)
+	held := w.begin(transparent, request(http.MethodDelete, "https://other.test:8443/", ""))
+	w.answer(w.question("other.test:8443", 1), true, true)
+	w.answer(w.question("DELETE other.test:8443/", 1), true, false)
+	w.wantServed(held, w.begin(transparent, request(http.MethodGet, "https://other.test:8443/", "")))
 }
 
 func TestNoAnswerOpensWhatNoRuleCould(t *testing.T) {

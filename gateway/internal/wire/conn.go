@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"runtime"
 	"sync"
+
+	"golang.org/x/sys/unix"
 )
 
 // ReadingFrom returns conn with its reads coming from r, which is usually bytes
@@ -49,6 +51,19 @@ func cut(conn net.Conn) {
 		conn = secure.NetConn()
 	}
 	_ = conn.Close()
+}
+
+// hasHungUp reports whether the other side has closed, though bytes of its own may be unread.
+func hasHungUp(conn net.Conn) (closed bool) {
+	socket := socketOf(conn)
+	if socket == nil {
+		return false
+	}
+	raw, err := socket.SyscallConn()
+	return err != nil || raw.Control(func(fd uintptr) {
+		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: pollHangUp}}, 0)
+		closed = ready > 0
+	}) != nil || closed
 }
 
 func socketOf(conn net.Conn) *net.TCPConn {

@@ -81,6 +81,7 @@ type exchange1 struct {
 	reading  sync.Mutex // held while the request's body is read
 	source   io.Reader
 	readErr  error
+	touched  atomic.Bool
 	consumed atomic.Bool
 	// watch starts the wait for what follows the request, and next gets its outcome.
 	watch *time.Timer
@@ -100,6 +101,7 @@ func (x *exchange1) serve(ctx context.Context, handler Handler) bool {
 		x.watchClient()
 	} else {
 		x.source, x.req.Body = x.req.Body, readFunc(x.readBody)
+		defer x.watchUnread(ctx).Stop()
 	}
 	handler.Handle(ctx, x.req, x)
 	switch {
@@ -122,6 +124,7 @@ type readFunc func([]byte) (int, error)
 func (f readFunc) Read(p []byte) (int, error) { return f(p) }
 
 func (x *exchange1) readBody(p []byte) (n int, err error) {
+	x.touched.Store(true)
 	x.reading.Lock()
 	defer x.reading.Unlock()
 	if x.readErr != nil {
@@ -133,6 +136,19 @@ func (x *exchange1) readBody(p []byte) (n int, err error) {
 		x.cancel(ErrClientLeft)
 	}
 	return n, x.readErr
+}
+
+// watchUnread notices a client that leaves before its body is wanted, as while it waits for approval.
+func (x *exchange1) watchUnread(ctx context.Context) *time.Timer {
+	return time.AfterFunc(halfCloseGrace, func() {
+		switch {
+		case x.touched.Load() || ctx.Err() != nil:
+		case hasHungUp(x.conn):
+			x.cancel(ErrClientLeft)
+		default:
+			x.watchUnread(ctx)
+		}
+	})
 }
 
 // watchClient notices a client that leaves once its request is read.
