@@ -67,13 +67,14 @@ func (s dockerSandbox) testStreams(t *testing.T) {
 	s.client(t, `echo 'tty; exit 5' | script -qec 'docker run --rm -it base sh' /dev/null`).want(t, 5, "/dev/pts/0")
 	s.client(t, `id=$(docker run -di base sh); mkfifo input # which stays open, as its end would detach
 		{ echo 'echo attached; exit 4' >&0; docker attach $id; } <>input`).want(t, 4, "attached")
-	s.client(t, `since=$(date +%s)
-		id=$(docker run -d base sh -c 'echo first; until [ -e /tmp/go ]; do sleep 0.1; done; echo second')
+	// The events are followed from the start, since the daemon keeps only its last 256.
+	s.client(t, `docker events --since $(date +%s) --filter container=streamer --filter event=start --format 'event {{.Action}}' >events & follower=$!
+		id=$(docker run -d --name streamer base sh -c 'echo first; until [ -e /tmp/go ]; do sleep 0.1; done; echo second')
 		echo piped | docker exec -i $id cat
 		echo 'tty; exit' | script -qec "docker exec -it $id sh" /dev/null
 		docker top $id
 		docker logs -f $id | { read line; docker exec -d $id touch /tmp/go; echo $line $(cat); }
-		docker events --since $since --until 1s --filter container=$id --filter event=start --format 'event {{.Action}}'
+		until grep . events; do sleep 0.1; done; kill $follower
 		docker rm -f $id`).want(t, 0, "piped", "/dev/pts/0", "first second", "event start")
 }
 
@@ -142,9 +143,9 @@ func (s dockerSandbox) testPorts(t *testing.T) {
 		docker run --rm -p 8080:80 base sleep 60 || kill $holder`).want(t, 0, "published at 8080", "published at 6", "cannot publish port 8080")
 
 	// More connections than the sidecar has ports to dial from.
-	s.shell(t, `cp $1 greeter; docker run -d --name greeter -p 8082:7 -v $PWD/greeter:/probe base /probe serve :7 hello
-		until $1 tcp localhost:8082 x; do sleep 0.1; done
-		bash -ec 'for _ in {1..4000}; do read -t 30 </dev/tcp/127.0.0.1/8082; done'; docker rm -f greeter`, probe).want(t, 0)
+	s.shell(t, `cp $1 greeter; docker run -d --name greeter -p 8084:7 -v $PWD/greeter:/probe base /probe serve :7 hello
+		until $1 tcp localhost:8084 x; do sleep 0.1; done
+		bash -ec 'for _ in {1..4000}; do read -t 30 </dev/tcp/127.0.0.1/8084; done'; docker rm -f greeter`, probe).want(t, 0)
 }
 
 func (s dockerSandbox) testCompose(t *testing.T) {

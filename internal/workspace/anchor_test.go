@@ -37,6 +37,11 @@ func TestAnAnchorIsTheFileAndNeverALink(t *testing.T) {
 		if err := makeAnchor(anchor, file, link); err == nil {
 			t.Errorf("%s: a link in the file's place was anchored", name)
 		}
+		noError(os.Remove(file))
+		noError(os.WriteFile(file, nil, 0o644))
+		if err := makeAnchor(anchor, file, link); err == nil {
+			t.Errorf("%s: another file was anchored", name)
+		}
 		if left, _ := os.ReadDir(dir); len(left) > 0 {
 			t.Errorf("%s: %v is left", name, left)
 		}

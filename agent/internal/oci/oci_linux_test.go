@@ -55,6 +55,7 @@ func TestRefusals(t *testing.T) {
 		"host's network":  func(s *specs.Spec) { s.Linux.Namespaces = s.Linux.Namespaces[1:] },
 		"host's ipc":      func(s *specs.Spec) { s.Linux.Namespaces[3].Path = "/proc/self/ns/ipc" },
 		"CAP_SYS_ADMIN":   func(s *specs.Spec) { s.Process.Capabilities.Ambient = []string{"CAP_SYS_ADMIN"} },
+		"has no process":  func(s *specs.Spec) { s.Process = nil },
 		"did not come":    mounting("/workspace/a"),
 		"through the gat": func(s *specs.Spec) { step(s); mounting(contract.Bind{Source: "/workspace"}.Pinned())(s) },
 		"it leads out":    mounting(contract.Bind{Source: "/workspace/link"}.Pinned()),
