@@ -52,6 +52,7 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 	}
 	output, closeLog := openLog(options.StateDir, options.Log)
 	defer closeLog()
+	go keepHeadroom(ctx)
 	p, err := pipeline.New(pipeline.Options{StateDir: options.StateDir, Log: output, Local: local})
 	if err != nil {
 		return err

@@ -44,6 +44,7 @@ func serve() error {
 	if limit, ok := heapLimit(os.DirFS("/sys/fs/cgroup")); ok && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(limit)
 	}
+	go keepHeadroom(ctx)
 	log, closeLog := openLog(contract.StateDir, os.Stdout)
 	defer closeLog()
 	p, err := pipeline.New(pipeline.Options{StateDir: contract.StateDir, Log: log})

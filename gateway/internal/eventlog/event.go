@@ -76,10 +76,11 @@ func (l *Log) Record(e *Event) {
 	}
 	attrs := make([]slog.Attr, 0, 16)
 	// Secrets are replaced before a text is cut, so that no half of one is left.
+	secrets := l.secrets()
 	text := func(key, value string) {
-		if len(value) > maxText {
-			value = l.secrets().Replace(value, Redacted)
-			value = value[:min(len(value), maxText)] + "..."
+		// A secret is replaced first, or the cut could leave a part of it.
+		if value = secrets.Replace(value, Redacted); len(value) > maxText {
+			value = value[:maxText] + "..."
 		}
 		if value != "" {
 			attrs = append(attrs, slog.String(key, value))
@@ -92,7 +93,7 @@ func (l *Log) Record(e *Event) {
 	}
 	names := func(key string, list []string) {
 		if len(list) > 0 {
-			attrs = append(attrs, slog.Any(key, list))
+			attrs = append(attrs, slog.Any(key, redactor{secrets}.list(list)))
 		}
 	}
 	text("peer", e.Peer)
@@ -123,5 +124,5 @@ func (l *Log) Record(e *Event) {
 	// Events are the record of what the agent did, so no log level leaves them out.
 	record := slog.NewRecord(time.Now(), slog.LevelInfo, "egress", 0)
 	record.AddAttrs(attrs...)
-	_ = l.Handler().Handle(context.Background(), record) // a log that fails has nowhere to say so
+	_ = l.lines.Handle(context.Background(), record) // a log that fails has nowhere to say so
 }

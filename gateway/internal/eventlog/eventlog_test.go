@@ -45,6 +45,7 @@ func TestKnownValuesAreReplacedEverywhere(t *testing.T) {
 		"set beforehand": func() { early.Info("") },
 		"library":        func() { slog.NewLogLogger(log.Handler(), slog.LevelDebug).Printf("http: %s", key) },
 		"event":          func() { log.Record(&Event{Path: "/" + key}) },
+		"event's list":   func() { log.Record(&Event{Masked: []string{key}}) },
 		"cut field":      func() { log.Record(&Event{Path: strings.Repeat("/", maxText-12) + key}) },
 	} {
 		out.Reset()

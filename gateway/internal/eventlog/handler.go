@@ -24,12 +24,15 @@ type Log struct {
 	Count   func(*Event)
 	level   slog.LevelVar
 	secrets func() *mask.Set
+	// lines redacts nothing.
+	lines slog.Handler
 }
 
 // New returns a log at level info that asks for the secrets to replace at each line.
 func New(w io.Writer, secrets func() *mask.Set) *Log {
 	l := &Log{secrets: secrets}
-	l.Logger = slog.New(&handler{log: l, next: slog.NewJSONHandler(w, &slog.HandlerOptions{Level: &l.level})})
+	l.lines = slog.NewJSONHandler(w, &slog.HandlerOptions{Level: &l.level})
+	l.Logger = slog.New(&handler{log: l, next: l.lines})
 	return l
 }
 
@@ -80,6 +83,14 @@ type redactor struct{ secrets *mask.Set }
 
 func (r redactor) text(text string) string { return r.secrets.Replace(text, Redacted) }
 
+func (r redactor) list(texts []string) []string {
+	clean := make([]string, len(texts))
+	for i, text := range texts {
+		clean[i] = r.text(text)
+	}
+	return clean
+}
+
 // attrs overwrites its argument.
 func (r redactor) attrs(attrs []slog.Attr) []slog.Attr {
 	clean := attrs[:0]
@@ -108,11 +119,7 @@ func (r redactor) anything(value any) slog.Value {
 	case error:
 		return slog.StringValue(r.text(value.Error()))
 	case []string:
-		clean := make([]string, len(value))
-		for i, text := range value {
-			clean[i] = r.text(text)
-		}
-		return slog.AnyValue(clean)
+		return slog.AnyValue(r.list(value))
 	}
 	encoded, err := json.Marshal(value)
 	if err != nil {

@@ -114,7 +114,13 @@ func (c *Conn1) send(req *Request) <-chan error {
 	if req.Upgrade != "" {
 		extra = upgradeFields(req.Upgrade)
 	}
-	_, _ = fmt.Fprintf(c.w, "%s %s HTTP/1.%d\r\n", req.Method, req.Target, min(req.Version-10, 1))
+	version := " HTTP/1.1\r\n"
+	if req.Version == 10 {
+		version = " HTTP/1.0\r\n"
+	}
+	for _, part := range []string{req.Method, " ", req.Target, version} {
+		_, _ = c.w.WriteString(part)
+	}
 	uploaded := make(chan error, 1)
 	if req.Body == nil {
 		if req.Version == 20 && slices.Contains([]string{http.MethodPost, http.MethodPut, http.MethodPatch}, req.Method) {
