@@ -84,5 +84,9 @@ func (all *flows) review(s *setting) {
 // refusalIn returns the refusal that ended ctx, or nil.
 func refusalIn(ctx context.Context) *refusal.Refusal {
 	r, _ := errors.AsType[*refusal.Refusal](context.Cause(ctx))
+	// A pause may close the connection, and so end ctx, before its own cause has come down.
+	if spell, ok := ctx.Value(spellKey{}).(*spell); ok && r == nil {
+		r, _ = errors.AsType[*refusal.Refusal](context.Cause(spell.ctx))
+	}
 	return r
 }

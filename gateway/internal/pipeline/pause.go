@@ -30,9 +30,11 @@ type spell struct {
 	refusal *refusal.Refusal
 }
 
+type spellKey struct{}
+
 func (p *Pipeline) beginSpell(paused bool) {
 	next := &spell{}
-	if next.ctx, next.end = context.WithCancelCause(p.ctx); paused {
+	if next.ctx, next.end = context.WithCancelCause(context.WithValue(p.ctx, spellKey{}, next)); paused {
 		next.refusal = pausedRefusal
 	}
 	if old := p.spell.Swap(next); old != nil {
