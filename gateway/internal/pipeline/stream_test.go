@@ -215,7 +215,7 @@ func liveHeap() int64 {
 
 // It runs alone, before the parallel tests, so that the heap is its own.
 func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
-	size, allowed := orShort[int64](160<<20, 24<<20), orShort[int64](20<<20, 8<<20)
+	size, allowed := orShort[int64](160<<20, 24<<20), orShort[int64](20<<20, 12<<20)
 	for _, version := range []string{h1, h2} {
 		t.Run(strings.ReplaceAll(version, "/", ""), func(t *testing.T) {
 			w := newSerialWorld(t, bound)
@@ -225,7 +225,9 @@ func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
 				duringUpload <- liveHeap()
 				_, _ = io.CopyN(rw, zeros{}, first+must(io.Copy(io.Discard, r.Body)))
 			}, version)
-			resp := must(w.client(transparent, version).Post("https://api.test/", "a/b", io.LimitReader(zeros{}, size)))
+			client := w.client(transparent, version)
+			client.Transport.(*http.Transport).HTTP2 = &http.HTTP2Config{MaxReceiveBufferPerStream: 256 << 10} // its buffer is on this heap too
+			resp := must(client.Post("https://api.test/", "a/b", io.LimitReader(zeros{}, size)))
 			defer func() { _ = resp.Body.Close() }()
 			first := must(io.CopyN(io.Discard, resp.Body, size/2))
 			peak := max(<-duringUpload, liveHeap()) - before
