@@ -21,9 +21,7 @@ func New(cfg config.Gateway) (*Policy, error) {
 	strict.Egress, lenient.Egress = cfg.Egress.Answered(false), cfg.Egress.Answered(true)
 	p, err := compileAnswered(strict)
 	if err == nil && asks {
-		if p.approved, err = compileAnswered(lenient); err == nil {
-			p.approved.isApproved = true
-		}
+		p.approved, err = compileAnswered(lenient)
 	}
 	return p, err
 }
@@ -39,7 +37,7 @@ func (p *Policy) Approved() *Policy {
 // Connect judges a connection.
 func (p *Policy) Connect(dest Destination) Decision {
 	decision := p.connect(dest)
-	if decision.Refusal == nil && p.isApproved && p.asksOnOtherPorts(dest) {
+	if decision.Refusal == nil && p.asksOnOtherPorts(dest) {
 		decision.Intercept = true
 	}
 	if decision.Refusal == nil || p.approved == nil {
@@ -52,6 +50,7 @@ func (p *Policy) Connect(dest Destination) Decision {
 }
 
 // asksOnOtherPorts finds an ask about requests that covers the port as a deny, and not as an allow.
+// Only the approved policy has any.
 func (p *Policy) asksOnOtherPorts(dest Destination) bool {
 	return slices.ContainsFunc(p.index.Lookup(dest.Host), func(e entry) bool {
 		return e.asks && e.conditional() && !e.matchesPort(dest.Port) && MatchesPort(e.target, false, dest.Port)

@@ -24,8 +24,7 @@ type Policy struct {
 	hosts     map[string]netip.Addr
 	linkBlock netip.Prefix
 	// approved is set if the configuration has an `ask`.
-	approved   *Policy
-	isApproved bool
+	approved *Policy
 }
 
 type rule struct {

@@ -77,7 +77,7 @@ func (s *socket) nextFrame() error {
 		}
 		if extra > 0 {
 			if _, err := io.ReadFull(s.in, head[10-extra:]); err != nil {
-				return noEOF(err)
+				return wire.NoEOF(err)
 			}
 			length = int64(binary.BigEndian.Uint64(head[2:]))
 		}
@@ -91,19 +91,12 @@ func (s *socket) nextFrame() error {
 		}
 		payload := make([]byte, length)
 		if _, err := io.ReadFull(s.in, payload); err != nil {
-			return noEOF(err)
+			return wire.NoEOF(err)
 		}
 		if err := s.writeFrame(head[0], length, []byte(s.guard.Masker.String(string(payload)))); err != nil {
 			return err
 		}
 	}
-}
-
-func noEOF(err error) error {
-	if errors.Is(err, io.EOF) {
-		return io.ErrUnexpectedEOF
-	}
-	return err
 }
 
 // Read yields the payload of the current message.
@@ -113,7 +106,7 @@ func (s *socket) Read(p []byte) (int, error) {
 			return 0, io.EOF
 		}
 		if err := s.nextFrame(); err != nil {
-			return 0, noEOF(err)
+			return 0, wire.NoEOF(err)
 		}
 		if s.first&^wsFinal != 0 {
 			return 0, errors.New("it started a WebSocket message inside another")
@@ -121,7 +114,7 @@ func (s *socket) Read(p []byte) (int, error) {
 	}
 	n, err := s.in.Read(p[:min(int64(len(p)), s.left)])
 	s.left -= int64(n)
-	return n, noEOF(err)
+	return n, wire.NoEOF(err)
 }
 
 func (s *socket) message() error {

@@ -36,11 +36,11 @@ func (b *sizedBody) Read(p []byte) (int, error) {
 	if b.left -= int64(n); b.left == 0 {
 		return n, io.EOF
 	}
-	return n, unexpected(err)
+	return n, NoEOF(err)
 }
 
-// unexpected is for a read that may not meet the end.
-func unexpected(err error) error {
+// NoEOF is for a read that may not meet the end.
+func NoEOF(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}

@@ -44,13 +44,13 @@ func (b *chunkedBody) Read(p []byte) (n int, _ error) {
 	for b.err == nil && n < len(p) && (n == 0 || b.hasArrived()) {
 		switch b.next {
 		case chunkSize:
-			b.err = unexpected(b.readSize())
+			b.err = NoEOF(b.readSize())
 		case chunkData:
 			n += b.readData(p[n:])
 		case chunkEnd:
-			b.err = unexpected(b.readEnd())
+			b.err = NoEOF(b.readEnd())
 		case chunkTrailer:
-			b.err = cmp.Or(unexpected(b.readTrailer()), io.EOF)
+			b.err = cmp.Or(NoEOF(b.readTrailer()), io.EOF)
 		}
 	}
 	if n > 0 {
@@ -99,7 +99,7 @@ func (b *chunkedBody) readData(p []byte) int {
 	if b.left -= uint64(n); b.left == 0 {
 		b.next = chunkEnd
 	} else {
-		b.err = unexpected(err)
+		b.err = NoEOF(err)
 	}
 	return n
 }
