@@ -63,7 +63,7 @@ func TestEachPayloadModeIsSignedAnew(t *testing.T) {
 		t.Errorf("the log has %+v", e)
 	}
 	got = w.signed("eu-west-1/s3", http.MethodPut, bucket+"/a", "900000;chunk-signature="+fake+"\r\n", "X-Amz-Content-Sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD")
-	if got.StatusCode != http.StatusBadRequest || !strings.Contains(got.body, "8 MiB") {
+	if got.StatusCode != http.StatusBadRequest || got.Header.Get(refusal.Header) != string(refusal.BadRequest) || !strings.Contains(got.body, "8 MiB") {
 		t.Errorf("a huge chunk got %d %s", got.StatusCode, got.body)
 	}
 	if got := w.get(transparent, "https://"+bucket+"/a"); !strings.Contains(got.body, "SignatureDoesNotMatch") {

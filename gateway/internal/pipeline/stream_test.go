@@ -215,7 +215,7 @@ func liveHeap() int64 {
 
 // It runs alone, before the parallel tests, so that the heap is its own.
 func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
-	size, allowed := orShort[int64](160<<20, 24<<20), orShort[int64](20<<20, 12<<20)
+	size, allowed := orShort[int64](160<<20, 24<<20), orShort[int64](20<<20, 8<<20)
 	for _, version := range []string{h1, h2} {
 		t.Run(strings.ReplaceAll(version, "/", ""), func(t *testing.T) {
 			w := newSerialWorld(t, bound)
