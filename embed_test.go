@@ -10,12 +10,12 @@ import (
 	"github.com/moby/patternmatcher"
 	"github.com/moby/patternmatcher/ignorefile"
 
-	"github.com/postern-sandbox/postern/internal/image"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 func TestEmbeddedSourceGivesTheCheckoutsContext(t *testing.T) {
 	if diff := cmp.Diff(contextFiles(t, os.DirFS(".")), contextFiles(t, source)); diff != "" {
-		t.Errorf("embed.go and internal/image name different files (-checkout +embedded):\n%s", diff)
+		t.Errorf("embed.go and internal/host/image name different files (-checkout +embedded):\n%s", diff)
 	}
 }
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/postern-sandbox/postern/agent"
 	"github.com/postern-sandbox/postern/gateway"
-	"github.com/postern-sandbox/postern/internal/cli"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/host/cli"
 	"github.com/postern-sandbox/postern/internal/standin"
 )
 

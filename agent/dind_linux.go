@@ -11,11 +11,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/postern-sandbox/postern/agent/internal/dockerd"
-	"github.com/postern-sandbox/postern/agent/internal/oci"
-	"github.com/postern-sandbox/postern/agent/internal/pin"
+	"github.com/postern-sandbox/postern/agent/internal/dind/dockerd"
+	"github.com/postern-sandbox/postern/agent/internal/dind/oci"
+	"github.com/postern-sandbox/postern/agent/internal/dind/pin"
+	"github.com/postern-sandbox/postern/agent/internal/dind/setid"
 	"github.com/postern-sandbox/postern/agent/internal/rootfs"
-	"github.com/postern-sandbox/postern/agent/internal/setid"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/link"
 )

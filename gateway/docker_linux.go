@@ -4,8 +4,8 @@ import (
 	"context"
 	"net/netip"
 
-	"github.com/postern-sandbox/postern/gateway/internal/dind"
-	"github.com/postern-sandbox/postern/gateway/internal/dockerapi"
+	"github.com/postern-sandbox/postern/gateway/internal/docker/dind"
+	"github.com/postern-sandbox/postern/gateway/internal/docker/dockerapi"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/link"
 	"github.com/postern-sandbox/postern/internal/portforward"

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
-	"github.com/postern-sandbox/postern/gateway/internal/dind"
+	"github.com/postern-sandbox/postern/gateway/internal/docker/dind"
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"

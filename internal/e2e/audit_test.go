@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/audit"
+	"github.com/postern-sandbox/postern/internal/host/audit"
 )
 
 // wantAudit checks that just the given checks fail, each for all of its reasons.

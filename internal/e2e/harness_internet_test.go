@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
 // internet is an internal network with a test host on it. See ./testhost.

@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern-sandbox/postern/internal/engine/enginetest"
-	"github.com/postern-sandbox/postern/internal/image"
+	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 const (

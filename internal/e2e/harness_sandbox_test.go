@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
 // What every sandbox has, unless its settings say otherwise.

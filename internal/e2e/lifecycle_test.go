@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/contract"
-	"github.com/postern-sandbox/postern/internal/engine"
+	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
 func TestGatewayRestart(t *testing.T) {

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern-sandbox/postern/internal/engine"
-	"github.com/postern-sandbox/postern/internal/image"
+	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 // operated has `default: ask`.

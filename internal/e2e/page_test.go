@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern-sandbox/postern/internal/image"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 // shotsVar names a folder for screenshots of the page.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/config"
-	"github.com/postern-sandbox/postern/internal/image"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 // catalogue downloads nothing as its image is built, and adds no package to clientPackages.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/postern-sandbox/postern/internal/learn"
+	"github.com/postern-sandbox/postern/internal/host/learn"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 

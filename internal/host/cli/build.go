@@ -1,0 +1,34 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/postern-sandbox/postern/internal/host/image"
+)
+
+func (a *app) buildCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "build",
+		Short: "Prepare the sandbox's images",
+		Long: `Build the gateway's and the agent's images, unless they are up to date. "up" does
+this by itself, but keeps an image whose build folder the agent can write.
+
+Plain Compose needs it where no image registry answers: the base is then
+made from this machine's Debian packages.`,
+		Example: "  postern build && docker compose up -d",
+		Args:    cobra.NoArgs,
+		RunE: action(func(ctx context.Context, _ []string) error {
+			sandbox, err := a.openAccepted(ctx, true)
+			if err != nil {
+				return err
+			}
+			if _, err := sandbox.Build(ctx, a.source); err != nil {
+				return err
+			}
+			a.say("%s and %s are up to date", image.GatewayName(sandbox.Name()), image.AgentName(sandbox.Name()))
+			return nil
+		}),
+	}
+}

@@ -1,0 +1,42 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/postern-sandbox/postern/internal/host/stack"
+)
+
+func (a *app) execCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "exec [-- COMMAND [ARG...]]",
+		Short: "Run a command in the running sandbox",
+		Long: `Run COMMAND, or a shell, in /workspace of the running sandbox, as the agent's user.
+
+Input, output, signals and the exit status are those of a local command. It gets
+a terminal when standard input, output and error all are one.`,
+		Example: `  postern exec
+  postern exec -- git status
+  postern exec -- wc -l < notes.txt`,
+		RunE: action(func(ctx context.Context, args []string) error {
+			sandbox, err := a.openSandbox()
+			if err != nil {
+				return err
+			}
+			return a.execute(ctx, sandbox, stack.Process{Args: args})
+		}),
+	}
+	command.Flags().SetInterspersed(false) // flags after COMMAND are its own
+	return command
+}
+
+// execute runs process on this command's streams, and ends with its status.
+func (a *app) execute(ctx context.Context, sandbox *stack.Sandbox, process stack.Process) error {
+	process.Stdin, process.Stdout, process.Stderr = a.stdin, a.stdout, a.stderr
+	status, err := sandbox.Exec(ctx, process)
+	if err != nil {
+		return err
+	}
+	return exitStatus(status)
+}

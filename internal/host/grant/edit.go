@@ -1,0 +1,80 @@
+package grant
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/host/configedit"
+)
+
+// Edit is a change of the user's own rules that a command makes for them.
+type Edit struct {
+	// Egress holds the default and the rules that are accepted with the edit.
+	Egress config.Egress
+	// Waiting is set if the file holds other changes, which are not.
+	Waiting bool
+	// Whole is set unless Egress rests on the defaults in place of what a sandbox
+	// runs on, and so must not be given to one.
+	Whole bool
+
+	review *Review
+	result set
+}
+
+// PlanEdit works out what to accept when edit has made after of the text raw. If raw
+// holds changes that need consent, edit is made once more, on a file of the accepted
+// rules alone.
+func PlanEdit(raw []byte, after *config.Config, edit func(raw []byte) (*configedit.Result, error)) (*Edit, error) {
+	before, err := config.Parse(raw, after.File)
+	if err != nil {
+		return nil, err
+	}
+	r, err := Check(before)
+	if err != nil {
+		return nil, err
+	}
+	e := &Edit{Waiting: r.NeedsConsent(), Whole: r.used || !r.NeedsConsent(), review: r, result: r.current}
+	if e.Waiting {
+		e.result = r.accepted
+		raw, err := r.accepted.rulesFile()
+		if err != nil {
+			return nil, err
+		}
+		redone, err := edit(raw)
+		if err != nil {
+			return nil, fmt.Errorf("the file has changes that you have not accepted, and this edit needs them: see them with `postern reload`. "+
+				"Among the accepted rules, %w", err)
+		}
+		after = redone.Config
+	}
+	own := config.Egress{Rules: e.result.Rules}.OwnRules()
+	e.result.Rules = slices.Concat(after.Egress.OwnRules(), e.result.Rules[len(own):])
+	e.Egress = config.Egress{Default: e.result.Default, Rules: e.result.Rules}
+	return e, nil
+}
+
+// rulesFile is a configuration with the default and the user's own rules of s.
+func (s set) rulesFile() ([]byte, error) {
+	text := fmt.Appendf(nil, "version: 1\negress:\n  default: %s\n", s.Default)
+	for i, rule := range (config.Egress{Rules: s.Rules}).OwnRules() {
+		if i == 0 {
+			text = append(text, "  rules:\n"...)
+		}
+		flow, err := json.Marshal(rule) // which has the keys of postern.yaml
+		if err != nil {
+			return nil, err
+		}
+		text = fmt.Appendf(text, "    - %s\n", flow)
+	}
+	return text, nil
+}
+
+// Accept records the edit. A damaged record stays, so that the next `up` asks.
+func (e *Edit) Accept() error {
+	if e.review.damage != nil {
+		return nil
+	}
+	return record{Used: e.review.used, Writable: e.review.Files.roots, set: e.result}.save(e.review.file)
+}

@@ -1,0 +1,149 @@
+package stack
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/host/audit"
+	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/render"
+	"github.com/postern-sandbox/postern/internal/secret"
+)
+
+// Doctor checks that this machine can run cfg's sandbox. Without an engine it leaves out the checks that need one.
+func Doctor(ctx context.Context, cfg *config.Config, sources fs.FS, progress io.Writer) (report audit.Report) {
+	var version string
+	var found engine.Inventory
+	var networks []engine.Resource
+	s, err := Open(cfg, progress)
+	if err == nil {
+		version, err = s.checkEngine(ctx)
+	}
+	if err == nil {
+		found, err = s.inventory(ctx)
+	}
+	if err == nil {
+		networks, err = s.docker.Networks(ctx)
+	}
+	if report.Add("engine", "Docker Engine "+version+", on this machine", "", textOf(err)); err == nil {
+		compose, err := s.docker.Compose(ctx)
+		if err == nil {
+			version, err = compose.Version(ctx)
+		}
+		report.Add("compose", "Compose "+version, "", textOf(err))
+		s.checkKernel(ctx, &report, sources, found)
+		if name := cfg.Network.External; name != "" {
+			if !slices.ContainsFunc(networks, func(n engine.Resource) bool { return n.Name == name }) {
+				err = errors.New("there is no Docker network " + name)
+			} else {
+				err = nil
+			}
+			report.Add("network", name+" exists", "create it with `docker network create`, or remove network.external", textOf(err))
+		}
+	}
+	report.Add("addresses", fmt.Sprintf("nothing here uses %s", cfg.Network.LinkBlock),
+		"set network.link_block to a /16 that you do not use, such as 198.19.0.0/16", clashes(cfg.Network.LinkBlock, networks)...)
+	report.Add("ports", fmt.Sprintf("none of the %d in agent.ports is taken", len(cfg.Agent.Ports)),
+		`free it, or choose another in agent.ports, as in "8080:3000"`, takenPorts(ctx, cfg, found.Container(render.Gateway))...)
+	var missing []string
+	for _, err := range secret.Present(ctx, cfg) {
+		missing = append(missing, err.Error())
+	}
+	report.Add("secrets", fmt.Sprintf("all %d can be found", len(cfg.ValueNames())), "", missing...)
+	return report
+}
+
+func textOf(err error) string {
+	if err == nil {
+		return ""
+	}
+	return strings.ReplaceAll(err.Error(), "\n", ": ")
+}
+
+func (s *Sandbox) checkEngine(ctx context.Context) (version string, _ error) {
+	endpoint, err := s.docker.Endpoint(ctx)
+	if err == nil {
+		err = endpoint.RequireLocal()
+	}
+	if err != nil {
+		return "", err
+	}
+	info, err := s.docker.Info(ctx)
+	var major int
+	if _, unread := fmt.Sscanf(info.Version, "%d.", &major); err == nil && (info.OS != "linux" || unread == nil && major < 20) {
+		err = fmt.Errorf("the engine is %s for %s: use Docker Engine 20.10 or later, with Linux containers", info.Version, info.OS)
+	}
+	return info.Version, err
+}
+
+func (s *Sandbox) checkKernel(ctx context.Context, report *audit.Report, sources fs.FS, found engine.Inventory) {
+	var tried contract.SelfTest
+	output, err := s.gatewayImage(ctx, sources, found.Container(render.Gateway))
+	if err == nil {
+		output, err = s.docker.Output(ctx, "run", "--rm", "--pull", "never", "--network", "none", "--read-only", "--tmpfs", "/run",
+			"--cap-drop", "ALL", "--cap-add", "NET_ADMIN", "--cap-add", "NET_RAW", "--entrypoint", contract.ImageBinary, output, "gateway", "selftest")
+	}
+	if err == nil {
+		err = json.Unmarshal([]byte(output), &tried)
+	}
+	if err != nil {
+		report.Add("kernel", "", "see why `postern build` fails, or let the engine grant NET_ADMIN", "it could not be tried: "+textOf(err))
+		return
+	}
+	report.Add("vxlan", "the kernel makes the link", "on the engine's machine, run `sudo modprobe vxlan`", tried.VXLAN)
+	report.Add("iptables", "the gateway's rules load with "+tried.BackEnd,
+		"on the engine's machine, run `sudo modprobe -a nf_tables nft_compat nft_chain_nat xt_REDIRECT`", tried.IPTables)
+	report.Add("nftables", "the kernel can fence the agent's network", "on the engine's machine, run `sudo modprobe nf_tables`", tried.NFTables)
+}
+
+// clashes names the networks whose addresses the agent could not reach, or Docker could not use.
+func clashes(block netip.Prefix, networks []engine.Resource) (faults []string) {
+	note := func(what, subnet string) {
+		if prefix, err := netip.ParsePrefix(subnet); err == nil && prefix.Overlaps(block) {
+			faults = append(faults, fmt.Sprintf("%s has %s, which overlaps the link block %s", what, subnet, block))
+		}
+	}
+	for _, network := range networks {
+		for _, pool := range network.IPAM.Config {
+			note("the Docker network "+network.Name, pool.Subnet)
+		}
+	}
+	devices, err := net.Interfaces()
+	for _, device := range devices {
+		addrs, _ := device.Addrs() // it may just have gone
+		for _, addr := range addrs {
+			note("the interface "+device.Name, addr.String())
+		}
+	}
+	return append(faults, textOf(err))
+}
+
+func takenPorts(ctx context.Context, cfg *config.Config, gateway engine.Container) (faults []string) {
+	var own []string
+	for _, bindings := range gateway.NetworkSettings.Ports {
+		for _, binding := range bindings {
+			own = append(own, binding.HostPort)
+		}
+	}
+	for _, port := range cfg.Agent.Ports {
+		number := strconv.Itoa(int(port.Host))
+		if listener, err := new(net.ListenConfig).Listen(ctx, "tcp4", "127.0.0.1:"+number); err == nil {
+			_ = listener.Close()
+		} else if errors.Is(err, syscall.EADDRINUSE) && !slices.Contains(own, number) {
+			faults = append(faults, "127.0.0.1:"+number+" is in use")
+		}
+	}
+	return faults
+}
