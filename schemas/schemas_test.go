@@ -50,7 +50,7 @@ func TestSchemasAreInStep(t *testing.T) {
 func TestDescriptionsComeFromTheirOwnRows(t *testing.T) {
 	keys := posternSchema(t).Properties
 	for want, got := range map[string]*schema{
-		"Mounted at /workspace":   keys["agent"].Properties["workspace"],
+		"The folder that the agent gets":   keys["agent"].Properties["workspace"],
 		"Where the secret may go": keys["secrets"].AdditionalProperties.(*schema).Properties["hosts"],
 		"Branches":                keys["egress"].Properties["rules"].Items.Properties["push"].Properties["refs"],
 	} {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"path"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -37,18 +38,48 @@ func (v *validator) agent(agent *Agent) {
 	v.files(agent.Files)
 	v.gitSettings(agent.Git)
 	v.bounded("agent.files", []any{agent.Files, agent.Git})
-	for i, path := range agent.Hide {
-		key := fmt.Sprintf("agent.hide[%d]", i)
-		agent.Hide[i] = filepath.ToSlash(filepath.Clean(path))
-		if !filepath.IsLocal(path) || agent.Hide[i] == "." {
-			v.fail(key, "%q is not a path inside the workspace, such as .env", path)
-		} else if strings.ContainsAny(path, "*?") {
-			v.fail(key, "%q: wildcards are not expanded here, so list each path", path)
-		}
-	}
+	v.privateCopy(agent)
 	v.environment("agent.env", agent.Env, v.cfg.SecretNames())
 	v.ports(agent.Ports)
 	v.resources("agent.limits", agent.Limits)
+}
+
+// privateCopy checks the keys that say what goes into the private copy.
+func (v *validator) privateCopy(agent *Agent) {
+	v.filePatterns("agent.copy", agent.Copy)
+	v.filePatterns("agent.hide", agent.Hide)
+	if v.has("agent.depth") {
+		within(v, "agent.depth", agent.Depth, 1, 1_000_000)
+	}
+	if !agent.Share {
+		return
+	}
+	if v.cfg.Origin("agent.share") != "" {
+		v.fail("agent.share", "only postern.yaml can share your folder: set it there")
+	}
+	for key, set := range map[string]bool{"agent.copy": len(agent.Copy) > 0, "agent.hide": len(agent.Hide) > 0, "agent.depth": agent.Depth > 0} {
+		if set {
+			v.fail(key, "cannot be used together with agent.share, which shows the agent your whole folder: remove one of the two")
+		}
+	}
+}
+
+// filePatterns checks and cleans patterns for files in the workspace.
+func (v *validator) filePatterns(key string, patterns []string) {
+	for i, written := range patterns {
+		key := fmt.Sprintf("%s[%d]", key, i)
+		patterns[i] = path.Clean(strings.TrimSpace(written))
+		_, malformed := path.Match(patterns[i], "")
+		switch relative := strings.TrimPrefix(patterns[i], "/"); {
+		case relative == "." || !filepath.IsLocal(relative) || strings.HasPrefix(relative, "~/"):
+			v.fail(key, "%q is not a path inside the workspace, such as .env or config/*.key", written)
+		case malformed != nil:
+			v.fail(key, "%q is not a valid pattern: close each [ with ]", written)
+		case strings.ContainsAny(relative, `\{},“”‘’`) || relative[0] == '!':
+			v.fail(key, "%q would not match as it seems to: list each pattern by itself, with / between folders, "+
+				"and with no wildcards but *, ?, ** and [...]", written)
+		}
+	}
 }
 
 // base checks what the image of the container at key is made from.

@@ -60,8 +60,14 @@ type Agent struct {
 	// Files are by their clean paths, relative to the home folder.
 	Files map[string]File `yaml:"files"`
 	Git   []GitSetting    `yaml:"git"`
-	// Hide holds clean, slash-separated paths relative to the workspace.
-	Hide     []string          `yaml:"hide"`
+	// Share mounts the workspace folder itself, in place of a private copy.
+	Share bool `yaml:"share"`
+	// Copy names ignored files to put in the private copy, and Hide names files to
+	// keep out of it. Both hold patterns as in .gitignore.
+	Copy []string `yaml:"copy"`
+	Hide []string `yaml:"hide"`
+	// Depth is how many commits of each branch the private copy gets; 0 is all.
+	Depth    int               `yaml:"depth"`
 	Env      map[string]string `yaml:"env"`
 	Ports    []Port            `yaml:"ports"`
 	ReadOnly bool              `yaml:"read_only"`

@@ -12,7 +12,6 @@ const layout = `version: 1
 %s
 ## The agent works in this folder, which it sees as /workspace.
 agent:
-  hide: [.env]                    # files that the agent sees as empty
   # packages: [ripgrep]
   # command: [bash]               # what "postern run" starts
   # ports: ["3000"]               # your 127.0.0.1:3000 leads to the agent's
