@@ -20,11 +20,11 @@ RUN cd /src && if [ -f prebuilt/postern ]; then mv prebuilt/postern /postern; el
       CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags='-s -w' -o /postern .; fi
 
 # Git is for the container that works on the private copy, which runs this image too.
-# New volumes take their owner and first content from these two folders.
+# New volumes take their owner and first content from these folders.
 FROM ${BASE} AS gateway
 COPY images/install-packages.sh /
 RUN sh /install-packages.sh ca-certificates git iptables && rm /install-packages.sh \
- && install -d -o 65532 -g 65532 -m 0700 /var/lib/postern \
+  && install -d -o 65532 -g 65532 -m 0700 /var/lib/postern  && install -d -o 65532 -g 65532 -m 0700 /var/lib/postern  install -d -o 65532 -g 65532 -m 0700 /var/lib/postern /var/lib/postern-logins \
  && install -d -o 65532 -g 65532 -m 0755 /.postern
 COPY --from=binary /postern /usr/local/bin/postern
 COPY --from=binary --chown=65532:65532 /postern /.postern/postern

@@ -10,6 +10,9 @@ const (
 	ImageBinary = "/usr/local/bin/postern"
 	// StateDir is the volume that only the gateway mounts.
 	StateDir = "/var/lib/postern"
+	// LoginsDir is the volume of OAuth logins, which all gateways of a project mount.
+	// Without it a gateway keeps its logins in StateDir.
+	LoginsDir = "/var/lib/postern-logins"
 	// SharedDir is the volume that the gateway writes and the agent only reads.
 	SharedDir = "/.postern"
 	// SharedBinary is the agent's init, and the way into its container.

@@ -18,15 +18,20 @@ var (
 	lineBreaks  = regexp.MustCompile(`\s|\\[nr]`)
 )
 
-// FlattenKey puts a private key in PEM on one line, and returns any other value as it is.
-func FlattenKey(value string) string {
+// flattenKey puts a private key in PEM on one line, and returns any other value as it is.
+func flattenKey(value string) string {
 	if !wholeKey.MatchString(value) {
 		return value
 	}
 	return strings.Join(strings.Fields(value), " ")
 }
 
-// keyText returns the base64 of a private key whose lines are parted by space or by a written \n.
+// FlattenAssignedKeys puts each private key that a .env file assigns on one line.
+func FlattenAssignedKeys(text string) string {
+	return assignedKey.ReplaceAllStringFunc(text, func(key string) string { return "=" + strings.Join(strings.Fields(key[1:]), " ") })
+}
+
+// keyText returns the base64 of a private key whose lines are separated by white space or a literal \n.
 func keyText(value string) (string, bool) {
 	parts := wholeKey.FindStringSubmatch(value)
 	if parts == nil {
@@ -45,8 +50,8 @@ func KeyBytes(value string) []byte {
 	return der
 }
 
-// Telltale returns the text that gives a copy of value away: itself, or of a private
-// key a whole line from past its public part.
+// Telltale returns the text to search for to find a copy of value. That is value itself
+// or, for a private key, one line from its second half, which is past the public part.
 func Telltale(value string) string {
 	text, isKey := keyText(value)
 	if start := len(text) / pemLine / 2 * pemLine; isKey && start+pemLine <= len(text) {

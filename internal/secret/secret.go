@@ -1,144 +1,16 @@
-// Package secret finds secrets' values on the host. No error holds a value.
+// Package secret checks and normalises the value of a secret. No error contains a value.
 package secret
 
 import (
-	"bytes"
-	"cmp"
-	"context"
-	"errors"
 	"fmt"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
-	"sync"
-	"time"
 	"unicode"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
-const (
-	// MaxSize bounds one value.
-	MaxSize = 32 << 10
-	// commandTimeout leaves time to unlock a password manager.
-	commandTimeout = 2 * time.Minute
-)
-
-// Resolve returns cfg's Values by name. It reports all that are missing at once.
-func Resolve(ctx context.Context, cfg *config.Config) (map[string]string, error) {
-	return ResolvePinned(ctx, cfg, func(source config.Source) (config.Source, func(), error) { return source, func() {}, nil })
-}
-
-// ResolvePinned is Resolve from the sources that pin gives in place of cfg's. It
-// calls each release when it is done with that source.
-func ResolvePinned(ctx context.Context, cfg *config.Config, pin func(config.Source) (_ config.Source, release func(), _ error)) (map[string]string, error) {
-	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
-	values := map[string]string{}
-	var faults []error
-	find := func(key, name string, source config.Source) {
-		source, release, err := pin(source)
-		defer release()
-		if err != nil {
-			faults = append(faults, err)
-			return
-		}
-		value, err := finder.find(ctx, name, source)
-		if err != nil {
-			faults = append(faults, cfg.Errorf(key, "%v", err))
-		}
-		values[name] = value
-	}
-	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
-		values[config.ProxyPassword] = proxy.InlinePassword
-	}
-	for _, value := range cfg.Values() {
-		if _, found := values[value.Name]; !found {
-			find(value.Key, value.Name, value.Source)
-		}
-	}
-	if len(faults) > 0 {
-		return nil, errors.Join(faults...)
-	}
-	return values, nil
-}
-
-type finder struct {
-	dir    string
-	stored func() (*envFile, error)
-}
-
-func (f finder) find(ctx context.Context, name string, source config.Source) (string, error) {
-	switch {
-	case source.File != "":
-		raw, err := textfile.Read(source.File)
-		if err != nil {
-			return "", fmt.Errorf("cannot read %s: %w; create the file, or change `from`", name, err)
-		}
-		return fromFile(name, raw)
-	case len(source.Command) > 0:
-		return f.fromCommand(ctx, name, source.Command)
-	}
-	variable := cmp.Or(source.Env, name)
-	value, isSet := os.LookupEnv(variable)
-	if value != "" {
-		return Clean(name, []byte(value))
-	}
-	store, err := f.stored()
-	if err != nil {
-		return "", err
-	}
-	if value, found, err := store.lookup(variable); found {
-		return value, err
-	}
-	state := "is missing"
-	if isSet {
-		state = "is empty"
-	}
-	return "", fmt.Errorf("%s %s: export the variable %s, or run `postern secret set %[3]s` (which stores it in %s), "+
-		"or give it `from: {file: PATH}` or `from: {command: [...]}`%s", name, state, variable, store.path, store.unreadHint())
-}
-
-// fromFile also takes a file that assigns the secret's name, as a .env does.
-func fromFile(name string, raw []byte) (string, error) {
-	if text, err := textfile.Decode(raw); err == nil {
-		file := parseEnvFile("its file", text)
-		if value, found, err := file.lookup(name); found {
-			return value, err
-		}
-		lines := file.otherLines()
-		if len(lines) > 0 && plainAssignment.MatchString(lines[0]) {
-			return "", fmt.Errorf("the file for %s assigns other names and has no line %[1]s=...: add one, or keep the value alone there, in quotes", name)
-		}
-		if len(lines) == 1 {
-			raw = []byte(lines[0])
-		}
-	}
-	return Clean(name, raw)
-}
-
-func (f finder) fromCommand(ctx context.Context, name string, argv []string) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
-	defer cancel()
-	var output cappedBuffer
-	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	// Its prompts reach the user. Standard input stays unread: it may be the agent's.
-	command.Dir, command.Stdout, command.Stderr, command.WaitDelay = f.dir, &output, os.Stderr, time.Second
-	if err := command.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		return "", fmt.Errorf("the command for %s, %s, failed: %w; try it by hand in %s", name, argv[0], cmp.Or(ctx.Err(), err), f.dir)
-	}
-	return Clean(name, output.kept.Bytes())
-}
-
-type cappedBuffer struct{ kept bytes.Buffer }
-
-func (b *cappedBuffer) Write(p []byte) (int, error) {
-	if b.kept.Len()+len(p) > 4*MaxSize {
-		return 0, errors.New("it printed too much")
-	}
-	return b.kept.Write(p)
-}
+// MaxSize bounds one value.
+const MaxSize = 32 << 10
 
 // Clean returns the value that raw holds, without its encoding, surrounding space
 // and quotes.
@@ -151,14 +23,14 @@ func Clean(name string, raw []byte) (string, error) {
 	if last := len(text) - 1; last > 0 && (text[0] == '"' || text[0] == '\'') && strings.IndexByte(text[1:], text[0]) == last-1 {
 		text = text[1:last]
 	}
-	text = FlattenKey(text)
+	text = flattenKey(text)
 	if err := Check(name, text); err != nil {
 		return "", err
 	}
 	return text, nil
 }
 
-// Check says why value cannot be sent as a credential, or returns nil.
+// Check returns an error if value cannot be sent as a credential.
 func Check(name, value string) error {
 	switch {
 	case strings.TrimSpace(value) == "":
@@ -175,29 +47,4 @@ func Check(name, value string) error {
 		return fmt.Errorf("%s starts with a curly quote: use straight quotes, or none", name)
 	}
 	return nil
-}
-
-// Present reports each value that cannot be found. Of a command, which it does not run, it looks only for the program.
-func Present(ctx context.Context, cfg *config.Config) (faults []error) {
-	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
-	for _, value := range cfg.Values() {
-		var err error
-		switch argv := value.Source.Command; {
-		case value.Name == config.ProxyPassword && cfg.Egress.Proxy.InlinePassword != "":
-		case len(argv) == 0:
-			_, err = finder.find(ctx, value.Name, value.Source)
-		default:
-			program := argv[0]
-			if strings.Contains(program, "/") && !filepath.IsAbs(program) {
-				program = filepath.Join(cfg.Dir, program)
-			}
-			if _, err = exec.LookPath(program); err != nil {
-				err = fmt.Errorf("the command for %s cannot run: %w; install it, or change `from`", value.Name, err)
-			}
-		}
-		if err != nil {
-			faults = append(faults, err)
-		}
-	}
-	return faults
 }

@@ -13,14 +13,14 @@ func (a *app) buildCommand() *cobra.Command {
 		Use:   "build",
 		Short: "Prepare the sandbox's images",
 		Long: `Build the gateway's and the agent's images, unless they are up to date. "up" does
-this by itself, but keeps an image whose build folder the agent can write.
+this by itself.
 
 Plain Compose needs it where no image registry answers: the base is then
 made from this machine's Debian packages.`,
 		Example: "  postern build && docker compose up -d",
 		Args:    cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			sandbox, err := a.openAccepted(ctx, true)
+			sandbox, err := a.openAccepted(ctx)
 			if err != nil {
 				return err
 			}

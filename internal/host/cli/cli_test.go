@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/host/secretsource"
 	"github.com/postern-sandbox/postern/internal/plugin"
-	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 const testConfig = `version: 1
@@ -198,7 +198,7 @@ func TestSecretSet(t *testing.T) {
 	}
 	cfg, err := config.Load("")
 	check(t, err)
-	got, err := secret.Resolve(t.Context(), cfg)
+	got, err := secretsource.Resolve(t.Context(), cfg)
 	check(t, err)
 	if diff := cmp.Diff(map[string]string{"SHOP_KEY": value}, got); diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)

@@ -11,36 +11,31 @@ import (
 	"golang.org/x/term"
 
 	"github.com/postern-sandbox/postern/internal/config"
-	"github.com/postern-sandbox/postern/internal/host/grant"
+	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/stack"
 )
 
-// openAccepted is openSandbox for a command that acts on the configuration's grants.
-func (a *app) openAccepted(ctx context.Context, rebuild bool) (*stack.Sandbox, error) {
+// openAccepted is openSandbox for a command that needs the user's consent to the configuration.
+func (a *app) openAccepted(ctx context.Context) (*stack.Sandbox, error) {
 	cfg, err := a.loadConfig()
 	if err != nil {
 		return nil, err
 	}
-	files, err := a.accept(ctx, cfg, a.askAbout)
-	if err != nil {
+	if err := a.accept(ctx, cfg, a.askAbout); err != nil {
 		return nil, err
 	}
-	sandbox, err := stack.Open(cfg, a.stderr)
-	if err != nil {
-		return nil, err
-	}
-	sandbox.Accepted, sandbox.Rebuild = files, rebuild
-	return sandbox, nil
+	return stack.Open(cfg, a.stderr)
 }
 
-func rebuildFlag(command *cobra.Command, rebuild *bool) {
-	command.Flags().BoolVar(rebuild, "build", false, "also rebuild images from folders that the agent can write")
+// rebuildFlag accepts --build, which asks for what happens anyway.
+func rebuildFlag(command *cobra.Command) {
+	command.Flags().Bool("build", false, "has no effect: an image is rebuilt whenever its folder has changed")
 }
 
-// accept records cfg's grants as accepted, if they need no consent or get it. The
-// caller must go on with this very cfg, and with the files that are returned.
-func (a *app) accept(ctx context.Context, cfg *config.Config, ask func(context.Context, *grant.Review) error) (*grant.Files, error) {
-	review, err := grant.Check(cfg)
+// accept stores cfg as accepted, if it needs no consent or gets it. The
+// caller must go on with this very cfg.
+func (a *app) accept(ctx context.Context, cfg *config.Config, ask func(context.Context, *consent.Review) error) error {
+	review, err := consent.Check(cfg)
 	switch {
 	case err != nil || !review.NeedsConsent():
 	case a.yes:
@@ -49,13 +44,13 @@ func (a *app) accept(ctx context.Context, cfg *config.Config, ask func(context.C
 		err = ask(ctx, review)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return review.Files, review.Accept()
+	return review.Accept()
 }
 
 // askAbout shows the changes where it asks, and never reads a pipe, whose data is the agent's.
-func (a *app) askAbout(ctx context.Context, review *grant.Review) error {
+func (a *app) askAbout(ctx context.Context, review *consent.Review) error {
 	asker := *a
 	if in, out := stack.IsTerminal(a.stdin), stack.IsTerminal(a.stderr); !in || !out {
 		tty, err := os.OpenFile("/dev/tty", os.O_RDWR, 0)
@@ -71,9 +66,9 @@ func (a *app) askAbout(ctx context.Context, review *grant.Review) error {
 	return asker.confirm(ctx, review.Question())
 }
 
-func (a *app) refuse(review *grant.Review, why string) error {
+func (a *app) refuse(review *consent.Review, why string) error {
 	fmt.Fprint(a.stderr, review.Describe(widthOf(a.stderr)))
-	return errors.New("these grants are not accepted, and " + why)
+	return errors.New("these changes are not accepted, and " + why)
 }
 
 // widthOf returns the columns of a terminal, or 0.

@@ -14,7 +14,6 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
-	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 // commandConfig has a secret whose command leaves the file `ran`.
@@ -175,32 +174,4 @@ func TestTheProxyChecksOnlyAFileThatASandboxHasUsed(t *testing.T) {
 	if proxy().want(t, 1, "beyond what you last accepted"); exists("../ran") {
 		t.Error("the command ran")
 	}
-}
-
-func TestAContextThatTheAgentCanWriteIsRebuiltOnRequest(t *testing.T) {
-	p := newProject(t, "build: image")
-	dir := filepath.Join(p.dir, "image")
-	check(t, os.Mkdir(dir, 0o755))
-	write(t, filepath.Join(dir, "Dockerfile"), "FROM scratch\nCOPY note /\n")
-	write(t, filepath.Join(dir, "note"), "by the user")
-	agentImage := func() string { return p.engine(t, "image", "inspect", "--format", "{{.Id}}", image.AgentName(p.name)) }
-	const kept = "its image stays as it is"
-	if got := p.run(t, "", "up").want(t, 0, "Dockerfile: content of 25 bytes"); strings.Contains(got.Stderr, kept) {
-		t.Errorf("the first up said: %s", got.Stderr)
-	}
-	first, started := agentImage(), p.starts(t)
-
-	write(t, filepath.Join(dir, "note"), "by the agent")
-	p.run(t, "", "render", "-o", t.TempDir()).want(t, 0, kept)
-	if p.run(t, "", "up").want(t, 0, kept); agentImage() != first || p.starts(t) != started {
-		t.Error("the image or a container was replaced unasked")
-	}
-	if p.run(t, "", "up", "--build").want(t, 0, "Replacing the agent"); agentImage() == first {
-		t.Error("--build kept the image")
-	}
-
-	// As a stock image's interpreter does, this command ends at once.
-	write(t, filepath.Join(dir, "Dockerfile"), "FROM scratch\nCOPY note /\nCMD [\"/.postern/postern\", \"version\"]\n")
-	p.run(t, "", "down").want(t, 0)
-	p.run(t, "", "run", "--build", "--", "/.postern/postern", "--help").want(t, 0, "Usage")
 }

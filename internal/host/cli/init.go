@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
-	"github.com/postern-sandbox/postern/internal/host/grant"
+	"github.com/postern-sandbox/postern/internal/host/consent"
+	"github.com/postern-sandbox/postern/internal/host/secretsource"
 	"github.com/postern-sandbox/postern/internal/host/starter"
 	"github.com/postern-sandbox/postern/internal/plugin"
-	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 func (a *app) initCommand() *cobra.Command {
@@ -34,7 +34,7 @@ if you agree.`,
 
 func (a *app) writeStarter(ctx context.Context, plugins []string) error {
 	file := a.configFile()
-	plan, err := starter.Propose(filepath.Dir(file), plugins, secret.IsSet)
+	plan, err := starter.Propose(filepath.Dir(file), plugins, secretsource.IsSet)
 	if err != nil {
 		return usageError{err}
 	}
@@ -48,7 +48,7 @@ func (a *app) writeStarter(ctx context.Context, plugins []string) error {
 	if err := atomicfile.Write(file, text, 0o644); err != nil {
 		return err
 	}
-	if err := grant.AcceptWritten(text, file); err != nil {
+	if err := consent.AcceptWritten(text, file); err != nil {
 		return err
 	}
 	a.explainPlan(file, plan)

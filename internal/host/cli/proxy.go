@@ -12,7 +12,7 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway"
 	"github.com/postern-sandbox/postern/internal/contract"
-	"github.com/postern-sandbox/postern/internal/host/grant"
+	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/stack"
 )
 
@@ -21,7 +21,7 @@ func (a *app) proxyCommand() *cobra.Command {
 	ask := a.askAbout
 	opts.Load = func(ctx context.Context) (contract.Setup, error) {
 		setup, err := a.loadSetup(ctx, ask)
-		ask = func(_ context.Context, review *grant.Review) error {
+		ask = func(_ context.Context, review *consent.Review) error {
 			return a.refuse(review, "a running proxy does not ask: start it again to accept them")
 		}
 		return setup, err
@@ -57,16 +57,15 @@ can have the secrets used.`,
 	return command
 }
 
-// loadSetup checks the grants only of a file that a sandbox has used: the proxy alone
+// loadSetup asks for consent only to a file that a sandbox has used: the proxy alone
 // gives nobody a way to write it.
-func (a *app) loadSetup(ctx context.Context, ask func(context.Context, *grant.Review) error) (contract.Setup, error) {
+func (a *app) loadSetup(ctx context.Context, ask func(context.Context, *consent.Review) error) (contract.Setup, error) {
 	cfg, err := a.loadConfig()
-	var files *grant.Files
-	if err == nil && grant.Used(cfg) {
-		files, err = a.accept(ctx, cfg, ask)
+	if err == nil && consent.Used(cfg) {
+		err = a.accept(ctx, cfg, ask)
 	}
 	if err != nil {
 		return contract.Setup{}, err
 	}
-	return stack.ResolveSetup(ctx, cfg, files, a.stderr)
+	return stack.ResolveSetup(ctx, cfg, a.stderr)
 }

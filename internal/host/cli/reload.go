@@ -19,7 +19,7 @@ variable, need "postern up"; reload says when it sees one.`,
 		Example: "  postern secret set GITHUB_TOKEN && postern reload",
 		Args:    cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			sandbox, err := a.openAccepted(ctx, false)
+			sandbox, err := a.openAccepted(ctx)
 			if err != nil {
 				return err
 			}

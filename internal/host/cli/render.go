@@ -42,7 +42,7 @@ func (a *app) render(ctx context.Context, dir string) error {
 		}
 		return err
 	}
-	if plain.Accepted, err = a.accept(ctx, cfg, a.askAbout); err != nil {
+	if err := a.accept(ctx, cfg, a.askAbout); err != nil {
 		return err
 	}
 	if err := plain.Write(ctx, dir, a.confirm); err != nil {

@@ -9,7 +9,6 @@ import (
 )
 
 func (a *app) runCommand() *cobra.Command {
-	var rebuild bool
 	command := &cobra.Command{
 		Use:   "run [-- COMMAND [ARG...]]",
 		Short: "Start the sandbox, and run the agent on this terminal",
@@ -21,7 +20,7 @@ The exit status is the command's. The sandbox stays up until "postern down".`,
 		Example: `  postern run
   postern run -- make test`,
 		RunE: action(func(ctx context.Context, args []string) error {
-			sandbox, err := a.openAccepted(ctx, rebuild)
+			sandbox, err := a.openAccepted(ctx)
 			if err != nil {
 				return err
 			}
@@ -37,6 +36,6 @@ The exit status is the command's. The sandbox stays up until "postern down".`,
 		}),
 	}
 	command.Flags().SetInterspersed(false)
-	rebuildFlag(command, &rebuild)
+	rebuildFlag(command)
 	return command
 }

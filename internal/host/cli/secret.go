@@ -14,6 +14,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/host/secretsource"
 	"github.com/postern-sandbox/postern/internal/host/stack"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
@@ -75,11 +76,11 @@ func (a *app) setSecret(ctx context.Context, name string) error {
 	if err != nil {
 		return usageError{err}
 	}
-	path, err := secret.StorePath()
+	path, err := secretsource.StorePath()
 	if err != nil {
 		return err
 	}
-	if err := secret.Store(name, value); err != nil {
+	if err := secretsource.Store(name, value); err != nil {
 		return err
 	}
 	a.say("Stored %s in %s", name, path)

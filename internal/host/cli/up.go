@@ -9,7 +9,6 @@ import (
 )
 
 func (a *app) upCommand() *cobra.Command {
-	var rebuild bool
 	command := &cobra.Command{
 		Use:   "up",
 		Short: "Start the sandbox, and wait until the agent is online",
@@ -25,13 +24,13 @@ and asks first.`,
   postern up -c ci/postern.yaml`,
 		Args: cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			sandbox, err := a.openAccepted(ctx, rebuild)
+			sandbox, err := a.openAccepted(ctx)
 			if err != nil {
 				return err
 			}
 			return sandbox.Up(ctx, a.source, stack.StartWorkload)
 		}),
 	}
-	rebuildFlag(command, &rebuild)
+	rebuildFlag(command)
 	return command
 }

@@ -20,16 +20,6 @@ type Builder struct {
 	// Progress, if set, is given a sentence before each slow step. It is not
 	// called when everything is cached.
 	Progress func(message string)
-	// Guard, if set, is asked before a folder of the user's is built.
-	Guard func(dir string) Guard
-}
-
-// Guard keeps what the agent has written in a folder from being built unasked.
-type Guard struct {
-	// Dockerfile, unless nil, is used in place of the folder's.
-	Dockerfile []byte
-	// Keep prefers the sandbox's earlier image, if it has one, to a new build.
-	Keep bool
 }
 
 // Images holds the IDs that GatewayName and AgentName point at.

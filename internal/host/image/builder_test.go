@@ -180,12 +180,3 @@ func TestFailuresNameTheCause(t *testing.T) {
 		requireContains(t, fmt.Sprint(err), test.want...)
 	}
 }
-
-func TestAGuardsDockerfileIsTheOneBuilt(t *testing.T) {
-	f := newFixture(t)
-	f.Guard = func(string) Guard { return Guard{Dockerfile: []byte("FROM scratch\nCOPY app /\nCMD [\"accepted\"]")} }
-	dir := folder(t, map[string]string{"Dockerfile": "FROM scratch\nCOPY app /\nCMD [\"swapped\"]", "app": ""})
-	if start, err := f.Start(t.Context(), Spec{Name: f.name, Build: dir}); err != nil || fmt.Sprint(start.Cmd) != "[accepted]" {
-		t.Errorf("Start = %v, %v", start, err)
-	}
-}

@@ -1,7 +1,6 @@
 package image
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -22,29 +21,13 @@ import (
 
 // buildOwn builds agent.build, unless its context is unchanged.
 func (j *job) buildOwn(ctx context.Context, spec Spec) (image, error) {
-	var guard Guard
-	if j.Guard != nil {
-		guard = j.Guard(spec.Build)
-	}
 	sum, err := contextHash(spec.Build)
-	tag := cacheTag("build", sum, string(guard.Dockerfile))
-	if kept, ok := j.lookup(spec.builtName()); ok && guard.Keep {
-		if current, _ := j.lookup(tag); current.id != kept.id {
-			j.say("%s has changed, and the agent can write it, so its image stays as it is: `postern up --build` rebuilds it", spec.Build)
-		}
-		return kept, nil
-	}
 	if err != nil {
 		return image{}, fmt.Errorf("%s.build: %w", spec.key(), err)
 	}
-	built, err := j.cached(ctx, tag, func(tag string) error {
+	built, err := j.cached(ctx, cacheTag("build", sum), func(tag string) error {
 		j.say("Building %s", spec.Build)
-		if guard.Dockerfile == nil {
-			return engine.RunLogged(ctx, j.Engine.Command(ctx, "build", "--force-rm", "--tag", tag, "--", spec.Build))
-		}
-		cmd := j.Engine.Command(ctx, "build", "--force-rm", "--tag", tag, "--file", "-", "--", spec.Build)
-		cmd.Stdin = bytes.NewReader(guard.Dockerfile)
-		return engine.RunLogged(ctx, cmd)
+		return engine.RunLogged(ctx, j.Engine.Command(ctx, "build", "--force-rm", "--tag", tag, "--", spec.Build))
 	})
 	if err != nil {
 		return image{}, fmt.Errorf("%s.build: %s: %w", spec.key(), spec.Build, err)

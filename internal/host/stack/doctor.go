@@ -19,7 +19,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/audit"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/render"
-	"github.com/postern-sandbox/postern/internal/secret"
+	"github.com/postern-sandbox/postern/internal/host/secretsource"
 )
 
 // Doctor checks that this machine can run cfg's sandbox. Without an engine it leaves out the checks that need one.
@@ -58,7 +58,7 @@ func Doctor(ctx context.Context, cfg *config.Config, sources fs.FS, progress io.
 	report.Add("ports", fmt.Sprintf("none of the %d in agent.ports is taken", len(cfg.Agent.Ports)),
 		`free it, or choose another in agent.ports, as in "8080:3000"`, takenPorts(ctx, cfg, found.Container(render.Gateway))...)
 	var missing []string
-	for _, err := range secret.Present(ctx, cfg) {
+	for _, err := range secretsource.Present(ctx, cfg) {
 		missing = append(missing, err.Error())
 	}
 	report.Add("secrets", fmt.Sprintf("all %d can be found", len(cfg.ValueNames())), "", missing...)

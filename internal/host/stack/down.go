@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/engine"
-	"github.com/postern-sandbox/postern/internal/host/grant"
 	"github.com/postern-sandbox/postern/internal/host/image"
 	"github.com/postern-sandbox/postern/internal/host/render"
 )
@@ -77,7 +77,7 @@ func (s *Sandbox) destroy(ctx context.Context, state *state, found engine.Invent
 	if err := s.builder(nil).Remove(ctx, s.cfg.Name); err != nil {
 		return err
 	}
-	if err := errors.Join(os.RemoveAll(state.dir), grant.Forget(s.cfg)); err != nil {
+	if err := errors.Join(os.RemoveAll(state.dir), consent.Forget(s.cfg)); err != nil {
 		return err
 	}
 	s.say("Sandbox %s is removed", s.cfg.Name)

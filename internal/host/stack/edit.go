@@ -13,8 +13,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/configedit"
+	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/engine"
-	"github.com/postern-sandbox/postern/internal/host/grant"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
@@ -62,7 +62,7 @@ func EditRules(ctx context.Context, cfg *config.Config, progress io.Writer, edit
 	return true, nil
 }
 
-func (s *Sandbox) editFile(state *state, file string, edit func([]byte) (*configedit.Result, error)) (*grant.Edit, error) {
+func (s *Sandbox) editFile(state *state, file string, edit func([]byte) (*configedit.Result, error)) (*consent.Edit, error) {
 	old, err := textfile.Read(file)
 	raw := old
 	if errors.Is(err, fs.ErrNotExist) {
@@ -78,7 +78,7 @@ func (s *Sandbox) editFile(state *state, file string, edit func([]byte) (*config
 	if result.Config.Name != s.cfg.Name {
 		return nil, fmt.Errorf("the `name` in %s has just changed, so nothing was edited: try again", file)
 	}
-	accepted, err := grant.PlanEdit(raw, result.Config, edit)
+	accepted, err := consent.PlanEdit(raw, result.Config, edit)
 	if err == nil {
 		_, err = CheckPolicy(result.Config, s.progress)
 	}

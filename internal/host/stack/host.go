@@ -18,7 +18,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/render"
-	"github.com/postern-sandbox/postern/internal/secret"
+	"github.com/postern-sandbox/postern/internal/host/secretsource"
 )
 
 // managedOptions asks this machine what a sandbox started by Postern needs to
@@ -65,7 +65,7 @@ func protectedPaths(endpoint engine.Endpoint) ([]render.Protected, error) {
 	if err != nil {
 		return nil, err
 	}
-	store, err := secret.StorePath()
+	store, err := secretsource.StorePath()
 	if err != nil {
 		return nil, err
 	}

@@ -18,10 +18,7 @@ func (s *Sandbox) Build(ctx context.Context, sources fs.FS) (image.Images, error
 }
 
 func (s *Sandbox) builder(sources fs.FS) *image.Builder {
-	return &image.Builder{Engine: s.docker, Source: sources, Progress: func(message string) { s.say("%s", message) },
-		Guard: func(dir string) image.Guard {
-			return image.Guard{Dockerfile: s.Accepted.Dockerfile(dir), Keep: !s.Rebuild && s.Accepted.Writable(dir)}
-		}}
+	return &image.Builder{Engine: s.docker, Source: sources, Progress: func(message string) { s.say("%s", message) }}
 }
 
 // imageOptions names the sandbox's images.

@@ -17,7 +17,6 @@ import (
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/host/engine"
-	"github.com/postern-sandbox/postern/internal/host/grant"
 	"github.com/postern-sandbox/postern/internal/host/image"
 	"github.com/postern-sandbox/postern/internal/host/render"
 )
@@ -32,8 +31,6 @@ type Plain struct {
 	Sources fs.FS
 	// Progress receives progress and warnings.
 	Progress io.Writer
-	// Accepted is as in Sandbox.
-	Accepted *grant.Files
 }
 
 // YAML returns the Compose file. It needs no engine and no secret.
@@ -132,7 +129,6 @@ func (p Plain) ownBaseBuild(ctx context.Context, spec image.Spec) (*types.BuildC
 	if err != nil {
 		return nil, err
 	}
-	sandbox.Accepted = p.Accepted
 	start, err := sandbox.builder(p.Sources).Start(ctx, spec)
 	if err != nil {
 		return nil, fmt.Errorf("reading the entrypoint of the %s's base image: %w", cmp.Or(spec.Sidecar, render.Agent), err)
@@ -189,9 +185,6 @@ func (p Plain) render(ctx context.Context, opts render.Options) ([]byte, error) 
 	}
 	project, err := render.New(p.Config, opts)
 	if err != nil {
-		return nil, err
-	}
-	if err := verifyBinds(p.Accepted, project); err != nil {
 		return nil, err
 	}
 	warnOfOverrides(p.Progress, project)

@@ -7,16 +7,13 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/compose-spec/compose-go/v2/types"
-
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/host/engine"
-	"github.com/postern-sandbox/postern/internal/host/grant"
 	"github.com/postern-sandbox/postern/internal/host/render"
+	"github.com/postern-sandbox/postern/internal/host/secretsource"
 	"github.com/postern-sandbox/postern/internal/policy"
-	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 // CheckPolicy compiles cfg's policy, writes its warnings, and returns the gateway's part of cfg.
@@ -39,30 +36,14 @@ func CheckPolicy(cfg *config.Config, warnings io.Writer) (config.Gateway, error)
 	return gateway, nil
 }
 
-// ResolveSetup is CheckPolicy, and then reads the secrets' values on this machine,
-// through the accepted files if there are any.
-func ResolveSetup(ctx context.Context, cfg *config.Config, accepted *grant.Files, warnings io.Writer) (contract.Setup, error) {
+// ResolveSetup is CheckPolicy, and then reads the secrets' values on this machine.
+func ResolveSetup(ctx context.Context, cfg *config.Config, warnings io.Writer) (contract.Setup, error) {
 	gateway, err := CheckPolicy(cfg, warnings)
 	if err != nil {
 		return contract.Setup{}, err
 	}
-	secrets, err := secret.ResolvePinned(ctx, cfg, accepted.Pin)
+	secrets, err := secretsource.Resolve(ctx, cfg)
 	return contract.Setup{Config: gateway, Secrets: secrets}, err
-}
-
-// verifyBinds fails if project would mount another source than the accepted one.
-func verifyBinds(accepted *grant.Files, project *render.Project) error {
-	for _, service := range project.Services {
-		for _, volume := range service.Volumes {
-			if volume.Type != types.VolumeTypeBind {
-				continue
-			}
-			if err := accepted.VerifyBind(volume.Source, volume.Target); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 // load hands setup to the gateway over standard input, the only way that a secret travels.
@@ -87,7 +68,7 @@ func (s *Sandbox) load(ctx context.Context, gatewayID string, setup contract.Set
 // Reload gives the running gateway the current policy and secrets; on failure
 // the old ones stay in force. It returns the services with changes that only Up can make.
 func (s *Sandbox) Reload(ctx context.Context) (needUp []string, err error) {
-	setup, err := ResolveSetup(ctx, s.cfg, s.Accepted, s.progress)
+	setup, err := ResolveSetup(ctx, s.cfg, s.progress)
 	if err != nil {
 		return nil, err
 	}

@@ -11,7 +11,6 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/host/engine"
-	"github.com/postern-sandbox/postern/internal/host/grant"
 	"github.com/postern-sandbox/postern/internal/host/render"
 )
 
@@ -20,11 +19,6 @@ var ErrNotRunning = errors.New("the sandbox is not running; start it with `poste
 
 // Sandbox is the containers, networks, volumes and host state of one configuration.
 type Sandbox struct {
-	// Accepted, if set, holds the files that the configuration refers to as the user accepted them.
-	Accepted *grant.Files
-	// Rebuild has images rebuilt also from folders that the agent can write.
-	Rebuild bool
-
 	cfg      *config.Config
 	docker   *engine.Engine
 	progress io.Writer

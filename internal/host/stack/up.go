@@ -34,7 +34,7 @@ const readyTimeout = time.Minute
 // What already runs as configured is left alone. Images are built from sources.
 func (s *Sandbox) Up(ctx context.Context, sources fs.FS, workload Workload) error {
 	began := time.Now()
-	setup, err := ResolveSetup(ctx, s.cfg, s.Accepted, s.progress)
+	setup, err := ResolveSetup(ctx, s.cfg, s.progress)
 	if err != nil {
 		return err
 	}
@@ -142,9 +142,6 @@ func (s *Sandbox) converge(ctx context.Context, state *state, wanted plan, found
 		}
 	}
 	if err := s.remove(ctx, outdated); err != nil {
-		return found, err
-	}
-	if err := verifyBinds(s.Accepted, wanted.Project); err != nil { // only now has the old agent stopped
 		return found, err
 	}
 	s.say("Creating the containers of %s", s.cfg.Name)

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"bytes"
@@ -12,7 +12,7 @@ import (
 
 func storedRecord(t *testing.T) (path string, text []byte) {
 	t.Helper()
-	path, err := recordPath(parse(t, "").Path())
+	path, err := storePath(parse(t, "").Path())
 	check(t, err)
 	text, err = os.ReadFile(path)
 	check(t, err)
@@ -20,14 +20,14 @@ func storedRecord(t *testing.T) (path string, text []byte) {
 }
 
 // The samples are never regenerated: a release that fails here would ask every user again.
-func TestTheRecordOfEachFormatStillHolds(t *testing.T) {
+func TestTheAcceptanceOfEachFormatStillHolds(t *testing.T) {
 	text, err := os.ReadFile("testdata/v1.yaml")
 	check(t, err)
 	stored, err := os.ReadFile("testdata/v1.json")
 	check(t, err)
 	t.Setenv("XDG_STATE_HOME", t.TempDir())
 	const file = "/nonexistent/shop/postern.yaml"
-	path, err := recordPath(file)
+	path, err := storePath(file)
 	check(t, err)
 	write(t, filepath.Join(filepath.Dir(path), "8fd60809e76bc210ce675460ff65e937.json"), string(stored))
 	for _, test := range []struct {
@@ -44,7 +44,7 @@ func TestTheRecordOfEachFormatStillHolds(t *testing.T) {
 	}
 }
 
-func TestADamagedRecordAsks(t *testing.T) {
+func TestADamagedAcceptanceAsks(t *testing.T) {
 	enter(t)
 	accept(t, "egress: {rules: [{deny: [a.example]}]}")
 	path, good := storedRecord(t)
@@ -65,7 +65,7 @@ func TestADamagedRecordAsks(t *testing.T) {
 	}
 }
 
-func TestTheRecordHoldsNoSecret(t *testing.T) {
+func TestTheAcceptanceHoldsNoSecret(t *testing.T) {
 	enter(t)
 	t.Setenv("KEY", "hunter2")
 	write(t, "token", "echo hunter2")
@@ -84,7 +84,7 @@ secrets:
 	}
 }
 
-func TestTheRecordCannotBeShakenOff(t *testing.T) {
+func TestTheAcceptanceCannotBeShakenOff(t *testing.T) {
 	const open = "version: 1\n"
 	for name, shake := range map[string]func(t *testing.T) (file string){
 		"removed file": func(t *testing.T) string { t.Chdir("ci"); return "" },
@@ -125,10 +125,36 @@ func TestTheRecordCannotBeShakenOff(t *testing.T) {
 
 func TestAcceptWrittenTakesTheTextAlone(t *testing.T) {
 	enter(t)
-	write(t, "Dockerfile", "FROM scratch")
-	const text = "agent: {build: ., packages: [jq]}"
+	write(t, "ca.pem", certificate(t, "Corp"))
+	const text = "tls: {extra_roots: [ca.pem]}\nagent: {packages: [jq]}"
 	check(t, AcceptWritten([]byte("version: 1\n"+text), config.FileName))
-	if got := lines(review(t, text+"\nname: chosen").Changes); len(got) != 1 || !strings.Contains(got[0], "Dockerfile") || Used(parse(t, text)) {
+	if got := lines(review(t, text+"\nname: chosen").Changes); len(got) != 1 || !strings.Contains(got[0], "CN=Corp") || Used(parse(t, text)) {
 		t.Errorf("got %q, used: %v", got, Used(parse(t, text)))
+	}
+}
+
+// The sample lists the content of a Dockerfile and a script, and a certificate.
+func TestAnAcceptanceThatListsFilesStillHolds(t *testing.T) {
+	sample, err := filepath.Abs("testdata/v1-files")
+	check(t, err)
+	root := enter(t)
+	check(t, os.CopyFS(".", os.DirFS(sample)))
+	stored, err := os.ReadFile("accepted.json")
+	check(t, err)
+	old, err := decode(stored)
+	check(t, err)
+	if !bytes.Contains(stored, []byte("/Dockerfile")) || !bytes.Contains(stored, []byte("/token.sh")) {
+		t.Fatal("the sample lists no files")
+	}
+	// Digests depend on the sample's folder, which does not exist here. Only ca.pem is read.
+	text, err := os.ReadFile("postern.yaml")
+	check(t, err)
+	cfg, err := config.Parse(text, old.File)
+	check(t, err)
+	cfg.TLS.ExtraRoots = []string{root + "/work/ca.pem"}
+	now, _, err := list(cfg, writableFolders{root + "/work"})
+	check(t, err)
+	if changes := now.beyond(old.permissions); len(changes) > 0 {
+		t.Errorf("it asks about %q", lines(changes))
 	}
 }

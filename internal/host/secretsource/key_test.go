@@ -1,4 +1,4 @@
-package secret
+package secretsource
 
 import (
 	"bytes"
@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
+
+	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 func TestAPrivateKeyAsPeopleSaveIt(t *testing.T) {
@@ -17,7 +19,7 @@ func TestAPrivateKeyAsPeopleSaveIt(t *testing.T) {
 		"pasted in .env": "A=1\nKEY=" + file + "B=2\n", "in quotes": "KEY=\"" + file + "\"\nB=2", "with \\n": `KEY="` + strings.ReplaceAll(file, "\n", `\n`) + `"`,
 	} {
 		value, err := fromFile("KEY", []byte(text))
-		if sign := Telltale(value); err != nil || !bytes.Equal(KeyBytes(value), der) || len(sign) != pemLine || !strings.Contains(file, "\n"+sign+"\n") {
+		if sign := secret.Telltale(value); err != nil || !bytes.Equal(secret.KeyBytes(value), der) || len(sign) != 64 || !strings.Contains(file, "\n"+sign+"\n") {
 			t.Errorf("%s: %v, %.60q", name, err, value)
 		}
 	}

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"bytes"
@@ -9,39 +9,39 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
 )
 
-// formatVersion is that of the records that this release writes. Every later
+// formatVersion is that of the acceptances that this release writes. Every later
 // release must read it: testdata has a sample.
 const formatVersion = 1
 
-// record is what was last accepted of one configuration file.
-type record struct {
+// acceptance is what was last accepted of one configuration file.
+type acceptance struct {
 	// File is the file's path, after the links in its folder's.
 	File string `json:"file"`
 	// Used is set once a sandbox has used the file, which `init` and `allow` do not.
 	Used bool `json:"used"`
-	// Writable is all that the agent has ever been given to write. What it left
-	// there stays after the mount has gone.
-	Writable []string `json:"writable"`
-	set
+	// Writable only grows, because what the agent wrote stays after a mount is removed.
+	Writable writableFolders `json:"writable"`
+	permissions
 }
 
-// envelope is a record on disk. The checksum is of Record without white space.
+// envelope is an acceptance on disk. The checksum is of Record without white space.
 type envelope struct {
 	Version int             `json:"version"`
 	SHA256  string          `json:"sha256"`
 	Record  json.RawMessage `json:"record"`
 }
 
-func recordsDir() (string, error) { return config.StateDir("_grants") } // which is no sandbox's name
+func storeDir() (string, error) { return config.StateDir("_grants") } // no sandbox can have this name
 
-// inRecordsDir makes the folder for create, and again if Forget removes it in between.
-func inRecordsDir(create func(dir string) error) error {
-	dir, err := recordsDir()
+// inStoreDir makes the folder for create, and again if Forget removes it in between.
+func inStoreDir(create func(dir string) error) error {
+	dir, err := storeDir()
 	if err != nil {
 		return err
 	}
@@ -56,8 +56,8 @@ func inRecordsDir(create func(dir string) error) error {
 	return err
 }
 
-func recordPath(file string) (string, error) {
-	dir, err := recordsDir()
+func storePath(file string) (string, error) {
+	dir, err := storeDir()
 	return filepath.Join(dir, digest([]byte(file))[:32]+".json"), err
 }
 
@@ -66,10 +66,10 @@ func realPath(file string) string {
 	return filepath.Join(resolve(filepath.Dir(file)), filepath.Base(file))
 }
 
-// load returns the record of file, an absolute path, or an error that is
-// fs.ErrNotExist. All spellings of a folder share a record, and a spelling that has
+// load returns the acceptance of file, an absolute path, or an error that is
+// fs.ErrNotExist. All spellings of a folder share an acceptance, and a spelling that has
 // come to lead elsewhere keeps the one that it had.
-func load(file string) (record, error) {
+func load(file string) (acceptance, error) {
 	real := realPath(file)
 	r, err := loadAt(file)
 	if real != file && (errors.Is(err, fs.ErrNotExist) || err == nil && r.File == real) {
@@ -78,23 +78,23 @@ func load(file string) (record, error) {
 	return r, err
 }
 
-func loadAt(file string) (record, error) {
-	path, err := recordPath(file)
+func loadAt(file string) (acceptance, error) {
+	path, err := storePath(file)
 	if err != nil {
-		return record{}, err
+		return acceptance{}, err
 	}
 	text, err := os.ReadFile(path)
 	if err != nil {
-		return record{}, err
+		return acceptance{}, err
 	}
 	r, err := decode(text)
 	if err != nil {
-		return record{}, fmt.Errorf("%s %w", path, err)
+		return acceptance{}, fmt.Errorf("%s %w", path, err)
 	}
 	return r, nil
 }
 
-func decode(text []byte) (r record, _ error) {
+func decode(text []byte) (r acceptance, _ error) {
 	var stored envelope
 	var compact bytes.Buffer
 	err := json.Unmarshal(text, &stored)
@@ -105,14 +105,16 @@ func decode(text []byte) (r record, _ error) {
 		digest(compact.Bytes()) != stored.SHA256 || json.Unmarshal(stored.Record, &r) != nil {
 		return r, errors.New("is damaged")
 	}
+	// An older acceptance may list the content of scripts and Dockerfiles, as "KEY > PATH".
+	r.Values = slices.DeleteFunc(r.Values, func(p permission) bool { return p.Kind == sets && strings.Contains(p.Key, " > /") })
 	return r, nil
 }
 
-func (r record) encode() ([]byte, error) {
-	r.Grants = slices.Clone(r.Grants)
-	for i, g := range r.Grants {
+func (r acceptance) encode() ([]byte, error) {
+	r.Values = slices.Clone(r.Values)
+	for i, g := range r.Values {
 		if g.freeText {
-			r.Grants[i].Text = ""
+			r.Values[i].Text = ""
 		}
 	}
 	compact, err := json.Marshal(r)
@@ -123,7 +125,7 @@ func (r record) encode() ([]byte, error) {
 	return append(text, '\n'), err
 }
 
-func (r record) save(file string) error {
+func (r acceptance) save(file string) error {
 	r.File = realPath(file)
 	text, err := r.encode()
 	if err == nil {
@@ -131,19 +133,19 @@ func (r record) save(file string) error {
 			if old, err := os.ReadFile(path); err == nil && bytes.Equal(old, text) {
 				return nil
 			}
-			return inRecordsDir(func(string) error { return atomicfile.Write(path, text, 0o600) })
+			return inStoreDir(func(string) error { return atomicfile.Write(path, text, 0o600) })
 		})
 	}
 	if err != nil {
-		return fmt.Errorf("recording the accepted grants: %w", err)
+		return fmt.Errorf("storing what you accepted: %w", err)
 	}
 	return nil
 }
 
-// Forget deletes the record of cfg's file, if it has one.
+// Forget deletes the acceptance of cfg's file, if it has one.
 func Forget(cfg *config.Config) error {
 	return eachPath(cfg.Path(), func(path string) error {
-		defer func() { _ = os.Remove(filepath.Dir(path)) }() // if that was the last record
+		defer func() { _ = os.Remove(filepath.Dir(path)) }() // if that was the last acceptance
 		if err := atomicfile.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
@@ -151,10 +153,10 @@ func Forget(cfg *config.Config) error {
 	})
 }
 
-// eachPath visits the record's place under both spellings of file.
+// eachPath visits the acceptance's place under both spellings of file.
 func eachPath(file string, visit func(path string) error) error {
 	for _, spelling := range slices.Compact([]string{realPath(file), file}) {
-		path, err := recordPath(spelling)
+		path, err := storePath(spelling)
 		if err == nil {
 			err = visit(path)
 		}

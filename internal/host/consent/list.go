@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"cmp"
@@ -24,21 +24,22 @@ type node struct {
 	given bool
 }
 
-// lister gathers the grants of one configuration.
+// lister gathers the permissions of one configuration.
 type lister struct {
-	cfg    *config.Config
-	files  *Files
-	grants []grant
-	err    error
+	cfg         *config.Config
+	writable    writableFolders
+	permissions []permission
+	err         error
 }
 
-// list returns what cfg grants. The agent can write the folders that cfg gives
-// it, and could write those in writable.
-func list(cfg *config.Config, writable []string) (set, *Files, error) {
+// list returns what cfg permits, and the writable folders: those of cfg, and the earlier ones.
+func list(cfg *config.Config, earlier writableFolders) (permissions, writableFolders, error) {
 	root := node{Value: reflect.ValueOf(cfg).Elem(), class: settingText}
-	l := &lister{cfg: cfg, files: newFiles(cfg.Dir, slices.Concat(writable, []string{resolve(cfg.Agent.Workspace)}, writableMounts(root)))}
+	writable := slices.Concat(earlier, []string{resolve(cfg.Agent.Workspace)}, writableMounts(root))
+	slices.Sort(writable)
+	l := &lister{cfg: cfg, writable: slices.Compact(writable)}
 	l.walk(root)
-	return set{Name: cfg.Name, Grants: l.grants, Default: cfg.Egress.Default, Rules: cfg.Egress.Rules, Gates: cfg.Egress.Gates}, l.files, l.err
+	return permissions{Name: cfg.Name, Values: l.permissions, Default: cfg.Egress.Default, Rules: cfg.Egress.Rules, Gates: cfg.Egress.Gates}, l.writable, l.err
 }
 
 func writableMounts(n node) (sources []string) {
@@ -63,20 +64,20 @@ func (l *lister) walk(n node) {
 		l.source(n, value)
 		return
 	}
-	isRecord := n.Kind() == reflect.Struct && !isOneValue(n.Type())
+	isSection := n.Kind() == reflect.Struct && !isOneValue(n.Type())
 	switch {
-	case n.class.list != nil && !isRecord:
+	case n.class.list != nil && !isSection:
 		n.class.list(l, n)
 	case isOneValue(n.Type()) || n.class.kind == sets && n.Kind() == reflect.Slice && isWord(n.Type().Elem()):
 		l.add(n, show(n.Value)) // the order of a setting's list counts
-	case n.class.kind != sets && isRecord && n.inList():
+	case n.class.kind != sets && isSection && n.inList():
 		l.add(n, show(n.Value))
 	default:
-		before, children := len(l.grants), n.children()
+		before, children := len(l.permissions), n.children()
 		for _, child := range children {
 			l.walk(child)
 		}
-		if n.given && isRecord && !n.inList() && len(children) > 0 && len(l.grants) == before {
+		if n.given && isSection && !n.inList() && len(children) > 0 && len(l.permissions) == before {
 			l.add(n, "{}") // a section may switch something on just by being there
 		}
 	}
@@ -168,22 +169,16 @@ func isEmpty(v reflect.Value) bool {
 
 // add lists n with value as what tells it apart, and as its text. The caller may
 // change the result until the next add.
-func (l *lister) add(n node, value string) *grant {
-	g := grant{Key: n.key, Kind: n.class.kind, Digest: digest([]byte(value)), Owner: n.owner, Text: value, freeText: n.class.freeText}
+func (l *lister) add(n node, value string) *permission {
+	g := permission{Key: n.key, Kind: n.class.kind, Digest: digest([]byte(value)), Owner: n.owner, Text: value, freeText: n.class.freeText}
 	if n.class.kind != sets && n.inList() { // its place in the list does not count
 		g.Key = n.key[:strings.LastIndex(n.key, "[")]
 	}
 	if config.PluginMaySet(n.key) {
 		g.Plugin = l.cfg.Origin(n.key)
 	}
-	l.grants = append(l.grants, g)
-	return &l.grants[len(l.grants)-1]
-}
-
-func (l *lister) fail(n node, err error) {
-	if l.err == nil {
-		l.err = l.cfg.Errorf(n.key, "%v", err)
-	}
+	l.permissions = append(l.permissions, g)
+	return &l.permissions[len(l.permissions)-1]
 }
 
 func digest(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"fmt"
@@ -81,7 +81,7 @@ func mutate(random *rand.Rand, rules []config.Rule) []config.Rule {
 }
 
 // passing returns the probes that the gateway's own engine lets through.
-func passing(t *testing.T, s set) map[string]bool {
+func passing(t *testing.T, s permissions) map[string]bool {
 	engine, err := policy.New(config.Gateway{Egress: config.Egress{Default: s.Default, Rules: s.Rules, Gates: s.Gates}})
 	check(t, err)
 	passed := map[string]bool{}
@@ -106,10 +106,10 @@ func TestWhatPassesUnaskedLetsNothingNewThrough(t *testing.T) {
 	const trials = 800
 	unasked := 0
 	for range trials {
-		before := set{Default: pick(random, "allow", "deny"), Rules: mutate(random, mutate(random, mutate(random, nil)))}
-		after := set{Default: pick(random, before.Default, "deny"), Rules: mutate(random, before.Rules)}
+		before := permissions{Default: pick(random, "allow", "deny"), Rules: mutate(random, mutate(random, mutate(random, nil)))}
+		after := permissions{Default: pick(random, before.Default, "deny"), Rules: mutate(random, before.Rules)}
 		if random.IntN(4) == 0 && !slices.ContainsFunc(slices.Concat(before.Rules, after.Rules), func(r config.Rule) bool { return r.Private }) {
-			before, after = set{Default: "allow", Gates: []config.Gate{{Rules: before.Rules}}}, set{Default: "allow", Gates: []config.Gate{{Rules: after.Rules}}}
+			before, after = permissions{Default: "allow", Gates: []config.Gate{{Rules: before.Rules}}}, permissions{Default: "allow", Gates: []config.Gate{{Rules: after.Rules}}}
 		}
 		if len(after.beyond(before)) > 0 {
 			continue

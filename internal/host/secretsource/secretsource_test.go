@@ -1,4 +1,4 @@
-package secret
+package secretsource
 
 import (
 	"errors"
@@ -12,6 +12,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 const value = `s3cr$HOME#x=y`
@@ -112,7 +113,7 @@ func TestBadValuesAreRefusedByNameAndNeverByValue(t *testing.T) {
 		{", from: {file: key}", "key", "hush\nhush", "line break"},
 		{", from: {file: key}", "key", "hush\x1bhush", "control character"},
 		{", from: {file: key}", "key", "hush\u200b", "invisible"},
-		{", from: {file: key}", "key", strings.Repeat("hush", MaxSize), "longer than"},
+		{", from: {file: key}", "key", strings.Repeat("hush", secret.MaxSize), "longer than"},
 		{", from: {command: [sh, key]}", "key", "echo hush; exit 3", "exit status 3"},
 		{", from: {command: [\"yes\", hush]}", "other", "", "failed"},
 	} {

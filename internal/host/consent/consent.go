@@ -1,7 +1,8 @@
-// Package grant keeps what a configuration grants apart from what its user has
-// accepted, because the agent may be able to write the configuration. It lists the
-// grants, finds those that go beyond the accepted ones, and stores the acceptance.
-package grant
+// Package consent makes sure that a sandbox gets no more than its user has agreed to.
+// A configuration can change behind the user's back: by a pull, by the agent's applied
+// work, or through a shared folder. This package lists what a configuration permits,
+// compares that with what was last accepted, and stores the acceptance.
+package consent
 
 import (
 	"cmp"
@@ -16,44 +17,44 @@ type kind string
 const (
 	// adds is a value that gives something: a new one asks, and a removed one passes.
 	adds kind = "adds"
-	// guards is a value that withholds something: a new one passes, and a removed one asks.
-	guards kind = "guards"
+	// restricts is a value that withholds something: a new one passes, and a removed one asks.
+	restricts kind = "guards"
 	// sets is a value of which any change asks.
 	sets kind = "sets"
 )
 
-// grant is one value of a configuration. Records hold it, so its JSON is fixed.
-type grant struct {
+// permission is one value of a configuration. It is stored, so its JSON is fixed.
+type permission struct {
 	Key  string `json:"key"`
 	Kind kind   `json:"kind"`
 	// Digest tells the values of a key apart.
 	Digest string `json:"digest"`
-	// Level orders values of one digest: a higher one grants more.
+	// Level orders values of one digest: a higher one permits more.
 	Level float64 `json:"level,omitempty"`
-	// Owner is the key of the secret or service that the value is part of. With
-	// the whole of its owner, any value may go.
+	// Owner is the key of the secret or service that the value is part of. Removing
+	// the whole owner never needs consent.
 	Owner  string `json:"owner,omitempty"`
 	Plugin string `json:"plugin,omitempty"`
-	// Text is the value in words. A record leaves it out if it is free text.
+	// Text is the value in words. It is not stored if it is free text.
 	Text string `json:"text,omitempty"`
 
 	freeText bool
-	// ofFile is set on the content of a file that the configuration refers to.
-	ofFile bool
+	// fromFile marks a value that was read from a file that the configuration names.
+	fromFile bool
 }
 
-// set is all that a configuration grants.
-type set struct {
+// permissions is all that a configuration permits.
+type permissions struct {
 	Name    string        `json:"name"`
-	Grants  []grant       `json:"grants"`
+	Values  []permission  `json:"grants"`
 	Default string        `json:"default"`
 	Rules   []config.Rule `json:"rules,omitempty"`
 	Gates   []config.Gate `json:"gates,omitempty"`
 }
 
-// beyond returns what s grants and accepted does not. What can do most harm comes
+// beyond returns what s permits and accepted does not. What can do most harm comes
 // last, where a long list cannot push it off the screen.
-func (s set) beyond(accepted set) []Change {
+func (s permissions) beyond(accepted permissions) []Change {
 	changes := slices.Concat(s.rulesBeyond(accepted), s.valuesBeyond(accepted))
 	if s.Name != accepted.Name {
 		changes = append(changes, Change{Key: "name", Text: quote(s.Name), Was: quote(accepted.Name)})
@@ -62,22 +63,22 @@ func (s set) beyond(accepted set) []Change {
 	return changes
 }
 
-func (s set) valuesBeyond(accepted set) []Change {
+func (s permissions) valuesBeyond(accepted permissions) []Change {
 	var changes []Change
 	was, is := accepted.byValue(), s.byValue()
 	owners := map[string]bool{"": true}
 	lastOfKey := map[string]int{}
-	for _, g := range s.Grants {
+	for _, g := range s.Values {
 		owners[g.Owner] = true
 		old, known := was[g.value()]
-		if known && g.Level > old.Level || !known && g.Kind != guards {
+		if known && g.Level > old.Level || !known && g.Kind != restricts {
 			if !known && g.Kind == sets {
 				lastOfKey[g.Key] = len(changes)
 			}
 			changes = append(changes, Change{Key: g.Key, Text: g.Text, Was: old.Text, Plugin: g.Plugin})
 		}
 	}
-	for _, old := range accepted.Grants {
+	for _, old := range accepted.Values {
 		if _, stays := is[old.value()]; stays || old.Kind == adds || !owners[old.Owner] {
 			continue
 		}
@@ -91,12 +92,12 @@ func (s set) valuesBeyond(accepted set) []Change {
 	return changes
 }
 
-func (g grant) value() [2]string { return [2]string{g.Key, g.Digest} }
+func (g permission) value() [2]string { return [2]string{g.Key, g.Digest} }
 
-func (s set) byValue() map[[2]string]grant {
-	grants := make(map[[2]string]grant, len(s.Grants))
-	for _, g := range s.Grants {
-		grants[g.value()] = g
+func (s permissions) byValue() map[[2]string]permission {
+	values := make(map[[2]string]permission, len(s.Values))
+	for _, g := range s.Values {
+		values[g.value()] = g
 	}
-	return grants
+	return values
 }

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"encoding/json"
@@ -20,7 +20,7 @@ type Edit struct {
 	Whole bool
 
 	review *Review
-	result set
+	result permissions
 }
 
 // PlanEdit works out what to accept when edit has made after of the text raw. If raw
@@ -56,7 +56,7 @@ func PlanEdit(raw []byte, after *config.Config, edit func(raw []byte) (*configed
 }
 
 // rulesFile is a configuration with the default and the user's own rules of s.
-func (s set) rulesFile() ([]byte, error) {
+func (s permissions) rulesFile() ([]byte, error) {
 	text := fmt.Appendf(nil, "version: 1\negress:\n  default: %s\n", s.Default)
 	for i, rule := range (config.Egress{Rules: s.Rules}).OwnRules() {
 		if i == 0 {
@@ -71,10 +71,10 @@ func (s set) rulesFile() ([]byte, error) {
 	return text, nil
 }
 
-// Accept records the edit. A damaged record stays, so that the next `up` asks.
+// Accept stores the edit. A damaged acceptance stays, so that the next `up` asks.
 func (e *Edit) Accept() error {
 	if e.review.damage != nil {
 		return nil
 	}
-	return record{Used: e.review.used, Writable: e.review.Files.roots, set: e.result}.save(e.review.file)
+	return acceptance{Used: e.review.used, Writable: e.review.writable, permissions: e.result}.save(e.review.file)
 }

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"reflect"
@@ -12,7 +12,7 @@ import (
 var defaultsByReach = []string{config.DefaultNone, config.DefaultDeny, config.DefaultAsk, config.DefaultAllow}
 
 // rulesBeyond errs on the side of asking: it passes only what it can show to be no wider.
-func (s set) rulesBeyond(accepted set) []Change {
+func (s permissions) rulesBeyond(accepted permissions) []Change {
 	var changes []Change
 	is, was := slices.Index(defaultsByReach, s.Default), slices.Index(defaultsByReach, accepted.Default)
 	if s.Default != accepted.Default && (is < 0 || is > was) {

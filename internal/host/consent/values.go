@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"fmt"
@@ -22,8 +22,8 @@ func (l *lister) ceiling(n node) {
 }
 
 // addPath lists a path of the host by where it leads.
-func (l *lister) addPath(n node, path, after string) *grant {
-	target := l.files.follow(path)
+func (l *lister) addPath(n node, path, after string) *permission {
+	target := resolve(path)
 	g := l.add(n, quote(target)+after)
 	if target != path {
 		g.Text = fmt.Sprintf("%s (by way of %s)%s", quote(target), quote(path), after)
@@ -31,33 +31,14 @@ func (l *lister) addPath(n node, path, after string) *grant {
 	return g
 }
 
-// addContent lists what a file that n refers to holds, if the agent can write it.
-func (l *lister) addContent(n node, path string) {
-	content, found, err := l.files.read(path)
-	if err != nil {
-		l.fail(n, err)
-	}
-	if found {
-		n.key += " > " + path
-		g := l.add(n, digest(content))
-		g.Kind, g.ofFile, g.freeText = sets, true, false
-		g.Text = fmt.Sprintf("content of %d bytes, SHA-256 %.12s", len(content), digest(content))
-	}
-}
+func (l *lister) folder(n node) { l.addPath(n, n.String(), "") }
 
-func (l *lister) workspace(n node) {
-	l.addPath(n, n.String(), "")
-	l.files.noteBind(n.String(), contract.Workspace)
-}
-
-func (l *lister) build(n node) {
-	l.addPath(n, n.String(), "")
-	l.addContent(n, filepath.Join(n.String(), dockerfile))
+func (l *lister) share(n node) {
+	l.add(n, "true").Text = "the agent writes your folder directly, including files that this machine runs"
 }
 
 func (l *lister) mount(n node, mount config.Mount) {
-	n.class = granting
-	l.files.noteBind(mount.Source, mount.Target)
+	n.class = additive
 	g := l.addPath(n, mount.Source, " at "+quote(mount.Target))
 	if mount.ReadOnly {
 		g.Text += ", read-only"
@@ -78,9 +59,9 @@ func (l *lister) volume(n node) {
 	}
 }
 
-// coversPartOfAMount reports whether to unmount target would lay bare files of the host.
+// coversPartOfAMount reports whether unmounting target would uncover files of the host.
 func (l *lister) coversPartOfAMount(target string) bool {
-	return strings.HasPrefix(target, contract.Workspace+"/") ||
+	return l.cfg.Agent.Share && strings.HasPrefix(target, contract.Workspace+"/") ||
 		slices.ContainsFunc(l.cfg.Agent.Mounts, func(other config.Mount) bool { return strings.HasPrefix(target, other.Target+"/") })
 }
 
@@ -90,10 +71,7 @@ func (l *lister) source(n node, source config.Source) {
 	case len(source.Command) > 0:
 		g := l.add(n, show(reflect.ValueOf(source.Command)))
 		g.Text, g.freeText = "runs "+g.Text+" on this machine", true
-		for _, path := range l.files.namedBy(source.Command) {
-			l.addContent(n, path)
-		}
-	case source.File != "" && l.files.writable(source.File):
+	case source.File != "" && l.writable.contains(source.File):
 		g := l.addPath(n, source.File, "")
 		g.Text = "the file " + g.Text
 	case source.File != "":
@@ -116,7 +94,7 @@ func (l *lister) exclusive(n node) {
 	}
 }
 
-// roots lists the very certificates that the gateway will be given.
+// roots lists a file in a writable folder by its certificates, and any other by its path.
 func (l *lister) roots(n node) {
 	files, err := l.cfg.Roots()
 	if err != nil && l.err == nil {
@@ -124,14 +102,39 @@ func (l *lister) roots(n node) {
 	}
 	for i, certificates := range files {
 		path := l.cfg.TLS.ExtraRoots[i]
-		if !l.files.writable(path) {
+		if !l.writable.contains(path) {
 			l.add(n, quote(path))
 			continue
 		}
 		for _, certificate := range certificates {
 			g := l.add(n, string(certificate.Raw))
-			g.ofFile = true
+			g.fromFile = true
 			g.Text = fmt.Sprintf("%s in %s, SHA-256 %.16s", quote(certificate.Subject.String()), quote(path), g.Digest)
 		}
 	}
+}
+
+// writableFolders are the folders whose content can come from the agent, or once could:
+// the workspace and writable mounts. Their paths contain no symbolic link.
+type writableFolders []string
+
+// contains reports whether path, or a folder on the way to it, leads into one of the folders.
+func (w writableFolders) contains(path string) bool {
+	target := resolve(path) + "/"
+	if slices.ContainsFunc(w, func(folder string) bool { return strings.HasPrefix(target, strings.TrimSuffix(folder, "/")+"/") }) {
+		return true
+	}
+	parent := filepath.Dir(path)
+	return parent != path && w.contains(parent)
+}
+
+// resolve follows symbolic links in as much of path as exists.
+func resolve(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(resolve(parent), filepath.Base(path))
+	}
+	return path
 }

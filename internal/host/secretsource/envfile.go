@@ -1,10 +1,12 @@
-package secret
+package secretsource
 
 import (
 	"errors"
 	"fmt"
 	"regexp"
 	"strings"
+
+	"github.com/postern-sandbox/postern/internal/secret"
 )
 
 // envFile is a file of NAME=value lines. Unlike the usual dotenv readers it never
@@ -24,7 +26,7 @@ var (
 func parseEnvFile(path, text string) *envFile {
 	file := &envFile{path: path}
 	if text != "" {
-		text = assignedKey.ReplaceAllStringFunc(text, func(key string) string { return "=" + strings.Join(strings.Fields(key[1:]), " ") })
+		text = secret.FlattenAssignedKeys(text)
 		file.lines = strings.Split(strings.TrimSuffix(text, "\n"), "\n")
 	}
 	return file
@@ -40,7 +42,7 @@ func (f *envFile) lookup(name string) (value string, found bool, err error) {
 		if value, err = unquote(parts[2]); err != nil {
 			err = fmt.Errorf("%s %w", name, err)
 		} else {
-			err = Check(name, value)
+			err = secret.Check(name, value)
 		}
 		if err != nil {
 			return "", true, fmt.Errorf("%s, line %d: %w", f.path, i+1, err)

@@ -1,4 +1,4 @@
-package secret
+package secretsource
 
 import (
 	"errors"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/secret"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
@@ -52,7 +53,7 @@ func IsSet(name string) bool {
 
 // Store writes one secret into secrets.env, at mode 0600, and keeps its other lines.
 func Store(name, value string) error {
-	if err := errors.Join(config.ValidSecretName(name), Check(name, value)); err != nil {
+	if err := errors.Join(config.ValidSecretName(name), secret.Check(name, value)); err != nil {
 		return err
 	}
 	path, err := StorePath()

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"cmp"
@@ -36,11 +36,7 @@ func (c Change) String() string {
 	if c.Plugin != "" {
 		text += " [plugin " + quote(c.Plugin) + "]"
 	}
-	key, file, ofFile := strings.Cut(c.Key, " > ")
-	if key = quote(key); ofFile {
-		key += " > " + quote(file)
-	}
-	return sign + " " + key + ": " + text
+	return sign + " " + quote(c.Key) + ": " + text
 }
 
 // weight is higher for what can do more harm.

@@ -1,4 +1,4 @@
-package grant
+package consent
 
 // class says how the value of a key is judged. It holds for the keys below too,
 // unless it is harmless, so that nothing is harmless merely by its place.
@@ -8,23 +8,23 @@ type class struct {
 	skip, harmless bool
 	// freeText is for a value that someone may have pasted a secret into.
 	freeText bool
-	// list, if set, makes the grants of a value that needs more than its spelling.
+	// list, if set, lists a value whose spelling alone does not say what it permits.
 	list func(*lister, node)
 }
 
 var (
 	harmless = class{skip: true, harmless: true}
-	// compared keys are those that end up in set's other fields, or under other keys.
-	compared = class{skip: true}
-	granting = class{kind: adds}
-	guarding = class{kind: guards}
-	setting  = class{kind: sets}
-	// grantingText and settingText keep only a digest in the record. settingText is
+	// compared keys are those that end up in the other fields of permissions, or under other keys.
+	compared    = class{skip: true}
+	additive    = class{kind: adds}
+	restrictive = class{kind: restricts}
+	setting     = class{kind: sets}
+	// additiveText and settingText keep only a digest in the stored acceptance. settingText is
 	// the safe choice for a whole new section, and what a key with no class gets.
-	grantingText = class{kind: adds, freeText: true}
+	additiveText = class{kind: adds, freeText: true}
 	settingText  = class{kind: sets, freeText: true}
-	ceiling      = class{kind: guards, list: (*lister).ceiling}
-	built        = class{kind: sets, list: (*lister).build}
+	ceiling      = class{kind: restricts, list: (*lister).ceiling}
+	folder       = class{kind: sets, list: (*lister).folder}
 )
 
 // classes has every key of config.Config, with * for a map's keys and a list's
@@ -40,27 +40,27 @@ var classes = map[string]class{
 	"Plugins": compared,
 
 	"agent.image":            setting,
-	"agent.build":            built,
-	"agent.packages":         granting,
-	"agent.steps":            grantingText,
+	"agent.build":            folder,
+	"agent.packages":         additive,
+	"agent.steps":            additiveText,
 	"agent.command":          settingText,
 	"agent.interactive":      harmless,
 	"agent.channel":          settingText,
 	"agent.channel.name":     setting,
 	"agent.channel.protocol": setting,
 	"agent.channel.command":  compared, // as agent.command
-	"agent.channel.chats":    granting,
+	"agent.channel.chats":    additive,
 	"agent.channel.users":    setting,
-	"agent.workspace":        {kind: sets, list: (*lister).workspace},
-	"agent.mounts":           granting,
+	"agent.workspace":        folder,
+	"agent.mounts":           additive,
 	"agent.volumes.*":        {kind: adds, list: (*lister).volume},
-	"agent.share":            granting,
-	"agent.copy":             granting,
-	"agent.hide":             guarding,
+	"agent.share":            {kind: adds, list: (*lister).share},
+	"agent.copy":             additive,
+	"agent.hide":             restrictive,
 	"agent.depth":            ceiling,
-	"agent.env":              grantingText,
-	"agent.ports":            granting,
-	"agent.read_only":        guarding,
+	"agent.env":              additiveText,
+	"agent.ports":            additive,
+	"agent.read_only":        restrictive,
 	"agent.limits":           ceiling,
 	// The agent can do as much in its own home folder.
 	"agent.files.*.content":    harmless,
@@ -71,36 +71,36 @@ var classes = map[string]class{
 
 	"services":                 settingText,
 	"services.*.image":         setting,
-	"services.*.build":         built,
-	"services.*.packages":      granting,
-	"services.*.steps":         grantingText,
-	"services.*.env":           grantingText,
-	"services.*.mounts":        granting,
-	"services.*.volumes":       granting,
-	"services.*.egress":        granting,
-	"services.*.secrets":       granting,
-	"services.*.read_only":     guarding,
+	"services.*.build":         folder,
+	"services.*.packages":      additive,
+	"services.*.steps":         additiveText,
+	"services.*.env":           additiveText,
+	"services.*.mounts":        additive,
+	"services.*.volumes":       additive,
+	"services.*.egress":        additive,
+	"services.*.secrets":       additive,
+	"services.*.read_only":     restrictive,
 	"services.*.limits":        ceiling,
 	"services.*.ready_timeout": harmless,
 
-	"docker.enabled": granting,
+	"docker.enabled": additive,
 	"docker.image":   setting,
 	"docker.limits":  ceiling,
 
-	"secrets.*.hosts":           granting,
+	"secrets.*.hosts":           additive,
 	"secrets.*.from":            setting,
 	"secrets.*.placeholder":     harmless,
-	"secrets.*.headers":         granting,
-	"secrets.*.query":           granting,
-	"secrets.*.path":            granting,
-	"secrets.*.form":            granting,
-	"secrets.*.set":             grantingText,
-	"secrets.*.exclusive":       {kind: guards, list: (*lister).exclusive},
-	"secrets.*.plaintext":       granting,
+	"secrets.*.headers":         additive,
+	"secrets.*.query":           additive,
+	"secrets.*.path":            additive,
+	"secrets.*.form":            additive,
+	"secrets.*.set":             additiveText,
+	"secrets.*.exclusive":       {kind: restricts, list: (*lister).exclusive},
+	"secrets.*.plaintext":       additive,
 	"secrets.*.oauth":           setting,
 	"secrets.*.github_app":      setting,
 	"secrets.*.aws":             setting,
-	"secrets.*.aws.allow_calls": granting,
+	"secrets.*.aws.allow_calls": additive,
 	"secrets.*.Inputs":          compared, // as their sources
 	"secrets.*.Plugin":          harmless,
 

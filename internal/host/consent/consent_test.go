@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"os"
@@ -68,7 +68,7 @@ func wantChanges(t *testing.T, root, text, want string) {
 
 func TestEveryKeyHasAClass(t *testing.T) {
 	for _, key := range unclassified(reflect.TypeFor[config.Config](), "", false) {
-		t.Errorf("%s has no class: add a line for it to classes in internal/host/grant/classes.go", key)
+		t.Errorf("%s has no class: add a line for it to classes in internal/host/consent/classes.go", key)
 	}
 	type grown struct {
 		Log struct {
@@ -110,7 +110,7 @@ func unclassified(t reflect.Type, pattern string, inherited bool) (keys []string
 	return keys
 }
 
-func TestAKeyWithNoClassIsAGrant(t *testing.T) {
+func TestAKeyWithNoClassAsks(t *testing.T) {
 	root := enter(t)
 	type empty struct {
 		On bool `yaml:"on"`
@@ -121,10 +121,10 @@ func TestAKeyWithNoClassIsAGrant(t *testing.T) {
 		Logins map[string]config.Source `yaml:"logins"`
 		Binds  []config.Mount           `yaml:"binds"`
 	}{[]string{"rm", "-r"}, &empty{}, map[string]config.Source{"a": {Env: "A"}}, []config.Mount{{Source: root, Target: "/x"}}}
-	l := &lister{cfg: parse(t, ""), files: newFiles(root, nil)}
+	l := &lister{cfg: parse(t, "")}
 	l.walk(node{Value: reflect.ValueOf(future), class: settingText})
 	want := []string{"+ hook: [rm, -r]", "+ docker: {}", "+ logins.a: the variable A", "+ binds: " + root + " at /x, writable"}
-	if diff := cmp.Diff(want, lines(set{Grants: l.grants}.beyond(set{}))); diff != "" {
+	if diff := cmp.Diff(want, lines(permissions{Values: l.permissions}.beyond(permissions{}))); diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)
 	}
 }
@@ -148,8 +148,10 @@ func TestChanges(t *testing.T) {
 		{"removed mount", "agent: {mounts: ['../d:/d', '../e:/e']}", "agent: {mounts: ['../e:/e:ro']}", ""},
 		{"writable mount", "agent: {mounts: ['../d:/d:ro']}", "agent: {mounts: ['../d:/d']}", "~ agent.mounts: /d at /d, writable (was /d at /d, read-only)"},
 		{"unsafe mount", "agent: {mounts: ['../d:/d']}", "agent: {mounts: ['../d:/d:ro,unsafe']}", "+ agent.mounts: /d is marked unsafe, which lifts Postern's refusal to mount it"},
-		{"uncovering mount", "agent: {mounts: ['ci:/workspace/ci:ro']}", "", "- agent.mounts: /work/ci at /workspace/ci, read-only"},
-		{"uncovering volume", "agent: {volumes: {a: /a, b: /workspace/b}}", "", "- agent.volumes.b: /workspace/b"},
+		{"uncovering mount", "agent: {share: true, mounts: ['ci:/workspace/ci:ro']}", "agent: {share: true}", "- agent.mounts: /work/ci at /workspace/ci, read-only"},
+		{"uncovering volume", "agent: {share: true, volumes: {a: /a, b: /workspace/b}}", "agent: {share: true}", "- agent.volumes.b: /workspace/b"},
+		{"volume in the copy", "agent: {volumes: {b: /workspace/b}}", "", ""},
+		{"share", "", "agent: {share: true}", "+ agent.share: the agent writes your folder directly, including files that this machine runs"},
 		{"workspace", "agent: {workspace: sub}", "", "~ agent.workspace: /work (was /work/sub)"},
 		{"hide", "agent: {hide: [a, b]}", "agent: {hide: [c, a]}", "- agent.hide: b"},
 		{"read-only root", "", "agent: {read_only: false}", "- agent.read_only: true"},
@@ -180,7 +182,7 @@ func TestAFirstUseIsSetAgainstTheDefaults(t *testing.T) {
 	wantChanges(t, root, "agent: {workspace: ..}", "~ agent.workspace:  (was /work)")
 }
 
-func TestPluginsCountByWhatTheyGrant(t *testing.T) {
+func TestPluginsCountByWhatTheyAdd(t *testing.T) {
 	root := enter(t)
 	plugin := func(hosts, refs string) {
 		write(t, "shop/plugin.yaml", "version: 1\ndescription: A shop\nconfig: {egress: {rules: [{allow: ["+hosts+"]}]}}\n"+
@@ -204,7 +206,6 @@ func TestTextFromTheFileCannotSteerTheTerminal(t *testing.T) {
 	accept(t, "")
 	const forged = `\e[2K\r\n  + forged\u202e\x9b`
 	write(t, "p\x1b[A/plugin.yaml", "version: 1\ndescription: x\nconfig: {agent: {packages: [jq]}}")
-	write(t, "s\x1b[A", "")
 	r := review(t, `plugins: {"./p\e[A": true}
 agent: {command: ["`+forged+`"], workspace: "`+forged+`", mounts: ["`+forged+`:/`+forged+`"], env: {A: "`+strings.Repeat(" ", 200)+`+ forged"}}
 secrets: {KEY: {hosts: [a.example], query: ["`+forged+`"], from: {command: [sh, "./s\e[A"]}}}`)
@@ -219,7 +220,7 @@ secrets: {KEY: {hosts: [a.example], query: ["`+forged+`"], from: {command: [sh, 
 			starts++
 		}
 	}
-	if want := len(lines(r.Changes)); starts != want || want != 10 {
+	if want := len(lines(r.Changes)); starts != want || want != 9 {
 		t.Errorf("%d rows start a change, of %d changes:\n%s", starts, want, r.Describe(width))
 	}
 }

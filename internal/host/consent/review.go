@@ -1,4 +1,4 @@
-package grant
+package consent
 
 import (
 	"errors"
@@ -11,29 +11,28 @@ import (
 	"github.com/postern-sandbox/postern/internal/plugin"
 )
 
-// Review sets what a configuration grants against what was last accepted.
+// Review compares what a configuration permits with what was last accepted.
 type Review struct {
 	// Changes are what goes beyond it. A narrowing is not among them.
 	Changes []Change
-	// Files are those that the grants refer to, as they were judged.
-	Files *Files
 
 	file              string
-	current, accepted set
-	recorded, used    bool
-	// damage says why the record could not be read.
+	current, accepted permissions
+	writable          writableFolders
+	stored, used      bool
+	// damage says why the stored acceptance could not be read.
 	damage error
 }
 
-// Check reviews cfg, and runs and writes nothing. A file that has no record is set
-// against the defaults.
+// Check reviews cfg, and runs and writes nothing. A file that was never accepted is
+// compared with the defaults.
 func Check(cfg *config.Config) (*Review, error) {
 	old, err := load(cfg.Path())
-	r := &Review{file: cfg.Path(), accepted: old.set, recorded: err == nil, used: old.Used}
+	r := &Review{file: cfg.Path(), accepted: old.permissions, stored: err == nil, used: old.Used}
 	if !errors.Is(err, fs.ErrNotExist) {
 		r.damage = err
 	}
-	if !r.recorded {
+	if !r.stored {
 		defaults, err := config.Parse([]byte("version: 1"), r.file)
 		if err == nil {
 			r.accepted, _, err = list(defaults, nil)
@@ -45,7 +44,8 @@ func Check(cfg *config.Config) (*Review, error) {
 	if !r.used {
 		r.accepted.Name = cfg.Name
 	}
-	if r.current, r.Files, err = list(cfg, old.Writable); err != nil {
+	r.current, r.writable, err = list(cfg, old.Writable)
+	if err != nil {
 		return nil, err
 	}
 	r.Changes = r.current.beyond(r.accepted)
@@ -68,12 +68,12 @@ func (r *Review) Describe(width int) string {
 		fmt.Fprintf(&text, "What you last accepted is unknown: %v.\n", r.damage)
 	}
 	switch {
-	case r.recorded:
+	case r.stored:
 		fmt.Fprintf(&text, "%s goes beyond what you last accepted:\n", quote(r.file))
 	case len(r.Changes) > 0:
 		fmt.Fprintf(&text, "%s goes beyond the defaults:\n", quote(r.file))
 	default:
-		fmt.Fprintf(&text, "%s grants no more than the defaults, which allow every public host.\n", quote(r.file))
+		fmt.Fprintf(&text, "%s permits no more than the defaults, which allow every public host.\n", quote(r.file))
 	}
 	for _, line := range lines(r.Changes) {
 		text.WriteString(wrap(line, width))
@@ -89,16 +89,12 @@ func (r *Review) Question() string {
 	return "Accept this?"
 }
 
-// Accept records the reviewed grants for a sandbox that is about to use them. It
-// fails if a file that they refer to has changed since Check.
+// Accept stores the reviewed permissions, for a sandbox that is about to use them.
 func (r *Review) Accept() error {
-	if err := r.Files.Verify(); err != nil {
-		return err
-	}
-	return record{Used: true, Writable: r.Files.roots, set: r.current}.save(r.file)
+	return acceptance{Used: true, Writable: r.writable, permissions: r.current}.save(r.file)
 }
 
-// AcceptWritten records text as accepted, for a command that has just written all
+// AcceptWritten stores text as accepted, for a command that has just written all
 // of it to file at the user's request. The files that it refers to, and whatever
 // the file holds by now, are not accepted with it.
 func AcceptWritten(text []byte, file string) error {
@@ -110,7 +106,7 @@ func AcceptWritten(text []byte, file string) error {
 	if err != nil {
 		return err
 	}
-	written := record{Used: Used(cfg), Writable: r.Files.roots, set: r.current}
-	written.Grants = slices.DeleteFunc(written.Grants, func(g grant) bool { return g.ofFile })
+	written := acceptance{Used: Used(cfg), Writable: r.writable, permissions: r.current}
+	written.Values = slices.DeleteFunc(written.Values, func(g permission) bool { return g.fromFile })
 	return written.save(r.file)
 }
