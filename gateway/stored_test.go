@@ -15,7 +15,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/record"
 )
@@ -55,7 +55,7 @@ func TestWhatEarlierReleasesStoredStillOpens(t *testing.T) {
 		}
 
 		vault := &mint.Vault{Dir: filepath.Join(dir, "tokens"), Now: then, Learn: func(string, ...string) {}, Renewed: func(string, error) {}}
-		source := must(vault.Source("MCP_TOKEN", config.Secret{OAuth: &config.OAuth{Server: "https://mcp.example.test/mcp"}}, nil, nil))
+		source := must(vault.Source("MCP_TOKEN", gatewayconf.Secret{OAuth: &gatewayconf.OAuth{Server: "https://mcp.example.test/mcp"}}, nil, nil))
 		source.Activate()
 		if token, refused := source.Value(t.Context()); token != "sample-access-token" {
 			t.Errorf("the token is %q: %v", token, refused)

@@ -22,6 +22,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/refusal"
 	"github.com/postern-sandbox/postern/internal/standin"
 )
@@ -172,7 +173,7 @@ func newWorld(t *testing.T, text string, hosts []string) *world {
 	setup := contract.Setup{Secrets: map[string]string{}}
 	setup.Config, err = w.cfg.Gateway()
 	check(t, err)
-	setup.Config.ExtraRoots, setup.Config.Egress.Proxy = string(identity.Root), &config.Proxy{URL: w.serve(t, identity)}
+	setup.Config.ExtraRoots, setup.Config.Egress.Proxy = string(identity.Root), &gatewayconf.Proxy{URL: w.serve(t, identity)}
 	for name := range w.cfg.Secrets {
 		setup.Secrets[name] = realValue(name)
 	}

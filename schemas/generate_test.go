@@ -11,6 +11,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
@@ -35,7 +36,7 @@ var (
 	text    = []string{"string", "number", "boolean"}
 	choices = map[string]any{
 		"version":        []int{1},
-		"egress.default": config.Defaults(),
+		"egress.default": gatewayconf.Defaults(),
 		"log.level":      []string{"debug", "info", "warn", "error"},
 		"options.type":   plugin.Types(),
 	}

@@ -8,6 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
@@ -24,10 +25,10 @@ type Config struct {
 	Docker        Docker                `yaml:"docker"`
 	Secrets       map[string]Secret     `yaml:"secrets"`
 	Egress        Egress                `yaml:"egress"`
-	DNS           DNS                   `yaml:"dns"`
+	DNS           gatewayconf.DNS       `yaml:"dns"`
 	TLS           TLS                   `yaml:"tls"`
 	Network       Network               `yaml:"network"`
-	Log           Log                   `yaml:"log"`
+	Log           gatewayconf.Log       `yaml:"log"`
 
 	// File is the absolute path of the file, or "" when there is none.
 	File string `yaml:"-"`
@@ -123,28 +124,18 @@ type Resources struct {
 }
 
 // Bytes is a size, written as a number or with a unit such as 512m or 4g.
-type Bytes int64
+type Bytes = gatewayconf.Bytes
 
-// Secret binds a credential to hosts, and to places in their requests.
+// Secret binds a credential to hosts, and says where the host finds its value.
 type Secret struct {
-	Hosts       []string          `yaml:"hosts" json:"hosts"`
-	From        Source            `yaml:"from" json:"-"`
-	Placeholder string            `yaml:"placeholder" json:"placeholder"`
-	Headers     []string          `yaml:"headers" json:"headers,omitempty"`
-	Query       []string          `yaml:"query" json:"query,omitempty"`
-	Path        []string          `yaml:"path" json:"path,omitempty"`
-	Form        []string          `yaml:"form" json:"form,omitempty"`
-	Set         map[string]string `yaml:"set" json:"set,omitempty"`
-	Exclusive   bool              `yaml:"exclusive" json:"exclusive,omitempty"`
-	Plaintext   bool              `yaml:"plaintext" json:"plaintext,omitempty"`
+	gatewayconf.Binding
+	From Source `yaml:"from"`
 	// At most one of these three is set.
-	OAuth     *OAuth     `yaml:"oauth" json:"oauth,omitempty"`
-	GitHubApp *GitHubApp `yaml:"github_app" json:"github_app,omitempty"`
-	AWS       *AWS       `yaml:"aws" json:"aws,omitempty"`
-	// Inputs names the values of that one's sources, by keys such as ClientSecret.
-	Inputs map[string]string `yaml:"-" json:"inputs,omitempty"`
-	// Plugin names the plugin that bound the secret to its hosts, if one did.
-	Plugin string `yaml:"-" json:"plugin,omitempty"`
+	OAuth     *OAuth     `yaml:"oauth"`
+	GitHubApp *GitHubApp `yaml:"github_app"`
+	AWS       *AWS       `yaml:"aws"`
+	// Inputs maps a key such as gatewayconf.ClientSecret to the name of its value.
+	Inputs map[string]string `yaml:"-"`
 }
 
 // Source says where the host finds a secret's value. At most one field is set.
@@ -153,13 +144,6 @@ type Source struct {
 	Env     string   `yaml:"env"`
 	File    string   `yaml:"file"`
 	Command []string `yaml:"command"`
-}
-
-// DNS says how the gateway resolves names.
-type DNS struct {
-	// Upstreams are "ADDRESS:PORT". With none, the gateway's resolv.conf is used.
-	Upstreams []string              `yaml:"upstreams" json:"upstreams,omitempty"`
-	Hosts     map[string]netip.Addr `yaml:"hosts" json:"hosts,omitempty"`
 }
 
 // TLS names further certificate authorities.
@@ -175,21 +159,4 @@ type Network struct {
 	LinkBlock netip.Prefix `yaml:"link_block"`
 	// MTU is that of the outside network; 0 leaves it to Docker.
 	MTU int `yaml:"mtu"`
-}
-
-// Log configures the gateway's log.
-type Log struct {
-	Level string `yaml:"level" json:"level"`
-}
-
-// Gateway is the part of a Config that the gateway runs on. It holds no secret
-// and refers to no file.
-type Gateway struct {
-	Secrets map[string]Secret `json:"secrets,omitempty"`
-	Egress  Egress            `json:"egress"`
-	DNS     DNS               `json:"dns"`
-	// ExtraRoots is the PEM text of tls.extra_roots.
-	ExtraRoots string       `json:"extra_roots,omitempty"`
-	LinkBlock  netip.Prefix `json:"link_block"`
-	Log        Log          `json:"log"`
 }

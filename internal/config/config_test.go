@@ -17,6 +17,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 const sample = `version: 1
@@ -51,10 +53,10 @@ func TestParseFillsInDefaultsHoweverTheFileWasSaved(t *testing.T) {
 		Env: map[string]string{"VERSION": "1.10", "EMPTY": ""}, Ports: []Port{{3000, 3000}, {8080, 80}}, Limits: Resources{512 << 20, 1.5, 4096},
 	}
 	want.Secrets = map[string]Secret{
-		"API_KEY":  {Hosts: []string{"api.test"}, Placeholder: "postern-placeholder-api-key", Headers: []string{"Authorization", "X-Api-Key"}},
-		"FILE_KEY": {Hosts: []string{"api.test"}, Placeholder: "postern-placeholder-file-key", Headers: []string{"X-Key"}, From: Source{File: "/srv/shop/keys/a"}},
+		"API_KEY":  {Binding: gatewayconf.Binding{Hosts: []string{"api.test"}, Placeholder: "postern-placeholder-api-key", Headers: []string{"Authorization", "X-Api-Key"}}},
+		"FILE_KEY": {Binding: gatewayconf.Binding{Hosts: []string{"api.test"}, Placeholder: "postern-placeholder-file-key", Headers: []string{"X-Key"}}, From: Source{File: "/srv/shop/keys/a"}},
 	}
-	want.DNS = DNS{[]string{"192.0.2.53:53"}, map[string]netip.Addr{"api.test": netip.MustParseAddr("203.0.113.10")}}
+	want.DNS = gatewayconf.DNS{Upstreams: []string{"192.0.2.53:53"}, Hosts: map[string]netip.Addr{"api.test": netip.MustParseAddr("203.0.113.10")}}
 	windows := strings.ReplaceAll(sample, "\n", "\r\n")
 	wide, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows)
 	for name, text := range map[string]string{
@@ -179,7 +181,7 @@ func TestTheGatewaysPartHoldsNoSourceAndNoKey(t *testing.T) {
 	der, _ := x509.CreateCertificate(rand.Reader, &x509.Certificate{}, &x509.Certificate{}, public, private)
 	certificate := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
 	dir := t.TempDir()
-	snapshot := func(root string) (Gateway, error) {
+	snapshot := func(root string) (gatewayconf.Config, error) {
 		if err := os.WriteFile(filepath.Join(dir, "root"), []byte(root), 0o600); err != nil {
 			t.Fatal(err)
 		}

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"fmt"
 	"net/url"
 	"regexp"
 	"slices"
@@ -11,159 +10,46 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
 
-// The values of egress.default.
-const (
-	DefaultAllow = "allow"
-	DefaultDeny  = "deny"
-	DefaultAsk   = "ask"
-	DefaultNone  = "none"
-)
-
-// DefaultAskTimeout is that of egress.limits.ask.
-const DefaultAskTimeout = 5 * time.Minute
-
-// Defaults lists the values of egress.default.
-func Defaults() []string { return []string{DefaultAllow, DefaultDeny, DefaultAsk, DefaultNone} }
-
 // Egress is the policy for traffic that leaves the sandbox.
 type Egress struct {
-	Default string `yaml:"default" json:"default"`
-	Rules   []Rule `yaml:"rules" json:"rules,omitempty"`
-	Proxy   *Proxy `yaml:"proxy" json:"proxy,omitempty"`
-	Limits  Limits `yaml:"limits" json:"limits"`
+	Default string             `yaml:"default"`
+	Rules   []Rule             `yaml:"rules"`
+	Proxy   *Proxy             `yaml:"proxy"`
+	Limits  gatewayconf.Limits `yaml:"limits"`
 	// Gates are the plugins' limits.
-	Gates []Gate `yaml:"-" json:"gates,omitempty"`
+	Gates []gatewayconf.Gate `yaml:"-"`
 }
+
+// Rule is an entry of egress.rules. The gateway is sent it as it was written.
+type Rule = gatewayconf.Rule
 
 // OwnRules returns the rules that postern.yaml itself holds. The plugins' follow them.
-func (e Egress) OwnRules() []Rule {
-	own := 0
-	for own < len(e.Rules) && e.Rules[own].Plugin == "" {
-		own++
-	}
-	return e.Rules[:own]
-}
-
-// Answered returns e with every `ask` as an allow, or else as a deny. The rules keep their Ask too.
-func (e Egress) Answered(allow bool) Egress {
-	if e.Default == DefaultAsk {
-		if e.Default = DefaultDeny; allow {
-			e.Default = DefaultAllow
-		}
-	}
-	e.Rules = slices.Clone(e.Rules)
-	for i, rule := range e.Rules {
-		if len(rule.Ask) > 0 && allow {
-			e.Rules[i].Allow = rule.Ask
-		} else if len(rule.Ask) > 0 {
-			e.Rules[i] = Rule{Deny: rule.Ask, Ask: rule.Ask, Methods: rule.Methods, Paths: rule.Paths, Reason: rule.Reason, Plugin: rule.Plugin}
-		}
-	}
-	return e
-}
-
-// Gate is one `limits` list of a plugin. Traffic must pass it as well as the rules:
-// its first match decides, and to match nothing is to pass. It allows nothing by itself.
-type Gate struct {
-	Plugin string `json:"plugin"`
-	Rules  []Rule `json:"rules"`
-}
-
-// Rule allows, denies or asks about targets. Exactly one of Allow, Deny and Ask is set.
-type Rule struct {
-	Allow   []string `yaml:"allow" json:"allow,omitempty"`
-	Deny    []string `yaml:"deny" json:"deny,omitempty"`
-	Ask     []string `yaml:"ask" json:"ask,omitempty"`
-	Private bool     `yaml:"private" json:"private,omitempty"`
-	Methods []string `yaml:"methods" json:"methods,omitempty"`
-	Paths   []string `yaml:"paths" json:"paths,omitempty"`
-	Push    *Push    `yaml:"push" json:"push,omitempty"`
-	GraphQL *GraphQL `yaml:"graphql" json:"graphql,omitempty"`
-	MCP     *MCP     `yaml:"mcp" json:"mcp,omitempty"`
-	// Fields holds the only values of each of these, which a request must give.
-	Fields map[string][]string `yaml:"fields" json:"fields,omitempty"`
-	Limit  *Quota              `yaml:"limit" json:"limit,omitempty"`
-	// Reason is added to the rule's refusals.
-	Reason string `yaml:"reason" json:"reason,omitempty"`
-	// Plugin names the plugin that the rule came from, if any.
-	Plugin string `yaml:"-" json:"plugin,omitempty"`
-}
-
-// Conditional reports whether the rule matches only some requests.
-func (r Rule) Conditional() bool { return len(r.Methods)+len(r.Paths) > 0 }
-
-// Limited reports whether the rule restricts what it allows.
-func (r Rule) Limited() bool {
-	return r.Push != nil || r.GraphQL != nil || r.MCP != nil || len(r.Fields) > 0 || r.Limit != nil
-}
-
-// Push names the only git pushes that an allow rule lets through.
-type Push struct {
-	Repos []string `yaml:"repos" json:"repos,omitempty"` // none: any repository
-	// Refs are branches, or full names that start with "refs/".
-	Refs   []string `yaml:"refs" json:"refs,omitempty"`
-	Delete bool     `yaml:"delete" json:"delete,omitempty"`
-	// Options lets `git push -o` through, with which GitLab merges into other refs.
-	Options bool `yaml:"options" json:"options,omitempty"`
-}
-
-// GraphQL lets through queries, and only the mutation fields that it names.
-type GraphQL struct {
-	Mutations []string `yaml:"mutations" json:"mutations,omitempty"`
-}
-
-// MCP lets through calls of the tools that match Tools, if any, and not DenyTools.
-type MCP struct {
-	Tools     []string `yaml:"tools" json:"tools,omitempty"`
-	DenyTools []string `yaml:"deny_tools" json:"deny_tools,omitempty"`
-}
-
-// Quota caps the traffic of one allow rule. Zero is no cap.
-type Quota struct {
-	RequestsPerMinute int   `yaml:"requests_per_minute" json:"requests_per_minute,omitempty"`
-	UploadPerRequest  Bytes `yaml:"upload_per_request" json:"upload_per_request,omitempty"`
-	UploadTotal       Bytes `yaml:"upload_total" json:"upload_total,omitempty"`
-}
+func (e Egress) OwnRules() []Rule { return e.ForGateway().OwnRules() }
 
 // Proxy is an HTTP proxy that the gateway's traffic leaves through.
 type Proxy struct {
-	// URL holds no user name or password once the file is loaded.
-	URL      string   `yaml:"url" json:"url"`
-	Username string   `yaml:"username" json:"username,omitempty"`
-	Password Source   `yaml:"password" json:"-"`
-	Except   []string `yaml:"except" json:"except,omitempty"`
-	// InlinePassword is one that was written in the URL.
-	InlinePassword string `yaml:"-" json:"-"`
+	gatewayconf.Proxy
+	Password Source `yaml:"password"`
+	// InlinePassword is one that was written in the URL, from which loading removes it.
+	InlinePassword string `yaml:"-"`
 }
 
 // Shorthand lets a proxy be written as its URL alone.
 func (p *Proxy) Shorthand() any { return &p.URL }
 
-// ProxyPassword is the name of the proxy's password among the secrets' values.
-const ProxyPassword = "POSTERN_PROXY_PASSWORD"
-
-// Limits bounds what the agent can make the gateway hold or do.
-type Limits struct {
-	Connections  int           `yaml:"connections" json:"connections"`
-	DNSPerSecond int           `yaml:"dns_per_second" json:"dns_per_second"`
-	HeaderSize   Bytes         `yaml:"header_size" json:"header_size"`
-	Handshake    time.Duration `yaml:"handshake" json:"handshake"`
-	// Ask is how long traffic waits for approval. Zero is DefaultAskTimeout.
-	Ask time.Duration `yaml:"ask" json:"ask,omitempty"`
-}
-
 func (v *validator) egress(egress *Egress) {
 	switch egress.Default {
-	case DefaultAllow, DefaultDeny, DefaultAsk, DefaultNone:
+	case gatewayconf.DefaultAllow, gatewayconf.DefaultDeny, gatewayconf.DefaultAsk, gatewayconf.DefaultNone:
 	default:
 		v.fail("egress.default", "%q is not a default: write allow, deny, ask or none", egress.Default)
 	}
 	for i := range egress.Rules {
-		v.rule(RuleKey(i), &egress.Rules[i])
-		v.pluginRule(RuleKey(i), &egress.Rules[i])
+		v.rule(gatewayconf.RuleKey(i), &egress.Rules[i])
+		v.pluginRule(gatewayconf.RuleKey(i), &egress.Rules[i])
 	}
 	if egress.Proxy != nil {
 		v.proxy(egress.Proxy)
@@ -175,9 +61,6 @@ func (v *validator) egress(egress *Egress) {
 	within(v, "egress.limits.handshake", limits.Handshake, 100*time.Millisecond, 10*time.Minute)
 	within(v, "egress.limits.ask", limits.Ask, 100*time.Millisecond, 24*time.Hour)
 }
-
-// RuleKey names a rule in errors, in `check` and in the log.
-func RuleKey(index int) string { return fmt.Sprintf("egress.rules[%d]", index) }
 
 const maxReason = 400
 
@@ -222,7 +105,7 @@ func (v *validator) rule(key string, rule *Rule) {
 	}
 }
 
-func (v *validator) push(key string, push *Push) {
+func (v *validator) push(key string, push *gatewayconf.Push) {
 	if v.has(key+".repos") && len(push.Repos) == 0 {
 		v.fail(key+".repos", "is empty: list a repository such as acme/shop, or remove the key to mean any")
 	}
@@ -233,8 +116,8 @@ func (v *validator) push(key string, push *Push) {
 	})
 }
 
-func (v *validator) quota(key string, quota Quota) {
-	if quota == (Quota{}) {
+func (v *validator) quota(key string, quota gatewayconf.Quota) {
+	if quota == (gatewayconf.Quota{}) {
 		v.fail(key, "caps nothing: set requests_per_minute, upload_per_request or upload_total above 0")
 	}
 	for name, value := range map[string]int64{

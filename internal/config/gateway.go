@@ -7,15 +7,16 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
 // Gateway returns the gateway's part of the configuration, reading the files of
 // tls.extra_roots.
-func (c *Config) Gateway() (Gateway, error) {
+func (c *Config) Gateway() (gatewayconf.Config, error) {
 	files, err := c.Roots()
 	if err != nil {
-		return Gateway{}, err
+		return gatewayconf.Config{}, err
 	}
 	var roots strings.Builder
 	for _, certificates := range files {
@@ -23,14 +24,41 @@ func (c *Config) Gateway() (Gateway, error) {
 			roots.Write(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw}))
 		}
 	}
-	return Gateway{
-		Secrets:    c.Secrets,
-		Egress:     c.Egress,
+	secrets := map[string]gatewayconf.Secret{}
+	for name, secret := range c.Secrets {
+		secrets[name] = secret.ForGateway()
+	}
+	return gatewayconf.Config{
+		Secrets:    secrets,
+		Egress:     c.Egress.ForGateway(),
 		DNS:        c.DNS,
 		ExtraRoots: roots.String(),
 		LinkBlock:  c.Network.LinkBlock,
 		Log:        c.Log,
 	}, nil
+}
+
+// ForGateway returns e without the source of the proxy's password.
+func (e Egress) ForGateway() gatewayconf.Egress {
+	sent := gatewayconf.Egress{Default: e.Default, Rules: e.Rules, Limits: e.Limits, Gates: e.Gates}
+	if e.Proxy != nil {
+		sent.Proxy = &e.Proxy.Proxy
+	}
+	return sent
+}
+
+// ForGateway returns s without the sources of its values.
+func (s Secret) ForGateway() gatewayconf.Secret {
+	sent := gatewayconf.Secret{Binding: s.Binding, Inputs: s.Inputs}
+	switch {
+	case s.OAuth != nil:
+		sent.OAuth = &s.OAuth.OAuth
+	case s.GitHubApp != nil:
+		sent.GitHubApp = &s.GitHubApp.GitHubApp
+	case s.AWS != nil:
+		sent.AWS = &s.AWS.AWS
+	}
+	return sent
 }
 
 // Roots returns the certificates in each file of tls.extra_roots. It reads a file
@@ -78,9 +106,4 @@ func readCertificates(path string) ([]*x509.Certificate, error) {
 		return nil, errors.New(path + " holds a damaged certificate")
 	}
 	return certificates, nil
-}
-
-// ValueNames is Config.ValueNames.
-func (g Gateway) ValueNames() []string {
-	return (&Config{Secrets: g.Secrets, Egress: g.Egress}).ValueNames()
 }

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/textfile"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
@@ -25,11 +26,11 @@ func defaults() *Config {
 		Agent:  Agent{Workspace: ".", ReadOnly: true, Limits: Resources{Memory: 4 << 30, PIDs: 4096}},
 		Docker: Docker{Limits: Resources{Memory: 8 << 30, PIDs: 8192}},
 		Egress: Egress{
-			Default: DefaultAllow,
-			Limits:  Limits{Connections: 4096, DNSPerSecond: 2000, HeaderSize: 256 << 10, Handshake: 30 * time.Second, Ask: DefaultAskTimeout},
+			Default: gatewayconf.DefaultAllow,
+			Limits:  gatewayconf.Limits{Connections: 4096, DNSPerSecond: 2000, HeaderSize: 256 << 10, Handshake: 30 * time.Second, Ask: gatewayconf.DefaultAskTimeout},
 		},
 		Network: Network{LinkBlock: netip.MustParsePrefix("100.127.0.0/16")},
-		Log:     Log{Level: "info"},
+		Log:     gatewayconf.Log{Level: "info"},
 	}
 }
 

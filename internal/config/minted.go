@@ -9,67 +9,42 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
 
 // OAuth has the gateway get a secret's value from an OAuth 2 server.
 type OAuth struct {
-	// Server is an MCP server, whose endpoints `postern login` discovers.
-	Server           string   `yaml:"server" json:"server,omitempty"`
-	TokenURL         string   `yaml:"token_url" json:"token_url,omitempty"`
-	AuthorizationURL string   `yaml:"authorization_url" json:"authorization_url,omitempty"`
-	ClientID         string   `yaml:"client_id" json:"client_id,omitempty"`
-	ClientSecret     Source   `yaml:"client_secret" json:"-"`
-	RefreshToken     Source   `yaml:"refresh_token" json:"-"`
-	Scopes           []string `yaml:"scopes" json:"scopes,omitempty"`
-	Resource         string   `yaml:"resource" json:"resource,omitempty"`
-	// TokenDir is a folder within the gateway's store of tokens.
-	TokenDir string `yaml:"token_dir" json:"token_dir,omitempty"`
+	gatewayconf.OAuth
+	ClientSecret Source `yaml:"client_secret"`
+	RefreshToken Source `yaml:"refresh_token"`
 }
 
 // GitHubApp has the gateway get a secret's value as an app's installation token.
 type GitHubApp struct {
-	AppID string `yaml:"app_id" json:"app_id"`
-	// Installation is 0 when it is to be looked up.
-	Installation int    `yaml:"installation" json:"installation,omitempty"`
-	PrivateKey   Source `yaml:"private_key" json:"-"`
-	// Repos are "OWNER/NAME", and Permissions "NAME:LEVEL".
-	Repos       []string `yaml:"repos" json:"repos,omitempty"`
-	Permissions []string `yaml:"permissions" json:"permissions,omitempty"`
-	APIURL      string   `yaml:"api_url" json:"api_url"`
+	gatewayconf.GitHubApp
+	PrivateKey Source `yaml:"private_key"`
 }
 
 // AWS has the gateway sign requests anew. The secret's own value is the access key's ID.
 type AWS struct {
-	SecretAccessKey Source   `yaml:"secret_access_key" json:"-"`
-	SessionToken    Source   `yaml:"session_token" json:"-"`
-	Services        []string `yaml:"services" json:"services,omitempty"`
-	Regions         []string `yaml:"regions" json:"regions,omitempty"`
-	// AllowCalls are "SERVICE:OPERATION", and pass although they give out credentials.
-	AllowCalls []string `yaml:"allow_calls" json:"allow_calls,omitempty"`
+	gatewayconf.AWS
+	SecretAccessKey Source `yaml:"secret_access_key"`
+	SessionToken    Source `yaml:"session_token"`
 }
 
-// The keys of Secret.Inputs.
-const (
-	ClientSecret    = "oauth.client_secret"
-	RefreshToken    = "oauth.refresh_token"
-	PrivateKey      = "github_app.private_key"
-	SecretAccessKey = "aws.secret_access_key"
-	SessionToken    = "aws.session_token"
-)
-
 // Minted reports whether the gateway obtains the value itself.
-func (s Secret) Minted() bool { return s.OAuth != nil || s.GitHubApp != nil }
+func (s Secret) Minted() bool { return s.ForGateway().Minted() }
 
 // inputSources returns the sources that the secret's kind may have, by their keys.
 func (s Secret) inputSources() map[string]*Source {
 	switch {
 	case s.OAuth != nil:
-		return map[string]*Source{ClientSecret: &s.OAuth.ClientSecret, RefreshToken: &s.OAuth.RefreshToken}
+		return map[string]*Source{gatewayconf.ClientSecret: &s.OAuth.ClientSecret, gatewayconf.RefreshToken: &s.OAuth.RefreshToken}
 	case s.GitHubApp != nil:
-		return map[string]*Source{PrivateKey: &s.GitHubApp.PrivateKey}
+		return map[string]*Source{gatewayconf.PrivateKey: &s.GitHubApp.PrivateKey}
 	case s.AWS != nil:
-		return map[string]*Source{SecretAccessKey: &s.AWS.SecretAccessKey, SessionToken: &s.AWS.SessionToken}
+		return map[string]*Source{gatewayconf.SecretAccessKey: &s.AWS.SecretAccessKey, gatewayconf.SessionToken: &s.AWS.SessionToken}
 	}
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
@@ -186,7 +187,7 @@ func (v *validator) addGate(name string, f *fragment) {
 		f.limits[i].Plugin = name
 	}
 	v.Include(&own.Report)
-	v.cfg.Egress.Gates = append(v.cfg.Egress.Gates, Gate{Plugin: name, Rules: f.limits})
+	v.cfg.Egress.Gates = append(v.cfg.Egress.Gates, gatewayconf.Gate{Plugin: name, Rules: f.limits})
 }
 
 // pluginRule notes where a rule of egress.rules came from.

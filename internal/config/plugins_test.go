@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // withPlugins parses text beside a folder for each of plugins, whose files lack
@@ -99,7 +101,8 @@ egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 		Files:  map[string]File{".a.json": {Content: `{"repos": ["p/q","r/s"], "strict": false}`}},
 	}, cfg.Agent)
 	wantEqual(t, "secret", Secret{
-		Hosts: []string{"a.test"}, From: Source{File: cfg.Dir + "/key"}, Placeholder: "a-key", Headers: []string{"Authorization", "X-Api-Key"}, Plugin: "./a",
+		From:    Source{File: cfg.Dir + "/key"},
+		Binding: gatewayconf.Binding{Hosts: []string{"a.test"}, Placeholder: "a-key", Headers: []string{"Authorization", "X-Api-Key"}, Plugin: "./a"},
 	}, cfg.Secrets["A_KEY"])
 	wantEqual(t, "rules", []Rule{
 		{Deny: []string{"b.test"}},
@@ -111,7 +114,7 @@ egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 	wantEqual(t, "error", cfg.Dir+"/a/plugin.yaml:23: when[0].config.agent.mounts[0]: no", cfg.Errorf("agent.mounts[1]", "no").Error())
 
 	strict := mustMerge(t, "plugins: {./a: {strict: yes, mode: fast}}", mergedPlugins)
-	wantEqual(t, "gates", []Gate{{"./a", []Rule{{Deny: []string{"a.test"}, Methods: []string{"DELETE"}, Plugin: "./a"}}}}, strict.Egress.Gates)
+	wantEqual(t, "gates", []gatewayconf.Gate{{Plugin: "./a", Rules: []Rule{{Deny: []string{"a.test"}, Methods: []string{"DELETE"}, Plugin: "./a"}}}}, strict.Egress.Gates)
 	wantEqual(t, "mode", "fast", strict.Agent.Env["MODE"])
 }
 

@@ -39,8 +39,6 @@ func parseBytes(text string) (Bytes, error) {
 	return Bytes(size), err
 }
 
-func (b Bytes) String() string { return units.BytesSize(float64(b)) }
-
 func parsePort(text string) (port Port, err error) {
 	host, agent, both := strings.Cut(strings.TrimPrefix(text, "127.0.0.1:"), ":")
 	if !both {

@@ -10,11 +10,9 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
-
-// SecretMark stands for the value in a secret's `path` and `set` templates.
-const SecretMark = "{secret}"
 
 // SecretNames returns the names under `secrets`, sorted.
 func (c *Config) SecretNames() []string { return slices.Sorted(maps.Keys(c.Secrets)) }
@@ -27,7 +25,7 @@ type Value struct {
 	Source Source
 }
 
-// Values returns what the secrets are made from, and ProxyPassword if the proxy has a
+// Values returns what the secrets are made from, and gatewayconf.ProxyPassword if the proxy has a
 // user name. A name may occur twice, with the same source.
 func (c *Config) Values() (values []Value) {
 	for _, name := range c.SecretNames() {
@@ -40,7 +38,7 @@ func (c *Config) Values() (values []Value) {
 		}
 	}
 	if proxy := c.Egress.Proxy; proxy != nil && proxy.Username != "" {
-		values = append(values, Value{ProxyPassword, "egress.proxy.password", proxy.Password})
+		values = append(values, Value{gatewayconf.ProxyPassword, "egress.proxy.password", proxy.Password})
 	}
 	return values
 }
@@ -59,7 +57,7 @@ func (c *Config) ValueNames() []string { return slices.Sorted(maps.Keys(c.Secret
 
 // ValidSecretName says why name cannot name a secret, or returns nil.
 func ValidSecretName(name string) error {
-	if name == ProxyPassword {
+	if name == gatewayconf.ProxyPassword {
 		return nil
 	}
 	return checkVariable(name)
@@ -141,9 +139,9 @@ func (v *validator) places(key string, secret Secret) {
 	v.each(key+".query", secret.Query, named)
 	v.each(key+".form", secret.Form, named)
 	v.each(key+".path", secret.Path, func(prefix string) error {
-		valid := strings.HasPrefix(prefix, "/") && strings.Count(prefix, SecretMark) == 1 &&
+		valid := strings.HasPrefix(prefix, "/") && strings.Count(prefix, gatewayconf.SecretMark) == 1 &&
 			placeholderText.MatchString(prefix) && !strings.ContainsAny(prefix, "?#*")
-		return unless(valid, "got %q, expected the start of a path with one %s in it, such as \"/bot%[2]s/\"", prefix, SecretMark)
+		return unless(valid, "got %q, expected the start of a path with one %s in it, such as \"/bot%[2]s/\"", prefix, gatewayconf.SecretMark)
 	})
 	for name, template := range secret.Set {
 		if err := checkSecretHeader(name); err != nil {

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
@@ -105,7 +106,7 @@ func nameFor(dir string) string {
 	return fmt.Sprintf("%s-%x", cmp.Or(base, "sandbox"), sum[:4])
 }
 
-func (v *validator) dns(dns *DNS) {
+func (v *validator) dns(dns *gatewayconf.DNS) {
 	for i, text := range dns.Upstreams {
 		host, port, err := pattern.ParseAuthority(text)
 		if err != nil || host.Name != "" {

@@ -2,7 +2,10 @@
 // agree on: paths, variables, ports and the messages that pass between them.
 package contract
 
-import "github.com/postern-sandbox/postern/internal/config"
+import (
+	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
+)
 
 // Paths in the containers.
 const (
@@ -43,7 +46,7 @@ const (
 	GatewaySpecVar = "POSTERN_GATEWAY"
 	// AgentSpecVar holds an AgentSpec as JSON.
 	AgentSpecVar = "POSTERN_AGENT"
-	// ConfigVarPrefix, followed by 0, 1, ..., holds the pieces of a config.Gateway
+	// ConfigVarPrefix, followed by 0, 1, ..., holds the pieces of a gatewayconf.Config
 	// as JSON. It is set under plain Compose only; otherwise the gateway waits for
 	// a Setup on its control socket.
 	ConfigVarPrefix = "POSTERN_CONFIG_"
@@ -56,7 +59,7 @@ const (
 
 // Setup is all that the gateway's data path runs on.
 type Setup struct {
-	Config config.Gateway `json:"config"`
+	Config gatewayconf.Config `json:"config"`
 	// Secrets holds real values by name. Requests that need a missing one are refused.
 	Secrets map[string]string `json:"secrets"`
 	// RulesOnly has a running gateway take egress.default and the user's own rules from

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // startTinyproxy runs Debian's tinyproxy on the sandbox's internet, from the agent's image.
@@ -29,7 +29,7 @@ func (s *sandbox) testTinyproxy(t *testing.T) {
 	proxy, addr := s.startTinyproxy(t, password)
 	reloadWithPassword := func(password string) {
 		operator := *s
-		operator.env = append(slices.Clone(s.env), config.ProxyPassword+"="+password)
+		operator.env = append(slices.Clone(s.env), gatewayconf.ProxyPassword+"="+password)
 		operator.reloadWith(t, fmt.Sprintf(`proxy: {url: "http://%s:3128", username: ada, except: ["*.direct.test"]}`, addr))
 	}
 	wantFrom := func(got Record, proxied bool) {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -15,8 +15,8 @@ import (
 // request gets round an ask that would not get round a deny.
 
 // New compiles a configuration.
-func New(cfg config.Gateway) (*Policy, error) {
-	asks := cfg.Egress.Default == config.DefaultAsk || slices.ContainsFunc(cfg.Egress.Rules, func(r config.Rule) bool { return len(r.Ask) > 0 })
+func New(cfg gatewayconf.Config) (*Policy, error) {
+	asks := cfg.Egress.Default == gatewayconf.DefaultAsk || slices.ContainsFunc(cfg.Egress.Rules, func(r gatewayconf.Rule) bool { return len(r.Ask) > 0 })
 	strict, lenient := cfg, cfg
 	strict.Egress, lenient.Egress = cfg.Egress.Answered(false), cfg.Egress.Answered(true)
 	p, err := compileAnswered(strict)

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -14,7 +14,7 @@ import (
 // BodyLimit is what a rule asks of a request's content: its `mcp` and its `fields`.
 type BodyLimit struct {
 	rule   *rule
-	mcp    *config.MCP
+	mcp    *gatewayconf.MCP
 	fields map[string][]string
 }
 

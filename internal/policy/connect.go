@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -44,7 +44,7 @@ type Decision struct {
 
 // Quota is a rule's cap on traffic. The gateway does the counting.
 type Quota struct {
-	config.Quota
+	gatewayconf.Quota
 	Rule string
 	// Key stays the same while the rule's reach does, so that a reload keeps the count.
 	Key string
@@ -103,7 +103,7 @@ func (p *Policy) throughGates(dest Destination, entries []entry, decide decider)
 // judge decides by the name alone, so that an allowed address opens no name, and
 // then by name and address together, so that a name opens no denied address.
 func (p *Policy) judge(dest Destination, decide decider) Decision {
-	if p.fallback == config.DefaultNone {
+	if p.fallback == gatewayconf.DefaultNone {
 		return refuse(nothingAllowed(dest))
 	}
 	asked := dest
@@ -210,7 +210,7 @@ func (p *Policy) refuseByDefault(dest Destination) *refusal.Refusal {
 	switch {
 	case isMailPort(dest.Port):
 		return mailPortClosed(dest)
-	case p.fallback != config.DefaultAllow:
+	case p.fallback != gatewayconf.DefaultAllow:
 		return unlisted
 	}
 	return nil

@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
 
@@ -30,7 +30,7 @@ type Policy struct {
 type rule struct {
 	name    string
 	order   int
-	gate    int // the number, from 1, of the config.Gate that holds the rule; else 0
+	gate    int // the number, from 1, of the gatewayconf.Gate that holds the rule; else 0
 	plugin  string
 	reason  string
 	targets []pattern.Target
@@ -96,9 +96,9 @@ func (d Destination) At(addr netip.Addr) Destination {
 }
 
 // compileAnswered takes a configuration that has been Answered.
-func compileAnswered(cfg config.Gateway) (*Policy, error) {
+func compileAnswered(cfg gatewayconf.Config) (*Policy, error) {
 	p := &Policy{fallback: cfg.Egress.Default, hosts: cfg.DNS.Hosts, linkBlock: cfg.LinkBlock}
-	if !slices.Contains(config.Defaults(), p.fallback) {
+	if !slices.Contains(gatewayconf.Defaults(), p.fallback) {
 		return nil, fmt.Errorf("egress.default: %q is not allow, deny, ask or none", p.fallback)
 	}
 	for i, gate := range cfg.Egress.Gates {
@@ -112,9 +112,9 @@ func compileAnswered(cfg config.Gateway) (*Policy, error) {
 		}
 	}
 	for i, spec := range cfg.Egress.Rules {
-		compiled, err := compileRule(config.RuleKey(i), spec)
+		compiled, err := compileRule(gatewayconf.RuleKey(i), spec)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", config.RuleKey(i), err)
+			return nil, fmt.Errorf("%s: %w", gatewayconf.RuleKey(i), err)
 		}
 		p.add(compiled)
 	}
@@ -146,7 +146,7 @@ func nameOf(plugin, ownName string) string {
 	return ownName
 }
 
-func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
+func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error) {
 	name = nameOf(spec.Plugin, name)
 	r := &rule{name: name, plugin: spec.Plugin, reason: spec.Reason, allow: len(spec.Deny) == 0, asks: len(spec.Ask) > 0, private: spec.Private}
 	if r.targets, err = parseAll(slices.Concat(spec.Allow, spec.Deny), pattern.ParseTarget); err != nil {
@@ -175,7 +175,7 @@ func compileRule(name string, spec config.Rule) (compiled *rule, err error) {
 	return r, nil
 }
 
-func compileSecret(name string, spec config.Secret) (*rule, error) {
+func compileSecret(name string, spec gatewayconf.Secret) (*rule, error) {
 	targets, err := parseAll(spec.Hosts, pattern.ParseTarget)
 	r := &rule{name: nameOf(spec.Plugin, "secret "+name), plugin: spec.Plugin, allow: true, secret: name}
 	for _, target := range targets {

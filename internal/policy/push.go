@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -19,7 +19,7 @@ type pushScope struct {
 	options bool
 }
 
-func compilePush(owner *rule, spec config.Push) (scope *pushScope, err error) {
+func compilePush(owner *rule, spec gatewayconf.Push) (scope *pushScope, err error) {
 	scope = &pushScope{rule: owner, delete: spec.Delete, options: spec.Options}
 	scope.repos, err = parseAll(spec.Repos, func(repo string) (pattern.Path, error) {
 		return pattern.ParsePath("/" + strings.TrimSuffix(strings.Trim(repo, "/"), ".git"))

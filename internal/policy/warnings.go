@@ -7,13 +7,13 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
 
 // Warnings names the rules and targets that can never take effect.
 func (p *Policy) Warnings() []string {
-	if p.fallback == config.DefaultNone && len(p.rules) > 0 {
+	if p.fallback == gatewayconf.DefaultNone && len(p.rules) > 0 {
 		return []string{"egress.default is none, so no rule or secret can ever match: write deny to use them"}
 	}
 	var warnings []string

@@ -15,7 +15,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/sigv4"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -28,7 +28,7 @@ const maxSwaps = 64
 type Store map[string]*secret
 
 type secret struct {
-	config.Secret
+	gatewayconf.Secret
 	name   string
 	value  string // "" when it was not supplied, or is minted
 	source *mint.Source
@@ -36,7 +36,7 @@ type secret struct {
 }
 
 // NewStore pairs each binding with its value, or with the source that mints one.
-func NewStore(bindings map[string]config.Secret, values map[string]string, sources map[string]*mint.Source) Store {
+func NewStore(bindings map[string]gatewayconf.Secret, values map[string]string, sources map[string]*mint.Source) Store {
 	store := Store{}
 	for name, binding := range bindings {
 		store[name] = &secret{Secret: binding, name: name, value: values[name], source: sources[name]}
@@ -96,7 +96,7 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 	}
 	for _, c := range s.secrets {
 		for _, name := range slices.Sorted(maps.Keys(c.Set)) {
-			req.Header.Set(name, strings.ReplaceAll(c.Set[name], config.SecretMark, s.use(c)))
+			req.Header.Set(name, strings.ReplaceAll(c.Set[name], gatewayconf.SecretMark, s.use(c)))
 		}
 	}
 	if req.Target = s.inPath(path); hasQuery {
@@ -251,7 +251,7 @@ func inWord(c byte) bool {
 func (s *Swap) inPath(path string) string {
 	for _, c := range s.secrets {
 		for _, template := range c.Path {
-			before, after, _ := strings.Cut(template, config.SecretMark)
+			before, after, _ := strings.Cut(template, gatewayconf.SecretMark)
 			fromSecret, startsWell := cutEncoded(path, before)
 			rest, holdsIt := cutEncoded(fromSecret, c.Placeholder)
 			if _, endsWell := cutEncoded(rest, after); startsWell && holdsIt && endsWell && (after != "" || rest == "" || !inWord(rest[0])) {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -87,7 +87,7 @@ func (s *Swap) own(text string) bool {
 }
 
 func (s *Swap) foreignInPath(path, template string) bool {
-	before, after, _ := strings.Cut(template, config.SecretMark)
+	before, after, _ := strings.Cut(template, gatewayconf.SecretMark)
 	if len(path) <= len(before) || !strings.EqualFold(path[:len(before)], before) {
 		return false
 	}

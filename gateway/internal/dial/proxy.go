@@ -19,7 +19,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -39,7 +39,7 @@ type Proxy struct {
 }
 
 // NewProxy compiles spec, and returns nil for nil.
-func NewProxy(spec *config.Proxy, password string, roots *x509.CertPool) (*Proxy, error) {
+func NewProxy(spec *gatewayconf.Proxy, password string, roots *x509.CertPool) (*Proxy, error) {
 	if spec == nil {
 		return nil, nil
 	}

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
 
@@ -55,7 +55,7 @@ func (s *Source) discover(ctx context.Context, l *login) error {
 		return s.register(ctx, l)
 	}
 	// A client's secret is for the authorization server that gave it.
-	if last, _ := s.read(); last.For == s.binding() && last.Client.Issuer != l.client.Issuer && s.inputs[config.ClientSecret] != "" {
+	if last, _ := s.read(); last.For == s.binding() && last.Client.Issuer != l.client.Issuer && s.inputs[gatewayconf.ClientSecret] != "" {
 		return fmt.Errorf("the server has moved from the authorization server %.200q to %.200q: register there, and set the new client_id",
 			last.Client.Issuer, l.client.Issuer)
 	}

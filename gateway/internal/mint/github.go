@@ -12,7 +12,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
@@ -68,7 +68,7 @@ func (s *Source) installationToken(ctx context.Context) (lease, error) {
 }
 
 func (s *Source) assertion() (string, error) {
-	key, err := parseKey(secret.KeyBytes(s.inputs[config.PrivateKey]))
+	key, err := parseKey(secret.KeyBytes(s.inputs[gatewayconf.PrivateKey]))
 	if err != nil {
 		return "", err
 	}

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // The ways for a client to prove itself, by their names in RFC 7591.
@@ -41,7 +41,7 @@ func (s *Source) configuredClient() client {
 
 func (s *Source) usesClientCredentials() bool {
 	o := s.spec.OAuth
-	return o.Server == "" && o.AuthorizationURL == "" && s.spec.Inputs[config.RefreshToken] == ""
+	return o.Server == "" && o.AuthorizationURL == "" && s.spec.Inputs[gatewayconf.RefreshToken] == ""
 }
 
 func (s *Source) clientCredentials(ctx context.Context) (lease, error) {
@@ -59,7 +59,7 @@ func (s *Source) refresh(ctx context.Context, rejected string) (lease, error) {
 		return lease{}, err
 	}
 	if g.For != s.binding() || s.seed() != "" && g.Seed != s.seed() {
-		g = grant{Client: s.configuredClient(), RefreshToken: s.inputs[config.RefreshToken]}
+		g = grant{Client: s.configuredClient(), RefreshToken: s.inputs[gatewayconf.RefreshToken]}
 	}
 	switch {
 	case g.fresh(s.now()) && g.Value != rejected:
@@ -94,7 +94,7 @@ func (s *Source) redeem(ctx context.Context, c client, params url.Values) (lease
 // credentials takes further parameters in a refresh, which `resource` is.
 func (s *Source) request(ctx context.Context, c client, params url.Values, scopes []string) (grant, error) {
 	flow := clientcredentials.Config{
-		TokenURL: c.TokenURL, ClientID: c.ID, ClientSecret: cmp.Or(c.Secret, s.inputs[config.ClientSecret]),
+		TokenURL: c.TokenURL, ClientID: c.ID, ClientSecret: cmp.Or(c.Secret, s.inputs[gatewayconf.ClientSecret]),
 		Scopes: scopes, EndpointParams: url.Values{},
 	}
 	for name := range params {

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 const formatVersion = 1
@@ -43,7 +43,7 @@ func (s *Source) binding() string {
 }
 
 func (s *Source) seed() string {
-	if first := s.inputs[config.RefreshToken]; first != "" {
+	if first := s.inputs[gatewayconf.RefreshToken]; first != "" {
 		return digest(first)
 	}
 	return ""

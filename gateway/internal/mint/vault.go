@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
@@ -34,7 +34,7 @@ type Vault struct {
 type Source struct {
 	token  *token
 	name   string
-	spec   config.Secret
+	spec   gatewayconf.Secret
 	inputs map[string]string // by the keys of spec.Inputs
 	client *http.Client
 	// digest changes with all that a token depends on.
@@ -43,7 +43,7 @@ type Source struct {
 
 // Source checks a minted secret, and changes nothing until Activate. Every call of
 // the secret's servers goes through client.
-func (v *Vault) Source(name string, spec config.Secret, values map[string]string, client *http.Client) (*Source, error) {
+func (v *Vault) Source(name string, spec gatewayconf.Secret, values map[string]string, client *http.Client) (*Source, error) {
 	s := &Source{name: name, spec: spec, inputs: map[string]string{}, client: client}
 	for key, valueName := range spec.Inputs {
 		s.inputs[key] = values[valueName]
@@ -51,9 +51,9 @@ func (v *Vault) Source(name string, spec config.Secret, values map[string]string
 	if spec.OAuth != nil && !filepath.IsLocal(s.file()) {
 		return nil, fmt.Errorf("secrets.%s: its token would be stored outside the gateway's store", name)
 	}
-	if key := s.inputs[config.PrivateKey]; key != "" {
+	if key := s.inputs[gatewayconf.PrivateKey]; key != "" {
 		if _, err := parseKey(secret.KeyBytes(key)); err != nil {
-			return nil, fmt.Errorf("%s is not an RSA private key: supply the whole .pem file from the app's settings", spec.Inputs[config.PrivateKey])
+			return nil, fmt.Errorf("%s is not an RSA private key: supply the whole .pem file from the app's settings", spec.Inputs[gatewayconf.PrivateKey])
 		}
 	}
 	s.digest = digest(spec.OAuth, spec.GitHubApp, s.inputs)

@@ -12,8 +12,8 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -44,7 +44,7 @@ func (p *Pipeline) decide(ctx context.Context, event *eventlog.Event, dest polic
 			return v
 		}
 		if deadline.IsZero() {
-			deadline = time.Now().Add(cmp.Or(v.setting.limits.Ask, config.DefaultAskTimeout))
+			deadline = time.Now().Add(cmp.Or(v.setting.limits.Ask, gatewayconf.DefaultAskTimeout))
 		}
 		asked := control.Question{Subject: *v.decision.Ask, Peer: event.Peer, Rule: v.decision.Rule}
 		var r *refusal.Refusal

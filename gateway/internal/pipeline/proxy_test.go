@@ -17,7 +17,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -69,7 +69,7 @@ func TestAProxyThatInspectsTLSNeedsItsRoot(t *testing.T) {
 
 func TestAProxyOverTLSGetsOnlyWhatThePolicyAllows(t *testing.T) {
 	w := newWorld(t, "")
-	w.values[config.ProxyPassword] = "p@ss:w0rd/of the proxy"
+	w.values[gatewayconf.ProxyPassword] = "p@ss:w0rd/of the proxy"
 	w.addRecords("inside.test. 60 A 10.0.0.1")
 	w.apply(`
 dns: {upstreams: [UPSTREAM], hosts: {fixed.test: 203.0.113.40}}

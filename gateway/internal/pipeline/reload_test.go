@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -87,7 +87,7 @@ func TestAHostThatWasRefusedIsRelayedOnceAllowed(t *testing.T) {
 func TestABadSetupLeavesTheOldInForce(t *testing.T) {
 	w := newWorld(t, "egress: {default: deny}")
 	badRule, badValue := w.setup(""), w.setup(bound)
-	badRule.Config.Egress.Rules = []config.Rule{{Allow: []string{"a.*.test"}}}
+	badRule.Config.Egress.Rules = []gatewayconf.Rule{{Allow: []string{"a.*.test"}}}
 	badValue.Secrets["KEY"] = "two\r\nX-Injected: lines"
 	if err := w.pipeline.Apply(badRule); err == nil || !strings.Contains(err.Error(), "egress.rules[0]") {
 		t.Errorf("a bad rule gave %v", err)

@@ -20,8 +20,8 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
 	"github.com/postern-sandbox/postern/gateway/internal/resolve"
 	"github.com/postern-sandbox/postern/gateway/internal/upstream"
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/secret"
@@ -39,7 +39,7 @@ type setting struct {
 	dialer      *dial.Dialer
 	upstream    *upstream.Client
 	nameserver  *nameserver.Server
-	limits      config.Limits
+	limits      gatewayconf.Limits
 	level       slog.Level
 	extraRoots  string
 	warnings    []string
@@ -48,13 +48,13 @@ type setting struct {
 }
 
 func closedSetup() contract.Setup {
-	return contract.Setup{Config: config.Gateway{
-		Egress: config.Egress{
-			Default: config.DefaultNone,
-			Limits:  config.Limits{Connections: 64, DNSPerSecond: 100, HeaderSize: 64 << 10, Handshake: 5 * time.Second},
+	return contract.Setup{Config: gatewayconf.Config{
+		Egress: gatewayconf.Egress{
+			Default: gatewayconf.DefaultNone,
+			Limits:  gatewayconf.Limits{Connections: 64, DNSPerSecond: 100, HeaderSize: 64 << 10, Handshake: 5 * time.Second},
 		},
 		LinkBlock: netip.MustParsePrefix("100.127.0.0/16"),
-		Log:       config.Log{Level: "info"},
+		Log:       gatewayconf.Log{Level: "info"},
 	}}
 }
 
@@ -78,7 +78,7 @@ func (p *Pipeline) compile(setup contract.Setup) (s *setting, err error) {
 	if cfg.ExtraRoots != "" && !roots.AppendCertsFromPEM([]byte(cfg.ExtraRoots)) {
 		return nil, errors.New("tls.extra_roots holds no certificate")
 	}
-	proxy, err := dial.NewProxy(cfg.Egress.Proxy, setup.Secrets[config.ProxyPassword], roots)
+	proxy, err := dial.NewProxy(cfg.Egress.Proxy, setup.Secrets[gatewayconf.ProxyPassword], roots)
 	if err != nil {
 		return nil, fmt.Errorf("egress.proxy: %w", err)
 	}
@@ -97,7 +97,7 @@ func (p *Pipeline) compile(setup contract.Setup) (s *setting, err error) {
 }
 
 // checkSnapshot guards against a snapshot that did not come from package config.
-func checkSnapshot(cfg config.Gateway) error {
+func checkSnapshot(cfg gatewayconf.Config) error {
 	limits := cfg.Egress.Limits
 	if limits.Connections <= 0 || limits.DNSPerSecond <= 0 || limits.HeaderSize <= 0 || limits.Handshake <= 0 {
 		return errors.New("egress.limits: each must be above 0")

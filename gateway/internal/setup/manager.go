@@ -18,8 +18,8 @@ import (
 	"sync"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // Pipeline is the data path, as far as a Manager needs it.
@@ -109,7 +109,7 @@ func (m *Manager) Load(_ context.Context, setup contract.Setup) error {
 }
 
 // withRules leaves the plugins' rules and limits as they are, since their secrets stay too.
-func withRules(setup contract.Setup, from config.Egress) contract.Setup {
+func withRules(setup contract.Setup, from gatewayconf.Egress) contract.Setup {
 	egress := &setup.Config.Egress
 	egress.Default, egress.Rules = from.Default, slices.Concat(from.OwnRules(), egress.Rules[len(egress.OwnRules()):])
 	return setup

@@ -12,8 +12,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // recorder is a Pipeline that refuses a setup with no egress.default.
@@ -49,7 +49,7 @@ func start(t *testing.T, stateDir string, env map[string]string) (*Manager, *rec
 
 func setupWith(roots string) contract.Setup {
 	return contract.Setup{
-		Config:  config.Gateway{Egress: config.Egress{Default: config.DefaultDeny}, ExtraRoots: roots},
+		Config:  gatewayconf.Config{Egress: gatewayconf.Egress{Default: gatewayconf.DefaultDeny}, ExtraRoots: roots},
 		Secrets: map[string]string{"KEY": "real-value"},
 	}
 }
@@ -95,17 +95,17 @@ func TestLoadRestartForget(t *testing.T) {
 func TestNewRulesKeepAllElse(t *testing.T) {
 	dir := t.TempDir()
 	m, r := start(t, dir, nil)
-	egress := config.Egress{Default: config.DefaultAllow, Rules: []config.Rule{{Deny: []string{"a.test"}}, {Plugin: "new"}}}
-	rules := contract.Setup{Config: config.Gateway{Egress: egress, ExtraRoots: "other"}, RulesOnly: true}
+	egress := gatewayconf.Egress{Default: gatewayconf.DefaultAllow, Rules: []gatewayconf.Rule{{Deny: []string{"a.test"}}, {Plugin: "new"}}}
+	rules := contract.Setup{Config: gatewayconf.Config{Egress: egress, ExtraRoots: "other"}, RulesOnly: true}
 	if err := m.Load(t.Context(), rules); err == nil || r.ready != 0 {
 		t.Errorf("rules alone made a gateway ready: %v", err)
 	}
 	want := setupWith("kept")
-	want.Config.Egress.Rules = []config.Rule{{Allow: []string{"old.test"}}, {Plugin: "running"}}
-	want.Config.Egress.Gates = []config.Gate{{Plugin: "running"}}
+	want.Config.Egress.Rules = []gatewayconf.Rule{{Allow: []string{"old.test"}}, {Plugin: "running"}}
+	want.Config.Egress.Gates = []gatewayconf.Gate{{Plugin: "running"}}
 	must(t, m.Load(t.Context(), want))
 	must(t, m.Load(t.Context(), rules))
-	want.Config.Egress.Default, want.Config.Egress.Rules = egress.Default, []config.Rule{egress.Rules[0], {Plugin: "running"}}
+	want.Config.Egress.Default, want.Config.Egress.Rules = egress.Default, []gatewayconf.Rule{egress.Rules[0], {Plugin: "running"}}
 	_, restarted := start(t, dir, nil)
 	if !reflect.DeepEqual(r.setup, want) || !reflect.DeepEqual(restarted.setup, want) {
 		t.Errorf("got %+v, and after a restart %+v, want %+v", r.setup, restarted.setup, want)
@@ -161,12 +161,12 @@ func TestEnvironmentWinsAndIsNotStored(t *testing.T) {
 
 func TestTheProxysPasswordComesFromTheEnvironment(t *testing.T) {
 	env := map[string]string{"POSTERN_CONFIG_0": `{"egress":{"default":"allow","proxy":{"url":"http://proxy.test","username":"me"}}}`}
-	if _, r := start(t, t.TempDir(), env); !strings.Contains(r.log.String(), "name="+config.ProxyPassword) {
+	if _, r := start(t, t.TempDir(), env); !strings.Contains(r.log.String(), "name="+gatewayconf.ProxyPassword) {
 		t.Errorf("no warning of the missing password:\n%s", &r.log)
 	}
 	for given, want := range map[string]string{"value": "value", "value\r": "value", `"value"`: "value", "\r": ""} {
-		env[contract.SecretVarPrefix+config.ProxyPassword] = given
-		if _, r := start(t, t.TempDir(), env); r.setup.Secrets[config.ProxyPassword] != want {
+		env[contract.SecretVarPrefix+gatewayconf.ProxyPassword] = given
+		if _, r := start(t, t.TempDir(), env); r.setup.Secrets[gatewayconf.ProxyPassword] != want {
 			t.Errorf("%q gave %q", given, r.setup.Secrets)
 		}
 	}

@@ -19,7 +19,7 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -38,17 +38,17 @@ const (
 // Key is one secret with an `aws` section.
 type Key struct {
 	name        string
-	spec        config.Secret
+	spec        gatewayconf.Secret
 	credentials aws.Credentials
 	missing     string
 }
 
 // NewKey pairs a secret with its values.
-func NewKey(name string, spec config.Secret, values map[string]string) *Key {
+func NewKey(name string, spec gatewayconf.Secret, values map[string]string) *Key {
 	k := &Key{name: name, spec: spec, credentials: aws.Credentials{
-		AccessKeyID: values[name], SecretAccessKey: values[spec.Inputs[config.SecretAccessKey]], SessionToken: values[spec.Inputs[config.SessionToken]],
+		AccessKeyID: values[name], SecretAccessKey: values[spec.Inputs[gatewayconf.SecretAccessKey]], SessionToken: values[spec.Inputs[gatewayconf.SessionToken]],
 	}}
-	for _, input := range []string{spec.Inputs[config.SessionToken], spec.Inputs[config.SecretAccessKey], name} {
+	for _, input := range []string{spec.Inputs[gatewayconf.SessionToken], spec.Inputs[gatewayconf.SecretAccessKey], name} {
 		if input != "" && values[input] == "" {
 			k.missing = input
 		}

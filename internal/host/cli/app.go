@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/host/stack"
 )
 
@@ -21,10 +22,10 @@ func (a *app) configFile() string { return cmp.Or(a.configPath, stack.DefaultFil
 func (a *app) loadConfig() (*config.Config, error) { return config.Load(a.configPath) }
 
 // loadGateway returns the configuration and the gateway's part of it, and reads no secret.
-func (a *app) loadGateway() (*config.Config, config.Gateway, error) {
+func (a *app) loadGateway() (*config.Config, gatewayconf.Config, error) {
 	cfg, err := a.loadConfig()
 	if err != nil {
-		return nil, config.Gateway{}, err
+		return nil, gatewayconf.Config{}, err
 	}
 	gateway, err := cfg.Gateway()
 	return cfg, gateway, err

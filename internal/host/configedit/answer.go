@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/record"
@@ -32,7 +33,7 @@ func Answer(raw []byte, file string, subject policy.Subject, ruleName string, al
 	own, at := r.Config.Egress.OwnRules(), 0
 	rule := config.Rule{Deny: []string{target.String()}, Methods: []string{subject.Method}, Paths: []string{subject.Path}}
 	if allow {
-		for at < len(own) && config.RuleKey(at) != ruleName {
+		for at < len(own) && gatewayconf.RuleKey(at) != ruleName {
 			at++
 		}
 		if at < len(own) {
@@ -49,14 +50,14 @@ func Answer(raw []byte, file string, subject policy.Subject, ruleName string, al
 	if err != nil {
 		return nil, err
 	}
-	r.note("Added %s for %s", r.place(config.RuleKey(at)), record.Printable(subject.String()))
+	r.note("Added %s for %s", r.place(gatewayconf.RuleKey(at)), record.Printable(subject.String()))
 	return r, nil
 }
 
 // keepsLimits fails if a plain allow ahead of the ask rule at this index would lift that rule's limits.
 func (r *Result) keepsLimits(at int) error {
 	if r.Config.Egress.Rules[at].Limited() {
-		return fmt.Errorf("%s has limits, which an allow ahead of it would lift: answer with --until-restart, or edit the rule", r.place(config.RuleKey(at)))
+		return fmt.Errorf("%s has limits, which an allow ahead of it would lift: answer with --until-restart, or edit the rule", r.place(gatewayconf.RuleKey(at)))
 	}
 	return nil
 }

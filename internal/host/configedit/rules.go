@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -66,7 +67,7 @@ func (r *Result) allowAt(at int, targets []pattern.Target, private bool) error {
 		if i := slices.IndexFunc(own[:at], func(old config.Rule) bool {
 			return len(old.Allow) > 0 && !old.Conditional() && (old.Private || !private) && slices.ContainsFunc(reaches(old), wanted.within)
 		}); i >= 0 {
-			r.note("%s is allowed by %s", target, r.place(config.RuleKey(i)))
+			r.note("%s is allowed by %s", target, r.place(gatewayconf.RuleKey(i)))
 		} else if !slices.Contains(rule.Allow, target.String()) {
 			rule.Allow = append(rule.Allow, target.String())
 		}
@@ -77,7 +78,7 @@ func (r *Result) allowAt(at int, targets []pattern.Target, private bool) error {
 	if err := r.add(rule, at); err != nil {
 		return err
 	}
-	r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(config.RuleKey(at)))
+	r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(gatewayconf.RuleKey(at)))
 	return nil
 }
 
@@ -106,7 +107,7 @@ func (r *Result) confirmAllowed(wanted reach) error {
 		return fmt.Errorf("%s cannot be allowed, so nothing was changed: %s", wanted.Target, r.obstacle(decisions[0].Refusal))
 	}
 	for i, rule := range r.Config.Egress.OwnRules() {
-		switch place := r.place(config.RuleKey(i)); {
+		switch place := r.place(gatewayconf.RuleKey(i)); {
 		case !slices.ContainsFunc(reaches(rule), wanted.overlaps):
 		case len(rule.Deny) > 0:
 			r.note("%s still refuses what it matches of %s", place, wanted.Target)
@@ -173,7 +174,7 @@ func Deny(raw []byte, file string, targets []pattern.Target) (*Result, error) {
 		if i := slices.IndexFunc(decisions, passes); i >= 0 {
 			return nil, fmt.Errorf("%s cannot be denied, so nothing was changed: %s comes first and allows it", target, decisions[i].Rule)
 		}
-		r.note("%s is denied by %s", target, r.place(config.RuleKey(deniedBy(r.Config.Egress.OwnRules(), unwanted))))
+		r.note("%s is denied by %s", target, r.place(gatewayconf.RuleKey(deniedBy(r.Config.Egress.OwnRules(), unwanted))))
 	}
 	return r, nil
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // kind says which changes of a value need the user's consent.
@@ -45,11 +46,11 @@ type permission struct {
 
 // permissions is all that a configuration permits.
 type permissions struct {
-	Name    string        `json:"name"`
-	Values  []permission  `json:"grants"`
-	Default string        `json:"default"`
-	Rules   []config.Rule `json:"rules,omitempty"`
-	Gates   []config.Gate `json:"gates,omitempty"`
+	Name    string             `json:"name"`
+	Values  []permission       `json:"grants"`
+	Default string             `json:"default"`
+	Rules   []config.Rule      `json:"rules,omitempty"`
+	Gates   []gatewayconf.Gate `json:"gates,omitempty"`
 }
 
 // beyond returns what s permits and accepted does not. What can do most harm comes

@@ -6,10 +6,11 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // defaultsByReach are the values of egress.default, the narrowest first.
-var defaultsByReach = []string{config.DefaultNone, config.DefaultDeny, config.DefaultAsk, config.DefaultAllow}
+var defaultsByReach = []string{gatewayconf.DefaultNone, gatewayconf.DefaultDeny, gatewayconf.DefaultAsk, gatewayconf.DefaultAllow}
 
 // rulesBeyond errs on the side of asking: it passes only what it can show to be no wider.
 func (s permissions) rulesBeyond(accepted permissions) []Change {
@@ -19,8 +20,8 @@ func (s permissions) rulesBeyond(accepted permissions) []Change {
 		changes = append(changes, Change{Key: "egress.default", Text: quote(s.Default), Was: quote(accepted.Default)})
 	}
 	for _, answer := range []bool{false, true} { // no more may pass unasked, nor if approved
-		old := config.Egress{Default: accepted.Default, Rules: accepted.Rules}.Answered(answer)
-		for _, change := range widenings("egress.rules", old.Rules, config.Egress{Rules: s.Rules}.Answered(answer).Rules, old.Default == config.DefaultAllow) {
+		old := gatewayconf.Egress{Default: accepted.Default, Rules: accepted.Rules}.Answered(answer)
+		for _, change := range widenings("egress.rules", old.Rules, gatewayconf.Egress{Rules: s.Rules}.Answered(answer).Rules, old.Default == gatewayconf.DefaultAllow) {
 			if !answer || !slices.Contains(changes, change) {
 				changes = append(changes, change)
 			}

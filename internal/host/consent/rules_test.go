@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 )
@@ -61,7 +62,7 @@ func randomRule(random *rand.Rand) config.Rule {
 		return rule
 	}
 	rule.Allow, rule.Private = target, random.IntN(5) == 0
-	rule.Push = pick(random, nil, nil, nil, &config.Push{Repos: []string{"r/a"}, Refs: []string{"main"}}, &config.Push{Repos: []string{"r/b"}, Refs: []string{"main"}})
+	rule.Push = pick(random, nil, nil, nil, &gatewayconf.Push{Repos: []string{"r/a"}, Refs: []string{"main"}}, &gatewayconf.Push{Repos: []string{"r/b"}, Refs: []string{"main"}})
 	return rule
 }
 
@@ -82,7 +83,7 @@ func mutate(random *rand.Rand, rules []config.Rule) []config.Rule {
 
 // passing returns the probes that the gateway's own engine lets through.
 func passing(t *testing.T, s permissions) map[string]bool {
-	engine, err := policy.New(config.Gateway{Egress: config.Egress{Default: s.Default, Rules: s.Rules, Gates: s.Gates}})
+	engine, err := policy.New(gatewayconf.Config{Egress: gatewayconf.Egress{Default: s.Default, Rules: s.Rules, Gates: s.Gates}})
 	check(t, err)
 	passed := map[string]bool{}
 	for _, name := range []string{"", "a.test", "x.a.test", "b.test"} {
@@ -109,7 +110,7 @@ func TestWhatPassesUnaskedLetsNothingNewThrough(t *testing.T) {
 		before := permissions{Default: pick(random, "allow", "deny"), Rules: mutate(random, mutate(random, mutate(random, nil)))}
 		after := permissions{Default: pick(random, before.Default, "deny"), Rules: mutate(random, before.Rules)}
 		if random.IntN(4) == 0 && !slices.ContainsFunc(slices.Concat(before.Rules, after.Rules), func(r config.Rule) bool { return r.Private }) {
-			before, after = permissions{Default: "allow", Gates: []config.Gate{{Rules: before.Rules}}}, permissions{Default: "allow", Gates: []config.Gate{{Rules: after.Rules}}}
+			before, after = permissions{Default: "allow", Gates: []gatewayconf.Gate{{Rules: before.Rules}}}, permissions{Default: "allow", Gates: []gatewayconf.Gate{{Rules: after.Rules}}}
 		}
 		if len(after.beyond(before)) > 0 {
 			continue

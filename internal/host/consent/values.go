@@ -9,6 +9,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // ceiling lists a limit, which may be lowered freely. Zero is no limit.
@@ -88,7 +89,7 @@ func secretName(n node) string { return strings.TrimPrefix(n.owner, "secrets.") 
 // exclusive outlives its secret: the hosts may stay allowed, and open to other credentials.
 func (l *lister) exclusive(n node) {
 	secret := l.cfg.Secrets[secretName(n)]
-	places := show(reflect.ValueOf(config.Secret{Headers: secret.Headers, Query: secret.Query, Path: secret.Path, Form: secret.Form}))
+	places := show(reflect.ValueOf(gatewayconf.Binding{Headers: secret.Headers, Query: secret.Query, Path: secret.Path, Form: secret.Form}))
 	for _, host := range secret.Hosts {
 		l.add(n, "no other credential goes to "+quote(host)+" in "+places).Owner = ""
 	}

@@ -10,8 +10,8 @@ import (
 	"io"
 	"slices"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -51,15 +51,15 @@ type learner struct {
 
 // FromLog reads a log that was written under cfg, or under an earlier form of it.
 // The open connections are not in it yet.
-func FromLog(log io.Reader, cfg config.Gateway, open ...control.Relayed) (Report, error) {
-	cfg.Egress.Default = config.DefaultDeny
+func FromLog(log io.Reader, cfg gatewayconf.Config, open ...control.Relayed) (Report, error) {
+	cfg.Egress.Default = gatewayconf.DefaultDeny
 	locked, err := policy.New(cfg)
 	if err != nil {
 		return Report{}, err
 	}
 	l := &learner{locked: locked, plain: map[string]bool{}, uses: map[policy.Destination]*use{}}
 	for i, rule := range cfg.Egress.OwnRules() {
-		l.plain[config.RuleKey(i)] = !rule.Conditional() && !rule.Limited()
+		l.plain[gatewayconf.RuleKey(i)] = !rule.Conditional() && !rule.Limited()
 	}
 	if err := readEvents(log, l.add); err != nil {
 		return Report{}, fmt.Errorf("reading the log: %w", err)

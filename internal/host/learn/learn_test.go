@@ -10,6 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -20,7 +21,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func gateway(yaml string) config.Gateway {
+func gateway(yaml string) gatewayconf.Config {
 	return must(must(config.Parse([]byte("version: 1\n"+yaml), "postern.yaml")).Gateway())
 }
 
@@ -106,7 +107,7 @@ egress:
 			t.Errorf("%s (-want +got):\n%s", name, diff)
 		}
 	}
-	if got := gateway(want).Egress; len(got.Rules) != 4 || got.Default != config.DefaultDeny {
+	if got := gateway(want).Egress; len(got.Rules) != 4 || got.Default != gatewayconf.DefaultDeny {
 		t.Errorf("the report loads as %+v", got)
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/secret"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
@@ -29,7 +30,7 @@ func Resolve(ctx context.Context, cfg *config.Config) (map[string]string, error)
 	values := map[string]string{}
 	var faults []error
 	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
-		values[config.ProxyPassword] = proxy.InlinePassword
+		values[gatewayconf.ProxyPassword] = proxy.InlinePassword
 	}
 	for _, value := range cfg.Values() {
 		if _, found := values[value.Name]; found {
@@ -129,7 +130,7 @@ func Present(ctx context.Context, cfg *config.Config) (faults []error) {
 	for _, value := range cfg.Values() {
 		var err error
 		switch argv := value.Source.Command; {
-		case value.Name == config.ProxyPassword && cfg.Egress.Proxy.InlinePassword != "":
+		case value.Name == gatewayconf.ProxyPassword && cfg.Egress.Proxy.InlinePassword != "":
 		case len(argv) == 0:
 			_, err = finder.find(ctx, value.Name, value.Source)
 		default:

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
@@ -90,7 +91,7 @@ func TestSources(t *testing.T) {
 	for proxy, want := range map[string]string{
 		`"http://me:p%40ss@proxy.test"`: "p@ss", `{url: "http://proxy.test", username: me, password: {env: TEST_OTHER}}`: "other",
 	} {
-		if got, err := resolve(t, dir, "egress: {proxy: "+proxy+"}"); got[config.ProxyPassword] != want {
+		if got, err := resolve(t, dir, "egress: {proxy: "+proxy+"}"); got[gatewayconf.ProxyPassword] != want {
 			t.Errorf("%s gave %q, %v", proxy, got, err)
 		}
 	}

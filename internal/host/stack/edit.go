@@ -12,6 +12,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/host/configedit"
 	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/engine"
@@ -54,7 +55,7 @@ func EditRules(ctx context.Context, cfg *config.Config, progress io.Writer, edit
 	case unreachable == nil && !accepted.Whole:
 		unreachable = errors.New("there is no record of the rules that it runs on")
 	case unreachable == nil:
-		unreachable = s.load(ctx, gateway.ID, contract.Setup{Config: config.Gateway{Egress: accepted.Egress}, RulesOnly: true})
+		unreachable = s.load(ctx, gateway.ID, contract.Setup{Config: gatewayconf.Config{Egress: accepted.Egress.ForGateway()}, RulesOnly: true})
 	}
 	if unreachable != nil {
 		return false, fmt.Errorf("%s is saved, but a running sandbox keeps its old rules until `postern reload`: %w", file, unreachable)

@@ -10,6 +10,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/render"
 	"github.com/postern-sandbox/postern/internal/host/secretsource"
@@ -17,7 +18,7 @@ import (
 )
 
 // CheckPolicy compiles cfg's policy, writes its warnings, and returns the gateway's part of cfg.
-func CheckPolicy(cfg *config.Config, warnings io.Writer) (config.Gateway, error) {
+func CheckPolicy(cfg *config.Config, warnings io.Writer) (gatewayconf.Config, error) {
 	gateway, err := cfg.Gateway()
 	if err != nil {
 		return gateway, err
@@ -31,7 +32,7 @@ func CheckPolicy(cfg *config.Config, warnings io.Writer) (config.Gateway, error)
 	}
 	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
 		say(warnings, "Warning: %v", cfg.Errorf("egress.proxy", "the URL holds a password, which the agent can read if it sees this file: "+
-			"write {url: %s, username: NAME}, and run `postern secret set %s`", proxy.URL, config.ProxyPassword))
+			"write {url: %s, username: NAME}, and run `postern secret set %s`", proxy.URL, gatewayconf.ProxyPassword))
 	}
 	return gateway, nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/render"
 	"github.com/postern-sandbox/postern/internal/host/workspace"
@@ -42,7 +43,7 @@ func (s *Sandbox) scanWorkspace(ctx context.Context, state *state, setup contrac
 		values[name] = secret.Telltale(value)
 	}
 	if proxy := s.cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
-		delete(values, config.ProxyPassword) // CheckPolicy has warned of it
+		delete(values, gatewayconf.ProxyPassword) // CheckPolicy has warned of it
 	}
 	notes, err := workspace.Scan(ctx, s.cfg, values, state.path(scanCacheFile))
 	for _, note := range notes {
