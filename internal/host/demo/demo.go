@@ -97,10 +97,8 @@ func findEngine(ctx context.Context) (*engine.Engine, engine.Endpoint, error) {
 	if err != nil {
 		return nil, "", err
 	}
-	endpoint, err := docker.Endpoint(ctx)
-	if err == nil {
-		err = endpoint.RequireLocal()
-	}
+	endpoint := docker.Endpoint
+	err = endpoint.RequireLocal()
 	if err == nil {
 		_, err = docker.Info(ctx)
 	}

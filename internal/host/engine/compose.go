@@ -1,9 +1,7 @@
 package engine
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -53,15 +51,6 @@ func (c *Compose) Command(ctx context.Context, project, file string, args ...str
 	cmd := c.engine.command(ctx, c.path, slices.Concat(c.prefix, []string{"--project-name", project, "--file", file}, args))
 	cmd.Dir = filepath.Dir(file)
 	return cmd
-}
-
-// InjectsProxies reports whether the user's Docker configuration has Compose put
-// proxy variables into every container.
-func InjectsProxies() bool {
-	dir := cmp.Or(os.Getenv("DOCKER_CONFIG"), filepath.Join(os.Getenv("HOME"), ".docker"))
-	text, err := os.ReadFile(filepath.Join(dir, "config.json"))
-	var settings struct{ Proxies map[string]json.RawMessage }
-	return err == nil && json.Unmarshal(text, &settings) == nil && len(settings.Proxies) > 0
 }
 
 // Version returns Compose's, such as "2.29.1".

@@ -1,5 +1,6 @@
-// Package engine drives the Docker engine and Compose through their command
-// lines, so that the user's contexts, credential helpers and builders apply.
+// Package engine connects to the Docker engine that the user has selected. The docker
+// program serves only builds and pulls, so that the user's builders and credential helpers
+// apply, and Compose only creates containers. All else goes through Docker's Go client.
 package engine
 
 import (
@@ -13,6 +14,9 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/containerd/errdefs"
+	"github.com/moby/moby/client"
 )
 
 // The reasons why there is no engine to work with.
@@ -27,8 +31,13 @@ var (
 // interruptGrace is how long an interrupted command may tidy up before it is killed.
 const interruptGrace = 5 * time.Second
 
-// Engine runs docker commands. It is safe for concurrent use.
+// Engine is a Docker engine. It is safe for concurrent use.
 type Engine struct {
+	// API is Docker's client. Pass the error of a first call through Explain.
+	API *client.Client
+	// Endpoint is the address that DOCKER_HOST or the current context selects.
+	Endpoint Endpoint
+
 	docker string
 	env    []string
 }
@@ -45,7 +54,15 @@ func New(withheld ...string) (*Engine, error) {
 		name, _, _ := strings.Cut(entry, "=")
 		return strings.HasPrefix(name, "COMPOSE_") || slices.Contains(withheld, name)
 	})
-	return &Engine{docker: docker, env: append(env, "DOCKER_CLI_HINTS=false")}, nil
+	endpoint, certDir, err := selectEngine()
+	if err != nil {
+		return nil, err
+	}
+	api, err := newClient(endpoint, certDir)
+	if err != nil {
+		return nil, err
+	}
+	return &Engine{API: api, Endpoint: endpoint, docker: docker, env: append(env, "DOCKER_CLI_HINTS=false")}, nil
 }
 
 // Command prepares `docker ARGS`. The end of ctx interrupts it as Ctrl-C would.
@@ -120,7 +137,7 @@ func explain(failure *Error) error {
 // IsNotFound reports whether err says that a container, network, volume or image does not exist.
 func IsNotFound(err error) bool {
 	var failure *Error
-	return errors.As(err, &failure) && notFound.MatchString(failure.Stderr)
+	return errdefs.IsNotFound(err) || errors.As(err, &failure) && notFound.MatchString(failure.Stderr)
 }
 
 var notFound = regexp.MustCompile(`(?i)no such (container|network|volume|image|object)|network \S+ not found`)

@@ -41,33 +41,6 @@ func TestNoDocker(t *testing.T) {
 	}
 }
 
-func TestInfoExplainsFailures(t *testing.T) {
-	for name, test := range map[string]struct {
-		script string
-		want   error
-	}{
-		"no daemon":        {`echo 'Cannot connect to the Docker daemon at unix:///x. Is the docker daemon running?' >&2; exit 1`, engine.ErrNoDaemon},
-		"no daemon, in 29": {`echo 'failed to connect to the docker API at unix:///x' >&2; exit 1`, engine.ErrNoDaemon},
-		"only in the JSON": {`echo '{"ServerErrors":["something new"]}'`, engine.ErrNoDaemon},
-		"no permission":    {`echo '{"ServerErrors":["Got permission denied while trying to connect to the socket"]}'`, engine.ErrNoPermission},
-	} {
-		t.Run(name, func(t *testing.T) {
-			install(t, map[string]string{"docker": test.script})
-			if _, err := newEngine(t).Info(t.Context()); !errors.Is(err, test.want) {
-				t.Errorf("got %v, want %v", err, test.want)
-			}
-		})
-	}
-}
-
-func TestRootless(t *testing.T) {
-	install(t, map[string]string{"docker": `echo '{"NCPU":4,"SecurityOptions":["name=seccomp,profile=builtin","name=rootless"]}'`})
-	info, err := newEngine(t).Info(t.Context())
-	if err != nil || !info.Rootless() || info.CPUs != 4 {
-		t.Errorf("got %+v, %v; want a rootless engine with 4 CPUs", info, err)
-	}
-}
-
 func TestEnvironment(t *testing.T) {
 	install(t, map[string]string{"docker": `echo "$API_KEY,$COMPOSE_FILE,$DOCKER_CONFIG"`})
 	t.Setenv("API_KEY", "real")

@@ -73,19 +73,16 @@ func textOf(err error) string {
 }
 
 func (s *Sandbox) checkEngine(ctx context.Context) (version string, _ error) {
-	endpoint, err := s.docker.Endpoint(ctx)
-	if err == nil {
-		err = endpoint.RequireLocal()
-	}
+	err := s.docker.Endpoint.RequireLocal()
 	if err != nil {
 		return "", err
 	}
 	info, err := s.docker.Info(ctx)
 	var major int
-	if _, unread := fmt.Sscanf(info.Version, "%d.", &major); err == nil && (info.OS != "linux" || unread == nil && major < 20) {
-		err = fmt.Errorf("the engine is %s for %s: use Docker Engine 20.10 or later, with Linux containers", info.Version, info.OS)
+	if _, unread := fmt.Sscanf(info.ServerVersion, "%d.", &major); err == nil && (info.OSType != "linux" || unread == nil && major < 20) {
+		err = fmt.Errorf("the engine is %s for %s: use Docker Engine 20.10 or later, with Linux containers", info.ServerVersion, info.OSType)
 	}
-	return info.Version, err
+	return info.ServerVersion, err
 }
 
 func (s *Sandbox) checkKernel(ctx context.Context, report *audit.Report, sources fs.FS, found engine.Inventory) {

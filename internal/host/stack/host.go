@@ -25,10 +25,8 @@ import (
 // know of it. It contacts no engine on another machine.
 func (s *Sandbox) managedOptions(ctx context.Context) (render.Options, error) {
 	opts := imageOptions(s.cfg)
-	endpoint, err := s.docker.Endpoint(ctx)
-	if err != nil {
-		return opts, err
-	}
+	endpoint := s.docker.Endpoint
+	var err error
 	if err := endpoint.RequireLocal(); err != nil {
 		return opts, err
 	}
@@ -48,7 +46,7 @@ func (s *Sandbox) managedOptions(ctx context.Context) (render.Options, error) {
 	})
 	group.Go(func() error {
 		info, err := s.docker.Info(ctx)
-		opts.MaxCPUs = info.CPUs
+		opts.MaxCPUs = info.NCPU
 		if !info.Rootless() { // there the host's ids mean other users
 			opts.User = &contract.User{UID: os.Getuid(), GID: os.Getgid()}
 		}

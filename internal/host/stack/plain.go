@@ -115,7 +115,7 @@ func (p Plain) options(ctx context.Context) (render.Options, error) {
 	}
 	var endpoint engine.Endpoint // without docker, the usual sockets are still protected
 	if docker, err := engine.New(secretVariables(p.Config)...); err == nil {
-		endpoint, _ = docker.Endpoint(ctx)
+		endpoint = docker.Endpoint
 	}
 	opts.BlankProxies = engine.InjectsProxies()
 	opts.Git = gitIdentity(ctx, p.Config)

@@ -35,11 +35,7 @@ var probe = sync.OnceValues(func() (*engine.Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	endpoint, err := docker.Endpoint(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if err := endpoint.RequireLocal(); err != nil {
+	if err := docker.Endpoint.RequireLocal(); err != nil {
 		return nil, err
 	}
 	if _, err := docker.Info(ctx); err != nil {
