@@ -135,7 +135,7 @@ func TestChanges(t *testing.T) {
 		{"reformatting", "agent: {ports: ['80', '81'], packages: [a, b]}", "# note\nagent:\n  packages: [b, a]\n  ports: ['81:81', '80']", ""},
 		{"harmless keys", "", "log: {level: debug}\nnetwork: {mtu: 1400}\nagent: {files: {.rc: x}, git: [{key: a.b, value: c}]}", ""},
 		{"name", "name: a", "name: b", "~ name: b (was a)"},
-		{"new secret", "", key + "}}", "+ secrets.KEY.hosts: a.example\n+ secrets.KEY.from: the variable KEY\n+ secrets.KEY.headers: Authorization, X-Api-Key"},
+		{"new secret", "", key + "}}", "+ secrets.KEY.hosts: a.example\n+ secrets.KEY.headers: Authorization, X-Api-Key\n+ secrets.KEY.from: the variable KEY"},
 		{"removed secret", key + "from: {command: [op]}}}", "", ""},
 		{"secret's host", key + "}}", "secrets: {KEY: {hosts: [b.example, a.example]}}", "+ secrets.KEY.hosts: b.example"},
 		{"fewer places", key + "query: [k], plaintext: true}}", key + "headers: [Authorization], placeholder: x, from: {env: KEY}}}", ""},
