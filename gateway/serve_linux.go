@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/moby/sys/mountinfo"
+
 	"github.com/postern-sandbox/postern/gateway/internal/firewall"
 	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
@@ -47,7 +49,11 @@ func serve() error {
 	go keepHeadroom(ctx)
 	log, closeLog := openLog(contract.StateDir, os.Stdout)
 	defer closeLog()
-	p, err := pipeline.New(pipeline.Options{StateDir: contract.StateDir, Log: log})
+	options := pipeline.Options{StateDir: contract.StateDir, Log: log}
+	if mounted, _ := mountinfo.Mounted(contract.LoginsDir); mounted {
+		options.LoginsDir = contract.LoginsDir
+	}
+	p, err := pipeline.New(options)
 	if err != nil {
 		return err
 	}

@@ -54,7 +54,7 @@ func TestWhatEarlierReleasesStoredStillOpens(t *testing.T) {
 			t.Error("the key for the Docker sidecar was replaced")
 		}
 
-		vault := &mint.Vault{Dir: filepath.Join(dir, "tokens"), Now: then, Learn: func(string, ...string) {}, Renewed: func(string, error) {}}
+		vault := &mint.Vault{Dir: must(mint.OpenStore(dir, t.TempDir())), Now: then, Learn: func(string, ...string) {}, Renewed: func(string, error) {}}
 		source := must(vault.Source("MCP_TOKEN", gatewayconf.Secret{OAuth: &gatewayconf.OAuth{Server: "https://mcp.example.test/mcp"}}, nil, nil))
 		source.Activate()
 		if token, refused := source.Value(t.Context()); token != "sample-access-token" {

@@ -35,18 +35,21 @@ type resource struct {
 }
 
 // discover fills in l from what the MCP server and its authorization server publish.
-func (s *Source) discover(ctx context.Context, l *login) error {
+// The MCP SDK's oauthex is not used: its errors quote response bodies, which may contain
+// a client's secret, and it rejects a server whose metadata names its whole origin.
+func (s *Source) discover(ctx context.Context, l *pendingLogin) error {
 	server, err := s.findResource(ctx)
 	if err != nil {
 		return err
 	}
-	if l.authority, err = s.findAuthority(ctx, server.Issuers[0]); err != nil {
+	l.authority, err = s.findAuthority(ctx, server.Issuers[0])
+	if err != nil {
 		return err
 	}
 	l.client.Issuer, l.client.TokenURL, l.client.Resource = l.authority.Issuer, l.authority.TokenURL, server.URL
 	if len(l.scopes) == 0 {
 		l.scopes = server.Scopes
-		// Without it some give no refresh token. By itself it would replace their default scopes.
+		// Some servers give no refresh token without offline_access. Sent alone, it would replace their default scopes.
 		if offline := "offline_access"; len(l.scopes) > 0 && slices.Contains(l.authority.Scopes, offline) && !slices.Contains(l.scopes, offline) {
 			l.scopes = append(l.scopes, offline)
 		}
@@ -156,7 +159,8 @@ func firstDocument[T any](ctx context.Context, s *Source, addresses ...string) (
 			continue
 		}
 		var document T
-		if _, err = s.do(ctx, call{url: address}, &document); !errors.As(err, new(serverError)) {
+		_, err = s.do(ctx, call{url: address}, &document)
+		if !errors.As(err, new(serverError)) {
 			return document, err
 		}
 	}
@@ -164,14 +168,15 @@ func firstDocument[T any](ctx context.Context, s *Source, addresses ...string) (
 }
 
 // register is RFC 7591. Each login registers anew, since its redirect has a new port.
-func (s *Source) register(ctx context.Context, l *login) error {
+func (s *Source) register(ctx context.Context, l *pendingLogin) error {
 	if l.authority.RegistrationURL == "" {
 		return fmt.Errorf("%.200q does not register clients by itself: register one there with a redirect to http://127.0.0.1:PORT/callback, "+
 			"set client_id, and run `postern login %s --port PORT`", l.authority.Issuer, s.name)
 	}
 	method := "none"
 	if offered := l.authority.Methods; len(offered) > 0 && !slices.Contains(offered, method) {
-		if method = byPost; slices.Contains(offered, byBasic) {
+		method = byPost
+		if slices.Contains(offered, byBasic) {
 			method = byBasic
 		}
 	}

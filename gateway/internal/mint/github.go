@@ -16,7 +16,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
-// GitHub takes an assertion that ends at most ten minutes on. These leave a minute for each clock's error.
+// GitHub accepts an assertion that expires within ten minutes. These allow a minute of clock skew either way.
 const (
 	assertionAge  = time.Minute
 	assertionLife = 9 * time.Minute

@@ -14,8 +14,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
-// login is one that waits for the operator's browser.
-type login struct {
+// pendingLogin waits for the operator's browser.
+type pendingLogin struct {
 	authority                 authority
 	client                    client
 	scopes                    []string
@@ -32,7 +32,7 @@ func (s *Source) BeginLogin(ctx context.Context, redirect string) (page string, 
 	case o.Server == "" && o.AuthorizationURL == "":
 		return "", nil
 	}
-	l := &login{
+	l := &pendingLogin{
 		authority: authority{AuthorizationURL: o.AuthorizationURL}, client: s.configuredClient(), scopes: o.Scopes,
 		redirect: redirect, state: rand.Text(), verifier: oauth2.GenerateVerifier(),
 	}
@@ -43,7 +43,7 @@ func (s *Source) BeginLogin(ctx context.Context, redirect string) (page string, 
 	}
 	s.token.mu.Lock()
 	defer s.token.mu.Unlock()
-	s.token.login = l
+	s.token.pending = l
 	options := []oauth2.AuthCodeOption{oauth2.S256ChallengeOption(l.verifier)}
 	if l.client.Resource != "" {
 		options = append(options, oauth2.SetAuthURLParam("resource", l.client.Resource))
@@ -56,7 +56,7 @@ func (s *Source) BeginLogin(ctx context.Context, redirect string) (page string, 
 }
 
 // FinishLogin takes the address that the browser was sent back to, or a refresh token.
-// The stored grant is replaced only by one that works.
+// The stored login is replaced only by one that works.
 func (s *Source) FinishLogin(ctx context.Context, answer string) error {
 	page := s.spec.OAuth != nil && (s.spec.OAuth.Server != "" || s.spec.OAuth.AuthorizationURL != "")
 	if !page {
@@ -67,13 +67,11 @@ func (s *Source) FinishLogin(ctx context.Context, answer string) error {
 	t := s.token
 	t.work.Lock()
 	defer t.work.Unlock()
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), renewTimeout)
-	defer cancel()
 	finish := s.redeemPasted
 	if page {
 		finish = s.redeemRedirect
 	}
-	next, err := finish(ctx, answer)
+	next, err := s.locked(func(ctx context.Context) (lease, error) { return finish(ctx, answer) })
 	if err != nil {
 		return err
 	}
@@ -88,7 +86,7 @@ func (s *Source) redeemPasted(ctx context.Context, refreshToken string) (lease, 
 		return lease{}, err
 	}
 	s.token.vault.Learn(s.name, refreshToken)
-	return s.spend(ctx, s.configuredClient(), refreshToken)
+	return s.spend(ctx, storedLogin{Seed: s.seed(), Client: s.configuredClient(), RefreshToken: refreshToken})
 }
 
 func (s *Source) redeemRedirect(ctx context.Context, address string) (lease, error) {
@@ -97,24 +95,24 @@ func (s *Source) redeemRedirect(ctx context.Context, address string) (lease, err
 	l := s.takeLogin(query.Get("state"))
 	switch issuer := query.Get("iss"); {
 	case l == nil:
-		return lease{}, errors.New("that address is not the answer to this login: give the whole of the one that the browser ended on, or start again")
+		return lease{}, errors.New("that address does not belong to this login: paste the whole address that the browser ended on, or start again")
 	case l.authority.Issuer != "" && issuer != l.authority.Issuer && (query.Has("iss") || l.authority.NamesItself):
 		return lease{}, fmt.Errorf("the answer is from %.200q, and the login was with %.200q", issuer, l.authority.Issuer)
 	case query.Has("error") || query.Get("code") == "":
 		return lease{}, fmt.Errorf("the login was refused: %+.100q %+.300q", query.Get("error"), query.Get("error_description"))
 	}
-	return s.redeem(ctx, l.client, url.Values{
+	return s.redeem(ctx, l.client, s.seed(), url.Values{
 		"grant_type": {"authorization_code"}, "code": {query.Get("code")}, "redirect_uri": {l.redirect}, "code_verifier": {l.verifier},
 	})
 }
 
 // takeLogin returns the login that has this state, once.
-func (s *Source) takeLogin(state string) (l *login) {
+func (s *Source) takeLogin(state string) (l *pendingLogin) {
 	t := s.token
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.login != nil && subtle.ConstantTimeCompare([]byte(state), []byte(t.login.state)) == 1 {
-		l, t.login = t.login, nil
+	if t.pending != nil && subtle.ConstantTimeCompare([]byte(state), []byte(t.pending.state)) == 1 {
+		l, t.pending = t.pending, nil
 	}
 	return l
 }

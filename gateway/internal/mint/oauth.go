@@ -16,13 +16,13 @@ import (
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
-// The ways for a client to prove itself, by their names in RFC 7591.
+// The ways for a client to authenticate, by their names in RFC 7591.
 const (
 	byBasic = "client_secret_basic"
 	byPost  = "client_secret_post"
 )
 
-// client is what the gateway is to one authorization server.
+// client is the gateway's registration with one authorization server.
 type client struct {
 	Issuer   string `json:"issuer,omitempty"`
 	TokenURL string `json:"token_url"`
@@ -44,55 +44,54 @@ func (s *Source) usesClientCredentials() bool {
 	return o.Server == "" && o.AuthorizationURL == "" && s.spec.Inputs[gatewayconf.RefreshToken] == ""
 }
 
+// hasLogin reports whether the secret's tokens come from a stored login.
+func (s *Source) hasLogin() bool { return s.spec.OAuth != nil && !s.usesClientCredentials() }
+
 func (s *Source) clientCredentials(ctx context.Context) (lease, error) {
-	g, err := s.request(ctx, s.configuredClient(), nil, s.spec.OAuth.Scopes)
-	return g.lease, err
+	login, err := s.request(ctx, s.configuredClient(), nil, s.spec.OAuth.Scopes)
+	return login.lease, err
 }
 
 // refresh returns the stored token, or else spends the refresh token on a new one.
+// It runs under the login's lock, so it reads what another gateway has just stored.
 func (s *Source) refresh(ctx context.Context, rejected string) (lease, error) {
-	if err := s.token.flush(); err != nil {
-		return lease{}, err
-	}
-	g, err := s.read()
+	login, err := s.current()
 	if err != nil {
 		return lease{}, err
 	}
-	if g.For != s.binding() || s.seed() != "" && g.Seed != s.seed() {
-		g = grant{Client: s.configuredClient(), RefreshToken: s.inputs[gatewayconf.RefreshToken]}
-	}
 	switch {
-	case g.fresh(s.now()) && g.Value != rejected:
-		return g.lease, nil
-	case g.RefreshToken == "" && g.Value == "":
+	case login.fresh(s.now()) && login.Value != rejected:
+		return login.lease, nil
+	case login.RefreshToken == "" && login.Value == "":
 		return lease{}, loginError("nobody has logged in")
-	case g.RefreshToken == "" && g.fresh(s.now()):
+	case login.RefreshToken == "" && login.fresh(s.now()):
 		return lease{}, errRejected
-	case g.RefreshToken == "":
-		return lease{}, loginError("its login has run out")
+	case login.RefreshToken == "":
+		return lease{}, loginError("its login has expired")
 	}
-	return s.spend(ctx, g.Client, g.RefreshToken)
+	return s.spend(ctx, login)
 }
 
-func (s *Source) spend(ctx context.Context, c client, refreshToken string) (lease, error) {
-	return s.redeem(ctx, c, url.Values{"grant_type": {"refresh_token"}, "refresh_token": {refreshToken}})
+func (s *Source) spend(ctx context.Context, login storedLogin) (lease, error) {
+	return s.redeem(ctx, login.Client, login.Seed, url.Values{"grant_type": {"refresh_token"}, "refresh_token": {login.RefreshToken}})
 }
 
 // redeem trades a code or a refresh token, and stores the outcome before anyone can use it.
-func (s *Source) redeem(ctx context.Context, c client, params url.Values) (lease, error) {
-	g, err := s.request(ctx, c, params, nil)
-	if refused, ok := errors.AsType[serverError](err); ok && refused.ofGrant() {
-		return lease{}, loginError("its login is revoked or has run out: " + refused.Error())
+func (s *Source) redeem(ctx context.Context, c client, seed string, params url.Values) (lease, error) {
+	login, err := s.request(ctx, c, params, nil)
+	if refused, ok := errors.AsType[serverError](err); ok && refused.needsLogin() {
+		return lease{}, loginError("its login was revoked or has expired: " + refused.Error())
 	}
-	if g.RefreshToken != "" || err == nil { // with a bad access token, a rotated one is still the only one
-		err = errors.Join(err, s.store(g))
+	if login.RefreshToken != "" || err == nil { // a rotated refresh token must be kept even if the access token is bad
+		login.Seed = seed
+		err = errors.Join(err, s.store(login))
 	}
-	return g.lease, err
+	return login.lease, err
 }
 
 // request calls the token endpoint. Of x/oauth2's flows, only that of client
 // credentials takes further parameters in a refresh, which `resource` is.
-func (s *Source) request(ctx context.Context, c client, params url.Values, scopes []string) (grant, error) {
+func (s *Source) request(ctx context.Context, c client, params url.Values, scopes []string) (storedLogin, error) {
 	flow := clientcredentials.Config{
 		TokenURL: c.TokenURL, ClientID: c.ID, ClientSecret: cmp.Or(c.Secret, s.inputs[gatewayconf.ClientSecret]),
 		Scopes: scopes, EndpointParams: url.Values{},
@@ -111,25 +110,26 @@ func (s *Source) request(ctx context.Context, c client, params url.Values, scope
 	}
 	var first error
 	for _, method := range methods {
-		if flow.AuthStyle = oauth2.AuthStyleInParams; method == byBasic {
+		flow.AuthStyle = oauth2.AuthStyleInParams
+		if method == byBasic {
 			flow.AuthStyle = oauth2.AuthStyleInHeader
 		}
 		answer, err := flow.Token(context.WithValue(ctx, oauth2.HTTPClient, s.client))
 		if err == nil {
-			return s.granted(c, answer)
+			return s.newLogin(c, answer)
 		}
-		// The library's own second try would also follow a lost answer, and to use a
-		// refresh token twice can revoke the login.
+		// Try the other method only after a clear refusal. The library would also retry after
+		// a lost answer, and using a refresh token twice can revoke the login.
 		err = explain(c.TokenURL, err)
 		if refused, ok := errors.AsType[serverError](err); !ok || refused.code == "invalid_grant" || refused.status >= http.StatusTooManyRequests {
-			return grant{}, err
+			return storedLogin{}, err
 		}
 		first = cmp.Or(first, err)
 	}
-	return grant{}, first
+	return storedLogin{}, first
 }
 
-func (s *Source) granted(c client, answer *oauth2.Token) (grant, error) {
+func (s *Source) newLogin(c client, answer *oauth2.Token) (storedLogin, error) {
 	s.token.vault.Learn(s.name, c.Secret, answer.RefreshToken)
 	var life time.Duration
 	if !answer.Expiry.IsZero() {
@@ -139,10 +139,10 @@ func (s *Source) granted(c client, answer *oauth2.Token) (grant, error) {
 	if err != nil {
 		l = lease{}
 	}
-	return grant{Client: c, RefreshToken: answer.RefreshToken, lease: l}, err
+	return storedLogin{Client: c, RefreshToken: answer.RefreshToken, lease: l}, err
 }
 
-// serverError is a server's refusal. It leaves out the body, which may hold a token that nobody knows to mask.
+// serverError is a server's refusal. It omits the body, which may contain a token that is not masked.
 type serverError struct {
 	url, code, description string
 	status                 int
@@ -158,8 +158,8 @@ func (e serverError) Error() string {
 	return text
 }
 
-func (e serverError) ofGrant() bool {
-	// The last is GitHub's word for the first.
+func (e serverError) needsLogin() bool {
+	// bad_refresh_token is GitHub's name for invalid_grant.
 	return slices.Contains([]string{"invalid_grant", "invalid_client", "unauthorized_client", "bad_refresh_token"}, e.code) ||
 		e.code == "" && e.status == http.StatusUnauthorized
 }

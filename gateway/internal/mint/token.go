@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -15,8 +18,8 @@ const (
 	renewTimeout = 30 * time.Second
 	// maxMargin is how long before its end a token is renewed, or a quarter of its life if that is less.
 	maxMargin = 5 * time.Minute
-	// patience is how long a request waits for a renewal while the old token still holds.
-	patience = 3 * time.Second
+	// renewalWait is how long a request waits for a renewal while the old token is still valid.
+	renewalWait = 3 * time.Second
 	// These bound how often the agent can make the gateway call a token endpoint.
 	retryAfter  = 5 * time.Second
 	rejectAfter = 30 * time.Second
@@ -32,7 +35,7 @@ type lease struct {
 func (l lease) fresh(now time.Time) bool {
 	return l.Value != "" && (l.Expiry.IsZero() || now.Before(l.RenewAt))
 }
-func (l lease) holds(now time.Time) bool {
+func (l lease) valid(now time.Time) bool {
 	return l.Value != "" && (l.Expiry.IsZero() || now.Before(l.Expiry))
 }
 
@@ -54,10 +57,13 @@ func (s *Source) newLease(value string, life time.Duration) (lease, error) {
 type token struct {
 	vault *Vault
 
-	// work is held for a renewal or a login, and guards the stored grant and these.
+	// work is held for a renewal or a login, and guards the next two fields.
 	work    sync.Mutex
-	unsaved *unsavedGrant
+	unsaved *unsavedLogin
 	closed  bool
+
+	// usedSeed is the digest of the configured refresh token, once a stored login has descended from it.
+	usedSeed atomic.Value
 
 	mu       sync.Mutex // guards the rest
 	digest   string     // of the Source in force
@@ -66,7 +72,8 @@ type token struct {
 	renewing chan struct{} // closed when the renewal under way ends
 	failure  error
 	triedAt  time.Time
-	login    *login
+	pending  *pendingLogin
+	seen     fs.FileInfo // the stored login's file when it was last read
 }
 
 // Activate puts s in force, in place of any earlier Source of its name.
@@ -74,8 +81,9 @@ func (s *Source) Activate() {
 	t := s.token
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.failure = nil; t.digest != s.digest {
-		t.digest, t.lease, t.login = s.digest, lease{}, nil
+	t.failure = nil
+	if t.digest != s.digest {
+		t.digest, t.lease, t.pending = s.digest, lease{}, nil
 	}
 	if s.spec.OAuth != nil {
 		_, _ = s.read() // for its values, which must be masked from now on; a fault shows at first use
@@ -87,6 +95,7 @@ func (s *Source) Value(ctx context.Context) (string, *refusal.Refusal) {
 	t := s.token
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	s.adoptStored()
 	for t.digest == s.digest && !t.lease.fresh(s.now()) && (t.failure == nil || s.now().Sub(t.triedAt).Abs() >= retryAfter) {
 		if t.renewing == nil {
 			t.renewing = make(chan struct{})
@@ -102,20 +111,37 @@ func (s *Source) Value(ctx context.Context) (string, *refusal.Refusal) {
 	switch {
 	case t.digest != s.digest:
 		return "", s.refusal(errors.New("its configuration has just changed"))
-	case t.lease.holds(s.now()) && (t.lease.Value != t.rejected || !errors.As(t.failure, new(loginError))):
+	case t.lease.valid(s.now()) && (t.lease.Value != t.rejected || !errors.As(t.failure, new(loginError))):
 		return t.lease.Value, nil
 	case t.failure != nil:
 		return "", s.refusal(t.failure)
 	}
-	return "", s.refusal(errors.New("no token that still holds has come"))
+	return "", s.refusal(errors.New("the token expired, and its renewal has not finished"))
+}
+
+// adoptStored switches to the token that another gateway has stored, if there is a new one.
+// The caller holds token.mu.
+func (s *Source) adoptStored() {
+	t := s.token
+	if !s.hasLogin() || t.digest != s.digest {
+		return
+	}
+	file, err := os.Stat(s.path())
+	if err != nil || t.seen != nil && os.SameFile(file, t.seen) && file.ModTime().Equal(t.seen.ModTime()) {
+		return
+	}
+	if stored, err := s.current(); err == nil && stored.Value != t.lease.Value && stored.valid(s.now()) {
+		s.settle(stored.lease, nil)
+	}
+	t.seen = file
 }
 
 // await releases token.mu while it waits, and reports whether the renewal ended.
 func (s *Source) await(ctx context.Context) bool {
 	t := s.token
-	if t.lease.holds(s.now().Add(2 * patience)) {
+	if t.lease.valid(s.now().Add(2 * renewalWait)) {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, patience)
+		ctx, cancel = context.WithTimeout(ctx, renewalWait)
 		defer cancel()
 	}
 	ended := t.renewing
@@ -133,27 +159,29 @@ func (s *Source) renew(rejected string) {
 	t := s.token
 	t.work.Lock()
 	defer t.work.Unlock()
-	ctx, cancel := context.WithTimeout(context.Background(), renewTimeout)
-	defer cancel()
 	next, err := lease{}, errors.New("the gateway is stopping")
 	if !t.closed {
-		next, err = s.obtain(ctx, rejected)
+		next, err = s.obtain(rejected)
 		t.vault.Renewed(s.name, err)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.vault.Learn(s.name, t.lease.Value) // or what failed renewals add would push it out
+	t.vault.Learn(s.name, t.lease.Value) // keeps it among the newest values, which are the masked ones
 	s.settle(next, err)
 	close(t.renewing)
 	t.renewing = nil
 }
 
-// settle needs token.mu.
+// settle notes how a renewal or a login ended. The caller holds token.mu.
 func (s *Source) settle(next lease, err error) {
-	if t := s.token; t.digest == s.digest {
-		if t.failure, t.triedAt = err, s.now(); err == nil {
-			t.lease, t.rejected = next, ""
-		}
+	t := s.token
+	if t.digest != s.digest {
+		return
+	}
+	t.failure, t.triedAt = err, s.now()
+	if err == nil {
+		t.lease, t.rejected = next, ""
+		t.seen = nil // another gateway may have stored a newer token meanwhile
 	}
 }
 
@@ -163,13 +191,14 @@ func (s *Source) Rejected(value string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if now := s.now(); t.lease.Value == value && now.Sub(t.triedAt).Abs() >= rejectAfter {
-		if t.rejected, t.lease.RenewAt = value, now; t.lease.Expiry.IsZero() {
+		t.rejected, t.lease.RenewAt = value, now
+		if t.lease.Expiry.IsZero() {
 			t.lease.Expiry = now
 		}
 	}
 }
 
-// loginError is a failure that only a new login mends.
+// loginError is a failure that only a new login can fix.
 type loginError string
 
 func (e loginError) Error() string { return string(e) }

@@ -1,5 +1,5 @@
-// Package mint obtains short-lived tokens, keeps them fresh, and stores the grants
-// that they come from.
+// Package mint obtains short-lived tokens, keeps them fresh, and stores the OAuth logins
+// that they come from. Several gateways can share one folder of logins.
 package mint
 
 import (
@@ -18,10 +18,10 @@ import (
 
 // Vault holds the tokens of one gateway, across reloads.
 type Vault struct {
-	// Dir is the folder of the stored grants.
+	// Dir is the folder of the stored logins; see OpenStore.
 	Dir string
 	Now func() time.Time
-	// Learn gets each secret value that the vault comes by, before anything else does.
+	// Learn is given each new secret value before it is used, so that it can be masked.
 	Learn func(name string, values ...string)
 	// Renewed is told how each renewal ended.
 	Renewed func(name string, err error)
@@ -77,6 +77,7 @@ func (v *Vault) Close() {
 	for _, t := range v.tokens {
 		t.work.Lock()
 		t.closed = true
+		_ = t.flush() // a last try
 		t.work.Unlock()
 	}
 }
@@ -86,18 +87,20 @@ func digest(parts ...any) string {
 	return fmt.Sprintf("%x", sha256.Sum256(text))
 }
 
-// obtain gets a token that is not the rejected one. The caller holds token.work.
-func (s *Source) obtain(ctx context.Context, rejected string) (lease, error) {
+// obtain gets a token other than the rejected one. The caller holds token.work.
+func (s *Source) obtain(rejected string) (lease, error) {
 	for key, name := range s.spec.Inputs {
 		if s.inputs[key] == "" {
 			return lease{}, missingError(name)
 		}
 	}
-	switch {
-	case s.spec.GitHubApp != nil:
-		return s.installationToken(ctx)
-	case s.usesClientCredentials():
-		return s.clientCredentials(ctx)
+	if s.hasLogin() {
+		return s.locked(func(ctx context.Context) (lease, error) { return s.refresh(ctx, rejected) })
 	}
-	return s.refresh(ctx, rejected)
+	ctx, cancel := context.WithTimeout(context.Background(), renewTimeout)
+	defer cancel()
+	if s.spec.GitHubApp != nil {
+		return s.installationToken(ctx)
+	}
+	return s.clientCredentials(ctx)
 }

@@ -72,7 +72,7 @@ func TestALoginChecksWhatItIsTold(t *testing.T) {
 		"endpoint \"http:":         {`"token_endpoint":"https`, `"token_endpoint":"http`},
 		"never reachable":          {`https://mcp.example.test/about`, `https://169.254.169.254/about`},
 		"set client_id":            {"registration_endpoint", "other"},
-		"not the answer":           {"state=", "state=x"},
+		"does not belong":           {"state=", "state=x"},
 		"the answer is from \"x":   {"iss=", "iss=x"},
 		"the answer is from \"\"":  {"iss=", "other="},
 		"was refused":              {"code=", "error=access_denied&code="},

@@ -11,7 +11,6 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -34,9 +33,11 @@ const heldBodies = 128 << 20
 
 // Options says where a Pipeline runs.
 type Options struct {
-	// StateDir holds the CA and the logins.
+	// StateDir holds the CA.
 	StateDir string
-	Log      io.Writer
+	// LoginsDir holds the logins, which other gateways may share. The default is a folder in StateDir.
+	LoginsDir string
+	Log       io.Writer
 	// Local describes the gateway's surroundings. The default is dial.InContainer.
 	Local *dial.Local
 	// Open makes the connections that the policy has approved. The default is dial.TCP.
@@ -93,7 +94,11 @@ func New(options Options) (p *Pipeline, err error) {
 	p.desk, p.metrics = &approval.Desk{Asked: p.asked}, metrics.New()
 	p.log.Count = p.metrics.Count
 	p.addGauges()
-	p.vault = &mint.Vault{Dir: filepath.Join(options.StateDir, "tokens"), Now: options.Now, Learn: p.known.learn, Renewed: p.renewed}
+	logins, err := mint.OpenStore(options.StateDir, options.LoginsDir)
+	if err != nil {
+		return nil, err
+	}
+	p.vault = &mint.Vault{Dir: logins, Now: options.Now, Learn: p.known.learn, Renewed: p.renewed}
 	if p.authority, err = ca.Open(options.StateDir, time.Now); err != nil {
 		return nil, err
 	}
