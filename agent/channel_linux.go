@@ -11,7 +11,7 @@ import (
 	"syscall"
 
 	"github.com/postern-sandbox/postern/agent/internal/channel"
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // runChannel is the workload of a sandbox with a channel. It ends when its agent does,
@@ -34,7 +34,7 @@ func runChannel(args []string) (err error) {
 	ctx, end := context.WithCancelCause(asked)
 	defer end(nil)
 	m.Agent = channel.Command(argv)
-	if m.Settings.Protocol == config.ProtocolACP {
+	if m.Settings.Protocol == contract.ProtocolACP {
 		agent, err := channel.StartACP(ctx, argv)
 		if err != nil {
 			return err

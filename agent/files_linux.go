@@ -10,14 +10,13 @@ import (
 	"path"
 	"slices"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/privilege"
 )
 
 // writeHomeFiles writes agent.files with the rights of user, who has had the run of
 // home. It follows no link out of it, and goes on after a failure.
-func writeHomeFiles(home string, user contract.User, files map[string]config.File) error {
+func writeHomeFiles(home string, user contract.User, files map[string]contract.File) error {
 	if len(files) == 0 {
 		return nil
 	}
@@ -36,7 +35,7 @@ func writeHomeFiles(home string, user contract.User, files map[string]config.Fil
 }
 
 // writeHomeFile replaces by a rename, so that it never opens what it finds there.
-func writeHomeFile(home *os.Root, name string, file config.File) error {
+func writeHomeFile(home *os.Root, name string, file contract.File) error {
 	if _, err := home.Lstat(name); err == nil && file.Keep {
 		return nil
 	}

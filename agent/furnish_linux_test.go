@@ -7,7 +7,6 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
@@ -21,9 +20,9 @@ func TestHomeFilesStayInTheHome(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	files := map[string]config.File{"kept": {Content: "new", Keep: true}, "a/b/tool": {Content: "new", Keep: true, Executable: true}}
+	files := map[string]contract.File{"kept": {Content: "new", Keep: true}, "a/b/tool": {Content: "new", Keep: true, Executable: true}}
 	for _, name := range []string{"replaced", "out/file", "link", "fifo"} {
-		files[name] = config.File{Content: "new"}
+		files[name] = contract.File{Content: "new"}
 	}
 	err := writeHomeFiles(home, contract.User{UID: os.Getuid(), GID: os.Getgid()}, files)
 	if err == nil || !strings.HasPrefix(err.Error(), "~/out/file was not written") || strings.Contains(err.Error(), "\n") {

@@ -9,13 +9,12 @@ import (
 	"os/exec"
 	"slices"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // runSteps runs the value of contract.ImageStepsVar, and stops at the first failure.
 func runSteps(text string, output *os.File) error {
-	var steps []config.Step
+	var steps []contract.Step
 	if err := json.Unmarshal([]byte(cmp.Or(text, "[]")), &steps); err != nil {
 		return fmt.Errorf("$%s: %w", contract.ImageStepsVar, err)
 	}

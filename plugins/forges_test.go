@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // each returns a table with the lines of rows, each set in format.
@@ -132,7 +133,7 @@ func TestGitHubStaysReadOnlyUnderTheDefaultAllow(t *testing.T) {
 
 func TestGitLabsPortIsNotSSHs(t *testing.T) {
 	cfg, err := config.Parse([]byte("{version: 1, plugins: {gitlab: {host: 'git.corp.test:8443'}}}"), config.FileName)
-	if want := (config.GitSetting{Key: "url.https://git.corp.test:8443/.insteadOf", Value: "git@git.corp.test:"}); err != nil || cfg.Agent.Git[0] != want {
+	if want := (contract.GitSetting{Key: "url.https://git.corp.test:8443/.insteadOf", Value: "git@git.corp.test:"}); err != nil || cfg.Agent.Git[0] != want {
 		t.Errorf("got %+v, %v", cfg, err)
 	}
 }

@@ -1,22 +1,27 @@
 package config
 
-import "regexp"
+import (
+	"encoding/json"
+	"regexp"
 
-// The ways that a channel drives the agent.
-const (
-	ProtocolACP     = "acp"
-	ProtocolCommand = "command"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // Channel runs agent.command under a manager that takes its prompts from a chat service.
 type Channel struct {
-	Name     string `yaml:"name" json:"name"`
-	Protocol string `yaml:"protocol" json:"protocol"`
+	contract.Channel
 	// Command replaces agent.command.
-	Command []string `yaml:"command" json:"-"`
-	// Chats are the only ones served. In a group, Users, if any, are the only senders.
-	Chats []string `yaml:"chats" json:"chats"`
-	Users []string `yaml:"users" json:"users,omitempty"`
+	Command []string `yaml:"command"`
+}
+
+// Workload returns the command that the agent's container runs: Command, under the
+// channel's manager if there is a channel.
+func (a Agent) Workload() []string {
+	if a.Channel == nil {
+		return a.Command
+	}
+	settings, _ := json.Marshal(a.Channel.Channel) // strings always encode
+	return append([]string{contract.SharedBinary, "channel", string(settings)}, a.Command...)
 }
 
 var channelName = regexp.MustCompile(`^[a-z][a-z0-9-]*$`)
@@ -29,8 +34,8 @@ func (v *validator) channel(agent *Agent) {
 		v.fail(key+".name", "got %q, expected a channel such as telegram", c.Name)
 	}
 	if !v.has(key + ".protocol") {
-		c.Protocol = ProtocolACP
-	} else if c.Protocol != ProtocolACP && c.Protocol != ProtocolCommand {
+		c.Protocol = contract.ProtocolACP
+	} else if c.Protocol != contract.ProtocolACP && c.Protocol != contract.ProtocolCommand {
 		v.fail(key+".protocol", "got %q, expected acp or command", c.Protocol)
 	}
 	if len(c.Chats) == 0 {

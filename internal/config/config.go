@@ -8,6 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
@@ -49,8 +50,8 @@ type Agent struct {
 	Build    string   `yaml:"build"`
 	Packages []string `yaml:"packages"`
 	// Steps run when the image is built: the plugins' first.
-	Steps   []Step   `yaml:"steps"`
-	Command []string `yaml:"command"`
+	Steps   []contract.Step `yaml:"steps"`
+	Command []string        `yaml:"command"`
 	// Interactive says that the command needs a terminal, so only `run` starts it.
 	Interactive bool     `yaml:"interactive"`
 	Channel     *Channel `yaml:"channel"`
@@ -59,8 +60,8 @@ type Agent struct {
 	// Volumes maps the name of a volume to where it is mounted.
 	Volumes map[string]string `yaml:"volumes"`
 	// Files are by their clean paths, relative to the home folder.
-	Files map[string]File `yaml:"files"`
-	Git   []GitSetting    `yaml:"git"`
+	Files map[string]contract.File `yaml:"files"`
+	Git   []contract.GitSetting    `yaml:"git"`
 	// Share mounts the workspace folder itself, in place of a private copy.
 	Share bool `yaml:"share"`
 	// Copy names ignored files to put in the private copy, and Hide names files to
@@ -73,32 +74,6 @@ type Agent struct {
 	Ports    []Port            `yaml:"ports"`
 	ReadOnly bool              `yaml:"read_only"`
 	Limits   Resources         `yaml:"limits"`
-}
-
-// Step is a step of an image's build. Exactly one of Run and Script is set.
-type Step struct {
-	// Run is a program and its arguments.
-	Run []string `yaml:"run" json:"run,omitempty"`
-	// Script is text for `sh -eu`.
-	Script string            `yaml:"script" json:"script,omitempty"`
-	Env    map[string]string `yaml:"env" json:"env,omitempty"`
-}
-
-// File is a file in the agent's home folder, written when the sandbox starts.
-type File struct {
-	Content    string `yaml:"content" json:"content"`
-	Executable bool   `yaml:"executable" json:"executable,omitempty"`
-	// Keep leaves a file that exists as it is.
-	Keep bool `yaml:"keep" json:"keep,omitempty"`
-}
-
-// Shorthand lets a file be written as its content alone.
-func (f *File) Shorthand() any { return &f.Content }
-
-// GitSetting is an entry of git's configuration. A key may have several.
-type GitSetting struct {
-	Key   string `yaml:"key" json:"key"`
-	Value string `yaml:"value" json:"value"`
 }
 
 // Mount is a bind mount, written "SOURCE:TARGET[:FLAGS]" with the flags ro, rw and unsafe.

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 // maxFurnishing bounds the text of the steps, and that of the files and git
@@ -18,7 +20,7 @@ const maxFurnishing = 64 << 10
 
 var gitKey = regexp.MustCompile(`^[A-Za-z0-9-]+(\.[^\x00-\x1f]+)?\.[A-Za-z][A-Za-z0-9-]*$`)
 
-func (v *validator) steps(key string, steps []Step) {
+func (v *validator) steps(key string, steps []contract.Step) {
 	for i, step := range steps {
 		key := fmt.Sprintf("%s[%d]", key, i)
 		if v.has(key+".run") == v.has(key+".script") {
@@ -35,7 +37,7 @@ func (v *validator) steps(key string, steps []Step) {
 	v.bounded(key, steps)
 }
 
-func (v *validator) files(files map[string]File) {
+func (v *validator) files(files map[string]contract.File) {
 	names := slices.Sorted(maps.Keys(files))
 	for _, name := range names {
 		key := "agent.files." + name
@@ -51,7 +53,7 @@ func (v *validator) files(files map[string]File) {
 	}
 }
 
-func (v *validator) gitSettings(settings []GitSetting) {
+func (v *validator) gitSettings(settings []contract.GitSetting) {
 	for i, setting := range settings {
 		if !gitKey.MatchString(setting.Key) {
 			v.fail(fmt.Sprintf("agent.git[%d].key", i), "got %q, expected a key of git's configuration, such as pull.rebase", setting.Key)

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
@@ -105,7 +106,7 @@ func (m merger) buildReplaces(key string) bool {
 
 // isOneValue reports whether a struct's keys make sense only together.
 func isOneValue(value reflect.Value) bool {
-	return value.Type() == reflect.TypeFor[Source]() || value.Type() == reflect.TypeFor[File]()
+	return value.Type() == reflect.TypeFor[Source]() || value.Type() == reflect.TypeFor[contract.File]()
 }
 
 func (m merger) note(key, fromKey string) {
@@ -153,7 +154,7 @@ func claim(item reflect.Value) string {
 		return item.Target
 	case Port:
 		return strconv.Itoa(int(item.Host))
-	case GitSetting:
+	case contract.GitSetting:
 		return item.Key + "\n" + item.Value
 	}
 	return ""
@@ -200,7 +201,7 @@ func eachKey(value reflect.Value, key string, visit func(key string)) {
 }
 
 // moveStepsLast puts the first n steps at key, which are the user's, after the plugins'.
-func (v *validator) moveStepsLast(key string, steps []Step, n int) {
+func (v *validator) moveStepsLast(key string, steps []contract.Step, n int) {
 	moved := map[string]yamlfile.Place{}
 	for i, step := range steps {
 		from, to := fmt.Sprintf("%s[%d]", key, i), fmt.Sprintf("%s[%d]", key, (i+len(steps)-n)%len(steps))

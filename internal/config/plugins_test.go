@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
@@ -97,8 +98,8 @@ egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 		Packages: []string{"jq", "git"}, Command: []string{"a"}, Ports: []Port{{3000, 3000}},
 		Env:    map[string]string{"MODE": "turbo", "EDITOR": "vim", "REPOS": "p/q,r/s", "GO": "{{.Name}} {{ x }}"},
 		Mounts: []Mount{{Source: cfg.Dir + "/a/bin", Target: "/opt/a", ReadOnly: true}, {Source: cfg.Dir + "/files", Target: "/data"}},
-		Steps:  []Step{{Script: "install-base"}, {Run: []string{"install-a"}}, {Run: []string{"mine"}}},
-		Files:  map[string]File{".a.json": {Content: `{"repos": ["p/q","r/s"], "strict": false}`}},
+		Steps:  []contract.Step{{Script: "install-base"}, {Run: []string{"install-a"}}, {Run: []string{"mine"}}},
+		Files:  map[string]contract.File{".a.json": {Content: `{"repos": ["p/q","r/s"], "strict": false}`}},
 	}, cfg.Agent)
 	wantEqual(t, "secret", Secret{
 		From:    Source{File: cfg.Dir + "/key"},
@@ -123,7 +124,7 @@ func TestASidecarsListsAreGathered(t *testing.T) {
 		"x": "config: {services: {db: {command: [serve], packages: [redis-server], steps: [{script: install}], mounts: ['/b:/b']}}}",
 	})
 	db := cfg.Services["db"]
-	wantEqual(t, "db", []any{[]string{"curl", "redis-server"}, []Step{{Script: "install"}, {Script: "mine"}}, 2}, []any{db.Packages, db.Steps, len(db.Mounts)})
+	wantEqual(t, "db", []any{[]string{"curl", "redis-server"}, []contract.Step{{Script: "install"}, {Script: "mine"}}, 2}, []any{db.Packages, db.Steps, len(db.Mounts)})
 	wantEqual(t, "origins", []string{"./x", ""}, []string{cfg.Origin("services.db.steps[0]"), cfg.Origin("services.db.steps[1]")})
 }
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/plugin"
 )
 
@@ -17,10 +18,10 @@ const maxServices = 16
 // Service is a sidecar: a container that the agent reaches by its name.
 type Service struct {
 	// Image and Build exclude each other. With neither, Packages go on Postern's base.
-	Image    string   `yaml:"image"`
-	Build    string   `yaml:"build"`
-	Packages []string `yaml:"packages"`
-	Steps    []Step   `yaml:"steps"`
+	Image    string          `yaml:"image"`
+	Build    string          `yaml:"build"`
+	Packages []string        `yaml:"packages"`
+	Steps    []contract.Step `yaml:"steps"`
 	// Entrypoint, unless nil, replaces the image's entrypoint and command.
 	Entrypoint []string          `yaml:"entrypoint"`
 	Command    []string          `yaml:"command"`

@@ -3,7 +3,6 @@
 package contract
 
 import (
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
@@ -93,8 +92,8 @@ type AgentSpec struct {
 	// Guards are the mounts that the init watches.
 	Guards []Guard `json:"guards,omitempty"`
 	// Files are written in the home folder, and Git in the system's git configuration.
-	Files map[string]config.File `json:"files,omitempty"`
-	Git   []config.GitSetting    `json:"git,omitempty"`
+	Files map[string]File `json:"files,omitempty"`
+	Git   []GitSetting    `json:"git,omitempty"`
 	// Volumes are the mount points of further volumes that belong to the workload.
 	Volumes []string `json:"volumes,omitempty"`
 	// Docker has the ports that containers publish opened on localhost.

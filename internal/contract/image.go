@@ -6,5 +6,5 @@ package contract
 const ImageStartVar = "POSTERN_IMAGE_START"
 
 // ImageStepsVar holds the steps that `prepare-image` runs first, as a JSON list of
-// config.Step. As data, no step can add a line to the Dockerfile.
+// Step. As data, no step can add a line to the Dockerfile.
 const ImageStepsVar = "POSTERN_IMAGE_STEPS"

@@ -4,8 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-
-	"github.com/postern-sandbox/postern/internal/config"
 )
 
 // ParseGatewaySpec reads the value of GatewaySpecVar.
@@ -56,13 +54,4 @@ func (l Link) validate() error {
 
 func specError(name string, err error) error {
 	return fmt.Errorf("$%s is missing or wrong (%w): start this container from a project that `postern render` wrote", name, err)
-}
-
-// AgentCommand returns the workload's command, which a channel's manager comes before.
-func AgentCommand(agent config.Agent) []string {
-	if agent.Channel == nil {
-		return agent.Command
-	}
-	settings, _ := json.Marshal(agent.Channel) // strings always encode
-	return append([]string{SharedBinary, "channel", string(settings)}, agent.Command...)
 }

@@ -16,7 +16,7 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/e2e/mock"
 )
 
@@ -41,7 +41,7 @@ func newDesk(t *testing.T) *desk {
 func (d *desk) run(agent func(context.Context) Agent) func(wait bool) error {
 	ctx, cancel := context.WithTimeout(d.t.Context(), 2*time.Minute)
 	m := &Manager{
-		Settings: config.Channel{Chats: []string{"42", "-100"}, Users: []string{"7"}},
+		Settings: contract.Channel{Chats: []string{"42", "-100"}, Users: []string{"7"}},
 		Channel:  d.channel, Agent: agent(ctx), Journal: d.journal, Report: func(error) {},
 	}
 	var err error

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 const (
@@ -37,7 +37,7 @@ var ErrAgentGone = errors.New("the agent has exited")
 
 // Manager joins a channel to an agent.
 type Manager struct {
-	Settings config.Channel
+	Settings contract.Channel
 	Channel  Channel
 	Agent    Agent
 	// Journal is the file that outlasts a restart.

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
@@ -17,7 +16,7 @@ type Account struct {
 	Shell string
 	// GitName and GitEmail may be empty.
 	GitName, GitEmail string
-	Git               []config.GitSetting
+	Git               []contract.GitSetting
 }
 
 // WriteAccount writes the image's users, groups and git configuration to runDir,

@@ -11,7 +11,6 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/agent/internal/truststore"
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
@@ -153,7 +152,7 @@ func TestGitReadsIdentityAndSettingsAsText(t *testing.T) {
 	root, image, _ := prepared(t, map[string]string{"etc/gitconfig": "[init]\ndefaultBranch = trunk"})
 	_, err := image.WriteAccount(filepath.Join(root, contract.RunDir), Account{
 		GitName: "Zoë \"Z\"\n[core]\npager = x # \\", GitEmail: "z@example.test",
-		Git: []config.GitSetting{
+		Git: []contract.GitSetting{
 			{Key: `url.https://a.test/"].insteadOf`, Value: "git@a.test:"}, {Key: "alias.x", Value: "!a \"$1\" \\\n[core] #"},
 		},
 	})

@@ -44,7 +44,7 @@ type Spec struct {
 	// Packages are installed in the agent's base.
 	Packages []string
 	// Steps run in it after that.
-	Steps []config.Step
+	Steps []contract.Step
 	// Substitute are Debian's packages, which stand in for Image where there is no registry.
 	Substitute []string `json:",omitempty"`
 }
@@ -103,7 +103,7 @@ func AgentRecipe(spec Spec, start Start) (Recipe, error) {
 }
 
 // agentRecipe installs packages in base; "" is the gateway's base.
-func agentRecipe(base string, packages []string, steps []config.Step, start Start) (Recipe, error) {
+func agentRecipe(base string, packages []string, steps []contract.Step, start Start) (Recipe, error) {
 	if slices.Contains(stages, base) {
 		base += ":latest"
 	}
@@ -130,7 +130,7 @@ func agentRecipe(base string, packages []string, steps []config.Step, start Star
 	return Recipe{Dockerfile: Dockerfile, Target: "agent", Args: args}, nil
 }
 
-func stepsText(steps []config.Step) string {
+func stepsText(steps []contract.Step) string {
 	if len(steps) == 0 {
 		return ""
 	}

@@ -39,7 +39,7 @@ func (p *Project) setAgentEnvironment(service *types.ServiceConfig, cfg *config.
 	spec, err := json.Marshal(contract.AgentSpec{
 		Link:    agentLink(cfg),
 		User:    opts.User,
-		Command: contract.AgentCommand(cfg.Agent),
+		Command: cfg.Agent.Workload(),
 		Idle:    opts.Idle || cfg.Agent.Interactive,
 		Ports:   agentPorts(cfg),
 		Guards:  p.Guards,
