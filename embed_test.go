@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"io/fs"
 	"os"
+	"regexp"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -15,7 +16,20 @@ import (
 
 func TestEmbeddedSourceGivesTheCheckoutsContext(t *testing.T) {
 	if diff := cmp.Diff(contextFiles(t, os.DirFS(".")), contextFiles(t, source)); diff != "" {
-		t.Errorf("embed.go and internal/host/image name different files (-checkout +embedded):\n%s", diff)
+		t.Errorf("the patterns in embed.go miss a file that the images need (-checkout +embedded):\n%s", diff)
+	}
+}
+
+func TestNoTestOrHostCodeIsEmbedded(t *testing.T) {
+	unwanted := regexp.MustCompile(`_test\.go$|testdata|^internal/(host|e2e)\b`)
+	err := fs.WalkDir(source, ".", func(name string, _ fs.DirEntry, err error) error {
+		if unwanted.MatchString(name) {
+			t.Errorf("%s is embedded", name)
+		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
 	}
 }
 
@@ -28,7 +42,7 @@ func TestDockerignoreAdmitsTheSourceAlone(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	want := map[string]bool{".env": true, ".git/config": true, "workspace/main.go": true, "prebuilt/postern": true}
+	want := map[string]bool{".env": true, ".git/config": true, "workspace/main.go": true, "prebuilt/postern": true, "internal/host/cli/cli.go": true}
 	for _, name := range contextFiles(t, source) {
 		want[name] = false
 	}

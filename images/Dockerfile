@@ -17,7 +17,7 @@ FROM ${GO_IMAGE} AS binary
 LABEL postern.stage=binary
 COPY . /src/
 RUN cd /src && if [ -f prebuilt/postern ]; then mv prebuilt/postern /postern; else \
-      CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags='-s -w' -o /postern .; fi
+      CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags='-s -w' -o /postern ./images/postern; fi
 
 # Git is for the container that works on the private copy, which runs this image too.
 # New volumes take their owner and first content from these folders.

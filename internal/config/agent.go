@@ -15,9 +15,13 @@ import (
 const maxPorts = 256
 
 var (
-	packageName  = regexp.MustCompile(`^[A-Za-z0-9]([A-Za-z0-9+._:=~-]*[A-Za-z0-9+])?$`) // to apt, a final - means "remove"
+	packageName  = regexp.MustCompile(`^[A-Za-z0-9]([A-Za-z0-9+._:=~-]*[A-Za-z0-9+])?$`)
 	variableName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
 )
+
+// IsPackageName reports whether name is one package, and nothing that a package manager
+// would read as an option, a pattern, a file or (with a final "-") a removal.
+func IsPackageName(name string) bool { return packageName.MatchString(name) }
 
 func (v *validator) agent(agent *Agent) {
 	v.base("agent", agent.Image, &agent.Build, agent.Packages)
@@ -96,7 +100,7 @@ func (v *validator) base(key, image string, build *string, packages []string) {
 		*build = v.hostPath(key+".build", *build)
 	}
 	v.each(key+".packages", packages, func(name string) error {
-		return unless(packageName.MatchString(name), "%q is not one package's name, such as ripgrep", name)
+		return unless(IsPackageName(name), "%q is not one package's name, such as ripgrep", name)
 	})
 }
 

@@ -2,6 +2,7 @@ package debian
 
 import (
 	"archive/tar"
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -9,127 +10,132 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
-	"slices"
 	"strings"
 	"time"
+
+	"github.com/moby/moby/api/pkg/stdcopy"
+	"github.com/moby/moby/api/types/container"
+	"github.com/moby/moby/api/types/jsonstream"
+	"github.com/moby/moby/client"
 
 	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
-// cleanupTimeout bounds the removal of what an interrupted build leaves.
-const cleanupTimeout = time.Minute
-
-// proxyVars are what the docker command adds to a container from its own
-// configuration. They may hold passwords, and a commit would keep them.
-var proxyVars = []string{"HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "ALL_PROXY", "NO_PROXY"}
+const (
+	// cleanupTimeout bounds the removal of what an interrupted build leaves.
+	cleanupTimeout = time.Minute
+	// shownOutput is how much of a failed script's output its error holds.
+	shownOutput = 2 << 10
+)
 
 func temporaryName() string { return "postern-debian-" + strings.ToLower(rand.Text()) }
 
-// remove runs a docker command that tidies up, even after ctx has ended.
-func remove(ctx context.Context, docker *engine.Engine, args ...string) {
+// removeImage works even after ctx has ended.
+func removeImage(ctx context.Context, docker *engine.Engine, name string) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 	defer cancel()
-	_, _ = docker.Output(ctx, args...)
+	_, _ = docker.API.ImageRemove(ctx, name, client.ImageRemoveOptions{PruneChildren: true})
+}
+
+// removeContainer works even after ctx has ended.
+func removeContainer(ctx context.Context, docker *engine.Engine, name string) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
+	defer cancel()
+	_, _ = docker.API.ContainerRemove(ctx, name, client.ContainerRemoveOptions{Force: true, RemoveVolumes: true})
 }
 
 // readImage returns what a program in the image prints.
-func readImage(ctx context.Context, docker *engine.Engine, image, program, arg string) (string, error) {
-	output, err := docker.Output(ctx, "run", "--rm", "--network", "none", "--log-driver", "none",
-		"--user", "0:0", "--entrypoint", program, image, arg)
+func readImage(ctx context.Context, docker *engine.Engine, image string, argv ...string) (string, error) {
+	stream, err := docker.RunOnce(ctx, container.Config{Image: image, User: "0:0", Entrypoint: argv}, container.HostConfig{NetworkMode: "none"})
 	if err != nil {
-		return "", fmt.Errorf("run %s in %s: %w", program, image, err)
+		return "", fmt.Errorf("run %s in %s: %w", argv[0], image, err)
 	}
-	return output, nil
+	return stream.Output()
 }
 
-// runScript runs script as root in a new container, with the folder debs as a
-// tar archive on its standard input. On success it hands the container to keep.
-func runScript(ctx context.Context, docker *engine.Engine, image, script, debs string, keep func(container string) error) error {
-	env, err := readImage(ctx, docker, image, "env", "--null")
-	if err != nil {
-		return err
-	}
-	name := temporaryName()
-	defer remove(ctx, docker, "rm", "--force", "--volumes", name)
-	// A commit cannot clear an entrypoint, so the container has none.
-	args := []string{"run", "--name", name, "--interactive", "--network", "none", "--log-driver", "none",
-		"--user", "0:0", "--entrypoint="}
-	for entry := range strings.SplitSeq(env, "\x00") {
-		if variable, _, _ := strings.Cut(entry, "="); isProxy(entry) {
-			// A name without a value, and absent from the command's own environment, is unset.
-			args = append(args, "--env", variable)
-		}
-	}
-	cmd := docker.Command(ctx, append(args, image, "/bin/sh", "-c", script)...)
-	cmd.Env = slices.DeleteFunc(cmd.Env, isProxy)
-	err = feed(ctx, cmd, func(w io.Writer) error {
-		archive := tar.NewWriter(w)
-		if err := archive.AddFS(os.DirFS(debs)); err != nil {
-			return err
-		}
-		return archive.Close()
+// runScript runs script as root in a new container of that name, with the folder debs as a
+// tar archive on its standard input. The caller removes the container.
+func runScript(ctx context.Context, docker *engine.Engine, name, image, script, debs string) error {
+	_, err := docker.API.ContainerCreate(ctx, client.ContainerCreateOptions{
+		Name: name,
+		// A commit cannot clear an entrypoint, so the container has none.
+		Config:     &container.Config{Image: image, User: "0:0", Entrypoint: []string{""}, Cmd: []string{"/bin/sh", "-c", script}, OpenStdin: true, StdinOnce: true},
+		HostConfig: &container.HostConfig{NetworkMode: "none", LogConfig: container.LogConfig{Type: "none"}},
 	})
 	if err != nil {
 		return err
 	}
-	return keep(name)
-}
-
-// isProxy reports whether an entry of an environment sets one of proxyVars.
-func isProxy(entry string) bool {
-	name, _, _ := strings.Cut(entry, "=")
-	return slices.Contains(proxyVars, strings.ToUpper(name))
-}
-
-// commit saves container as tag, to start in the way that the image from does.
-func commit(ctx context.Context, docker *engine.Engine, container, from, tag string) error {
-	output, err := docker.Output(ctx, "image", "inspect", "--format", "{{json .Config}}", from)
+	attached, err := docker.API.ContainerAttach(ctx, name, client.ContainerAttachOptions{Stream: true, Stdin: true, Stdout: true, Stderr: true})
 	if err != nil {
 		return err
 	}
-	var config struct{ Entrypoint, Cmd []string }
-	if err := json.Unmarshal([]byte(output), &config); err != nil {
-		return fmt.Errorf("read the description of %s: %w", from, err)
-	}
-	entrypoint, entrypointErr := json.Marshal(append([]string{}, config.Entrypoint...))
-	command, commandErr := json.Marshal(append([]string{}, config.Cmd...))
-	if err := errors.Join(entrypointErr, commandErr); err != nil {
+	defer attached.Close()
+	defer context.AfterFunc(ctx, attached.Close)()
+	if _, err := docker.API.ContainerStart(ctx, name, client.ContainerStartOptions{}); err != nil {
 		return err
 	}
-	_, err = docker.Output(ctx, "commit", "--change", "ENTRYPOINT "+string(entrypoint), "--change", "CMD "+string(command), container, tag)
+	sent := make(chan error, 1)
+	go func() {
+		archive := tar.NewWriter(attached.Conn)
+		sent <- errors.Join(archive.AddFS(os.DirFS(debs)), archive.Close())
+		_ = attached.CloseWrite() // the script may have ended already
+	}()
+	var output bytes.Buffer
+	_, _ = stdcopy.StdCopy(&output, &output, attached.Reader) // the exit status says more
+	exit := docker.API.ContainerWait(ctx, name, client.ContainerWaitOptions{})
+	select {
+	case err := <-exit.Error:
+		return err
+	case result := <-exit.Result:
+		if result.StatusCode != 0 {
+			return fmt.Errorf("the script failed; its output ended with:\n%s", output.Bytes()[max(0, output.Len()-shownOutput):])
+		}
+		return <-sent
+	}
+}
+
+// commit saves a container as tag, with the entrypoint and command of the image from.
+func commit(ctx context.Context, docker *engine.Engine, name, from, tag string) error {
+	original, err := docker.API.ImageInspect(ctx, from)
+	if err != nil {
+		return err
+	}
+	list := func(words []string) string {
+		text, _ := json.Marshal(append([]string{}, words...)) // strings always encode
+		return string(text)
+	}
+	changes := []string{"ENTRYPOINT " + list(original.Config.Entrypoint), "CMD " + list(original.Config.Cmd)}
+	_, err = docker.API.ContainerCommit(ctx, name, client.ContainerCommitOptions{Reference: tag, Changes: changes})
 	return err
 }
 
-// importImage makes an image of the tar archive that write produces, and returns its name.
-func importImage(ctx context.Context, docker *engine.Engine, write func(io.Writer) error) (string, error) {
-	name := temporaryName()
-	err := feed(ctx, docker.Command(ctx, "import",
-		"--change", "ENV PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
-		"--change", `CMD ["bash"]`,
-		"--change", "LABEL "+Label+"="+suite,
-		"-", name), write)
+// importImage makes an image of that name from a tar archive. The caller removes the image.
+func importImage(ctx context.Context, docker *engine.Engine, name string, archive io.Reader) error {
+	progress, err := docker.API.ImageImport(ctx, client.ImageImportSource{Source: archive, SourceName: "-"}, name+":latest", client.ImageImportOptions{
+		Changes: []string{"ENV PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", `CMD ["bash"]`, "LABEL " + Label + "=" + suite},
+	})
 	if err != nil {
-		// An archive that ends early can still have been taken for a whole one.
-		remove(ctx, docker, "image", "rm", name)
+		return err
 	}
-	return name, err
+	defer func() { _ = progress.Close() }()
+	for messages := json.NewDecoder(progress); messages.More(); {
+		var message jsonstream.Message
+		if err := messages.Decode(&message); err != nil {
+			return err
+		}
+		if message.Error != nil {
+			return message.Error
+		}
+	}
+	return nil
 }
 
-// feed runs cmd with what write produces as its standard input.
-func feed(ctx context.Context, cmd *exec.Cmd, write func(io.Writer) error) error {
-	reader, writer := io.Pipe()
-	written := make(chan error, 1)
-	go func() {
-		err := write(writer)
-		writer.CloseWithError(err)
-		written <- err
-	}()
-	cmd.Stdin = reader
-	runErr := engine.RunLogged(ctx, cmd)
-	reader.CloseWithError(io.ErrClosedPipe)
-	if err := <-written; !errors.Is(err, io.ErrClosedPipe) {
-		return errors.Join(err, runErr)
+// flatten makes an image of one layer from a container's files.
+func flatten(ctx context.Context, docker *engine.Engine, containerName, imageName string) error {
+	files, err := docker.API.ContainerExport(ctx, containerName, client.ContainerExportOptions{})
+	if err != nil {
+		return err
 	}
-	return runErr
+	defer func() { _ = files.Close() }()
+	return importImage(ctx, docker, imageName, files)
 }

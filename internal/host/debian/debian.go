@@ -24,8 +24,8 @@ var (
 	installScript string
 )
 
-// essential is the least that can install the rest. The last two settle choices:
-// of an awk, and that /bin and /lib are links from the start.
+// essential is the least that can install the rest. mawk chooses among the awks, and
+// usr-is-merged says that /bin and /lib are links from the start.
 var essential = []string{"?essential", "apt", "mawk", "usr-is-merged"}
 
 // architectures maps a GOARCH to Debian's name, where they differ.
@@ -52,26 +52,24 @@ func Bootstrap(ctx context.Context, docker *engine.Engine, goarch string, packag
 	if err != nil {
 		return err
 	}
-	unpacked, err := importImage(ctx, docker, func(w io.Writer) error { return writeRoot(ctx, w, debs) })
-	if err != nil {
+	unpacked, installed, minimal := temporaryName(), temporaryName(), temporaryName()
+	defer removeImage(ctx, docker, minimal)
+	defer removeImage(ctx, docker, unpacked)
+	defer removeContainer(ctx, docker, installed)
+
+	root, into := io.Pipe()
+	defer func() { _ = root.Close() }()
+	go func() { into.CloseWithError(writeRoot(ctx, into, debs)) }()
+	if err := importImage(ctx, docker, unpacked, root); err != nil {
 		return fmt.Errorf("unpack Debian's essential packages: %w", err)
 	}
-	defer remove(ctx, docker, "image", "rm", unpacked)
-
-	// dpkg writes every file again, so a commit would hold each of them twice.
-	var minimal string
-	err = runScript(ctx, docker, unpacked, bootstrapScript, debs, func(container string) error {
-		minimal, err = importImage(ctx, docker, func(w io.Writer) error {
-			export := docker.Command(ctx, "export", container)
-			export.Stdout = w
-			return engine.RunLogged(ctx, export)
-		})
-		return err
-	})
-	if err != nil {
+	if err := runScript(ctx, docker, installed, unpacked, bootstrapScript, debs); err != nil {
 		return fmt.Errorf("set up Debian's essential packages: %w", err)
 	}
-	defer remove(ctx, docker, "image", "rm", minimal)
+	// dpkg writes every file again, so a commit would hold each of them twice.
+	if err := flatten(ctx, docker, installed, minimal); err != nil {
+		return err
+	}
 	return add(ctx, docker, apt, minimal, packages, tag)
 }
 
@@ -98,11 +96,10 @@ func add(ctx context.Context, docker *engine.Engine, apt *apt, from string, pack
 	if err != nil {
 		return err
 	}
-	err = runScript(ctx, docker, from, installScript, debs, func(container string) error {
-		return commit(ctx, docker, container, from, tag)
-	})
-	if err != nil {
+	installed := temporaryName()
+	defer removeContainer(ctx, docker, installed)
+	if err := runScript(ctx, docker, installed, from, installScript, debs); err != nil {
 		return fmt.Errorf("install %s: %w", strings.Join(packages, ", "), err)
 	}
-	return nil
+	return commit(ctx, docker, installed, from, tag)
 }

@@ -7,8 +7,13 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
+
+	"github.com/containerd/errdefs"
+	"github.com/moby/moby/client"
 
 	"github.com/postern-sandbox/postern/internal/host/debian"
+	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
 // NoRegistryVar, when set to anything, keeps Postern from pulling images. It
@@ -19,21 +24,27 @@ const NoRegistryVar = "POSTERN_NO_REGISTRY"
 // that has no registry is unlikely to reach a package mirror.
 var hostBasePackages = []string{"ca-certificates", "curl", "git", "iptables"}
 
-// base returns the gateway's base. One that is on the engine already is taken
-// without asking a registry; DefaultBase comes first, so pulling it ends the
-// use of the host's packages.
-func (j *job) base(ctx context.Context) (image, error) {
-	if base, ok := j.lookup(DefaultBase); ok {
-		return base, nil
+const (
+	// registryInterval is how long the host's base serves before a registry is tried again.
+	registryInterval = 15 * time.Minute
+	// registryTimeout bounds that try on a network that drops packets.
+	registryTimeout = 5 * time.Second
+)
+
+// debianBase returns DefaultBase or, while no registry supplies it, a base made from
+// the host's packages. That one gives way, since it also means an older Docker sidecar.
+func (j *job) debianBase(ctx context.Context) (image, error) {
+	if base, err := j.find(ctx, DefaultBase); !engine.IsNotFound(err) {
+		return base, err
 	}
 	tag := cacheTag("debian", debian.Revision(), strings.Join(hostBasePackages, " "))
-	var pullErr error
-	if _, ok := j.lookup(tag); !ok {
-		var base image
-		if base, pullErr = j.pull(ctx, DefaultBase); pullErr == nil || ctx.Err() != nil {
-			return base, pullErr
+	fallback, err := j.find(ctx, tag)
+	if err != nil || j.retryRegistry(ctx, fallback) {
+		base, err := j.pull(ctx, DefaultBase)
+		if err == nil || ctx.Err() != nil {
+			return base, err
 		}
-		j.say("No registry supplies %s (%v)", DefaultBase, pullErr)
+		j.say("No registry supplies %s (%v)", DefaultBase, err)
 	}
 	base, err := j.cached(ctx, tag, func(tag string) error {
 		j.say("Making a base image from this host's Debian packages, once; nothing is installed on the host")
@@ -50,17 +61,26 @@ func (j *job) base(ctx context.Context) (image, error) {
 	return base, nil
 }
 
+// retryRegistry reports whether it is time to try a registry again, and one answers.
+func (j *job) retryRegistry(ctx context.Context, fallback image) bool {
+	if os.Getenv(NoRegistryVar) != "" || time.Since(fallback.touched).Abs() < registryInterval {
+		return false
+	}
+	j.touch(ctx, fallback.ref)
+	ctx, cancel := context.WithTimeout(ctx, registryTimeout)
+	defer cancel()
+	_, err := j.Engine.API.DistributionInspect(ctx, DefaultBase, client.DistributionInspectOptions{})
+	// This call has none of the user's credentials, and not every engine has it. A pull will tell.
+	return err == nil || errdefs.IsUnauthorized(err) || errdefs.IsPermissionDenied(err) || errdefs.IsNotFound(err) || errdefs.IsNotImplemented(err)
+}
+
 // ownBase returns the image that agent.image names or agent.build makes.
 func (j *job) ownBase(ctx context.Context, spec Spec) (image, error) {
 	if spec.Build != "" {
-		return j.buildOwn(ctx, spec)
+		return j.buildUserBase(ctx, spec)
 	}
-	if base, ok := j.lookup(spec.Image); ok {
-		return base, nil
-	}
-	// The list of names misses digests and long spellings.
-	if details, err := j.inspect(ctx, spec.Image); err == nil {
-		return image{ref: spec.Image, id: details.ID}, nil
+	if base, err := j.find(ctx, spec.Image); !engine.IsNotFound(err) {
+		return base, err
 	}
 	base, err := j.pull(ctx, spec.Image)
 	if err != nil {
@@ -75,11 +95,10 @@ func (j *job) pull(ctx context.Context, ref string) (image, error) {
 		return image{}, errors.New(NoRegistryVar + " is set")
 	}
 	j.say("Pulling %s", ref)
-	if _, err := j.Engine.Output(ctx, "pull", "--quiet", "--", ref); err != nil {
+	if _, err := engine.Run(ctx, j.Engine.Command(ctx, "pull", "--quiet", "--", ref)); err != nil {
 		return image{}, err
 	}
-	details, err := j.inspect(ctx, ref)
-	return image{ref: ref, id: details.ID}, err
+	return j.find(ctx, ref)
 }
 
 // withHostPackages returns from with the packages added by the host's apt.
@@ -98,5 +117,6 @@ func (j *job) withHostPackages(ctx context.Context, from image, packages []strin
 
 // architecture returns the engine's, as a GOARCH.
 func (j *job) architecture(ctx context.Context) (string, error) {
-	return j.Engine.Output(ctx, "version", "--format", "{{.Server.Arch}}")
+	version, err := j.Engine.API.ServerVersion(ctx, client.ServerVersionOptions{})
+	return version.Arch, err
 }

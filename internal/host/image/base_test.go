@@ -1,36 +1,68 @@
 package image
 
 import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
-// The engine here is a script, as a real one has or lacks a registry for good.
-// Nothing else is on the PATH, so the host has no apt.
+// The engine here is a mock, since a real one has a registry or lacks one for good.
+// Only a script for `docker pull` is on the PATH, so the host has no apt.
 func TestBaseChoosesBetweenRegistryAndHost(t *testing.T) {
-	tests := []struct {
-		name, images, pull, noRegistry string
-		want                           []string
+	const works, fails, fallback = ": >pulled", "echo no such host >&2; exit 1", "base: postern-cache:debian-"
+	for _, test := range []struct {
+		name, pull, noRegistry string
+		pulled                 bool
+		fallbackAge            time.Duration // 0 if there is no base from the host's packages
+		registry               int           // the status of a probe; 0 if none is due
+		want                   []string
 	}{
-		{name: "on the engine", images: DefaultBase + " sha256:1", pull: "exit 1", want: []string{"base: " + DefaultBase}},
-		{name: "registry", pull: "true", want: []string{"Pulling", "base: " + DefaultBase}},
-		{name: "no registry", pull: "echo no such host >&2; exit 1",
-			want: []string{"No registry supplies", "no such host", "docker load", "lacks apt-get"}},
-		{name: "told not to pull", pull: "true", noRegistry: "1", want: []string{NoRegistryVar, "lacks apt-get"}},
-	}
-	for _, test := range tests {
+		{name: "on the engine", pulled: true, pull: fails, want: []string{"base: " + DefaultBase}},
+		{name: "registry", pull: works, want: []string{"Pulling", "base: " + DefaultBase}},
+		{name: "no registry", pull: fails, want: []string{"No registry supplies", "no such host", "docker load", "lacks apt-get"}},
+		{name: "told not to pull", pull: works, noRegistry: "1", want: []string{NoRegistryVar, "lacks apt-get"}},
+		{name: "tried a moment ago", pull: works, fallbackAge: time.Minute, want: []string{fallback}},
+		{name: "the registry is back", pull: works, fallbackAge: time.Hour, registry: 200, want: []string{"base: " + DefaultBase}},
+		{name: "it wants credentials", pull: works, fallbackAge: time.Hour, registry: 401, want: []string{"base: " + DefaultBase}},
+		{name: "it is still away", pull: works, fallbackAge: time.Hour, registry: 500, want: []string{fallback}},
+		{name: "told not to try again", pull: works, noRegistry: "1", fallbackAge: time.Hour, want: []string{fallback}},
+	} {
 		t.Run(test.name, func(t *testing.T) {
-			t.Setenv("PATH", folder(t, map[string]string{"docker": `#!/bin/sh
-case "$1 $2" in
-"image ls") echo ` + test.images + ` ;;
-"image inspect") echo '{"Id":"sha256:1"}' ;;
-pull*) ` + test.pull + ` ;;
-esac`}))
-			t.Setenv(NoRegistryVar, test.noRegistry)
-			t.Setenv("HOME", t.TempDir())
-			t.Setenv("XDG_CACHE_HOME", t.TempDir())
+			files := map[string]string{"docker": "#!/bin/sh\n" + test.pull}
+			if test.pulled {
+				files["pulled"] = ""
+			}
+			dir := folder(t, files)
+			t.Chdir(dir)
+			var probed, touched atomic.Bool
+			server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				_, notPulled := os.Stat("pulled")
+				switch path := r.URL.Path; {
+				case strings.Contains(path, "/distribution/"):
+					probed.Store(true)
+					w.WriteHeader(cmp.Or(test.registry, http.StatusOK))
+				case strings.HasSuffix(path, "/tag"):
+					touched.Store(true)
+				case strings.Contains(path, DefaultBase) && notPulled != nil, strings.Contains(path, cacheRepository) && test.fallbackAge == 0:
+					w.WriteHeader(http.StatusNotFound)
+				}
+				fmt.Fprintf(w, `{"Id": "sha256:1", "Metadata": {"LastTagTime": %q}}`, time.Now().Add(-test.fallbackAge).Format(time.RFC3339))
+			}))
+			defer server.Close()
+			for name, value := range map[string]string{
+				"PATH": dir, "HOME": dir, "XDG_CACHE_HOME": dir, NoRegistryVar: test.noRegistry,
+				"DOCKER_HOST": "tcp://" + server.Listener.Addr().String(), "DOCKER_CONTEXT": "",
+			} {
+				t.Setenv(name, value)
+			}
 			docker, err := engine.New()
 			if err != nil {
 				t.Fatal(err)
@@ -43,6 +75,9 @@ esac`}))
 				said += "base: " + base
 			}
 			requireContains(t, said, test.want...)
+			if due := test.registry != 0; probed.Load() != due || touched.Load() != due {
+				t.Errorf("asked the registry: %v, noted the time: %v; want %v", probed.Load(), touched.Load(), due)
+			}
 		})
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"debug/buildinfo"
 	"debug/elf"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"os"
@@ -13,26 +14,27 @@ import (
 	"runtime/debug"
 	"slices"
 
+	"github.com/moby/moby/api/types/container"
+
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
 const (
-	mainPackage = "github.com/postern-sandbox/postern"
 	// prebuiltBinary is where the Dockerfile looks for a binary before it compiles one.
 	prebuiltBinary = "prebuilt/postern"
 )
 
-// build runs the Dockerfile. gateway, unless zero, holds a binary of this source.
-func (j *job) build(ctx context.Context, tag string, recipe Recipe, base, gateway image) error {
+// build runs the Dockerfile.
+func (j *job) build(ctx context.Context, tag string, recipe Recipe) error {
 	if j.contextDir == "" {
-		if err := j.prepareContext(ctx, base, gateway); err != nil {
+		if err := j.prepareContext(ctx); err != nil {
 			return err
 		}
 	}
-	recipe.Args["BASE"] = base.ref
+	recipe.Args["BASE"] = j.base.ref
 	if j.prebuilt {
-		recipe.Args["GO_IMAGE"] = base.ref
+		recipe.Args["GO_IMAGE"] = j.base.ref
 	}
 	args := []string{"build", "--force-rm", "--tag", tag, "--target", recipe.Target,
 		"--file", filepath.Join(j.contextDir, recipe.Dockerfile)}
@@ -44,14 +46,14 @@ func (j *job) build(ctx context.Context, tag string, recipe Recipe, base, gatewa
 
 // prepareContext writes a context that holds a binary if one can be had here,
 // and else the source for the Go image to compile.
-func (j *job) prepareContext(ctx context.Context, base, gateway image) error {
+func (j *job) prepareContext(ctx context.Context) error {
 	var err error
 	if j.contextDir, err = os.MkdirTemp("", "postern-build-"); err != nil {
 		return err
 	}
-	binary, err := j.binary(ctx, gateway)
+	binary, err := j.binary(ctx)
 	if err != nil {
-		if ctx.Err() != nil || base.ref != DefaultBase || os.Getenv(NoRegistryVar) != "" {
+		if ctx.Err() != nil || j.base.ref != DefaultBase || os.Getenv(NoRegistryVar) != "" {
 			return fmt.Errorf("with no registry, Postern needs Go on the host or a build of itself "+
 				"with CGO_ENABLED=0 for the engine's platform: %w", err)
 		}
@@ -76,7 +78,7 @@ func (j *job) close() {
 }
 
 // binary returns a postern that runs on the engine, from the cheapest source.
-func (j *job) binary(ctx context.Context, gateway image) ([]byte, error) {
+func (j *job) binary(ctx context.Context) ([]byte, error) {
 	arch, err := j.architecture(ctx)
 	if err != nil {
 		return nil, err
@@ -84,9 +86,14 @@ func (j *job) binary(ctx context.Context, gateway image) ([]byte, error) {
 	if self, err := os.Executable(); err == nil && runsInContainers(self, arch) {
 		return os.ReadFile(self)
 	}
-	if gateway.ref != "" {
-		return j.Engine.Command(ctx, "run", "--rm", "--network", "none", "--log-driver", "none",
-			"--entrypoint", "cat", gateway.ref, contract.ImageBinary).Output()
+	if j.gateway.id != "" {
+		cat, err := j.Engine.RunOnce(ctx, container.Config{Image: j.gateway.id, Entrypoint: []string{"cat", contract.ImageBinary}},
+			container.HostConfig{NetworkMode: "none"})
+		if err != nil {
+			return nil, err
+		}
+		defer func() { _ = cat.Close() }()
+		return io.ReadAll(cat)
 	}
 	if _, err := exec.LookPath("go"); err != nil {
 		return nil, err
@@ -99,7 +106,7 @@ func (j *job) binary(ctx context.Context, gateway image) ([]byte, error) {
 // program that uses this package, linked statically for Linux on arch.
 func runsInContainers(name, arch string) bool {
 	info, err := buildinfo.ReadFile(name)
-	if err != nil || info.Path != mainPackage ||
+	if err != nil || info.Path != module ||
 		!slices.Contains(info.Settings, debug.BuildSetting{Key: "GOOS", Value: "linux"}) ||
 		!slices.Contains(info.Settings, debug.BuildSetting{Key: "GOARCH", Value: arch}) {
 		return false
@@ -122,7 +129,7 @@ func compile(ctx context.Context, source fs.FS, arch string) ([]byte, error) {
 	if err := WriteContext(source, dir); err != nil {
 		return nil, err
 	}
-	cmd := exec.CommandContext(ctx, "go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w", "-o", "postern", ".")
+	cmd := exec.CommandContext(ctx, "go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w", "-o", "postern", "./"+containerMain)
 	cmd.Dir = dir
 	// An empty GOFLAGS would fall back on `go env -w`, which may ask for -race or a vendor folder.
 	cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0", "GOOS=linux", "GOARCH="+arch, "GOWORK=off", "GOFLAGS=-mod=readonly")

@@ -5,9 +5,11 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/host/debian"
+	"github.com/moby/moby/client"
+
 	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
@@ -30,18 +32,47 @@ type Images struct {
 }
 
 // Ensure makes GatewayName and AgentName point at images that are up to date,
-// building only those whose inputs changed. With nothing to do it runs one
-// docker command.
+// building only those whose inputs changed. With nothing to do it only
+// looks up a few images.
 func (b *Builder) Ensure(ctx context.Context, spec Spec, sidecars ...Spec) (Images, error) {
-	if err := spec.validate(); err != nil {
+	for _, spec := range append([]Spec{spec}, sidecars...) {
+		if err := spec.validate(); err != nil {
+			return Images{}, err
+		}
+	}
+	j := &job{Builder: b}
+	defer j.close()
+	if err := j.ensureGateway(ctx); err != nil {
 		return Images{}, err
 	}
-	job, err := b.newJob(ctx)
+	agent, err := j.peer(ctx, spec, AgentName(spec.Name))
 	if err != nil {
+		return Images{}, fmt.Errorf("build the agent's image: %w", err)
+	}
+	images := Images{Gateway: j.gateway.id, Agent: agent.id, Sidecars: map[string]string{}}
+	for _, spec := range sidecars {
+		sidecar, err := j.peer(ctx, spec, SidecarName(spec.Name, spec.Sidecar))
+		if err != nil {
+			return Images{}, fmt.Errorf("build the image of the sidecar %s: %w", spec.Sidecar, err)
+		}
+		images.Sidecars[spec.Sidecar] = sidecar.id
+	}
+	if err := j.point(ctx, GatewayName(spec.Name), j.gateway); err != nil {
 		return Images{}, err
 	}
-	defer job.close()
-	return job.ensure(ctx, spec, sidecars)
+	if j.built {
+		j.trim(ctx)
+	}
+	return images, nil
+}
+
+// Gateway returns the ID of an up-to-date gateway image, which it builds if need be.
+// The image is the same for every sandbox, and no sandbox's name is pointed at it.
+func (b *Builder) Gateway(ctx context.Context) (id string, _ error) {
+	j := &job{Builder: b}
+	defer j.close()
+	err := j.ensureGateway(ctx)
+	return j.gateway.id, err
 }
 
 // Start returns what AgentRecipe needs to know of the agent's base, which it
@@ -50,59 +81,43 @@ func (b *Builder) Start(ctx context.Context, spec Spec) (Start, error) {
 	if !spec.NeedsStart() {
 		return Start{}, nil
 	}
-	job, err := b.newJob(ctx)
-	if err != nil {
-		return Start{}, err
-	}
-	defer job.close()
-	base, err := job.ownBase(ctx, spec)
-	if err != nil {
-		return Start{}, err
-	}
-	details, err := job.inspect(ctx, base.ref)
-	return details.Config.Start, err
+	base, err := (&job{Builder: b}).ownBase(ctx, spec)
+	return base.start, err
 }
 
 // Base returns the name of a Debian image on the engine: DefaultBase, or where
 // no registry answers the one made from the host's packages.
 func (b *Builder) Base(ctx context.Context) (string, error) {
-	job, err := b.newJob(ctx)
-	if err != nil {
-		return "", err
-	}
-	defer job.close()
-	base, err := job.base(ctx)
+	base, err := (&job{Builder: b}).debianBase(ctx)
 	return base.ref, err
 }
 
 // Remove deletes a sandbox's own image names. The shared cache stays.
 func (b *Builder) Remove(ctx context.Context, sandbox string) error {
-	job, err := b.newJob(ctx)
+	repositories := []string{GatewayName(sandbox), AgentName(sandbox), builtName(sandbox), strings.TrimSuffix(SidecarName(sandbox, ""), ":")}
+	found, err := b.Engine.API.ImageList(ctx, client.ImageListOptions{Filters: client.Filters{}.Add("reference", repositories...)})
 	if err != nil {
-		return err
+		return b.Engine.Explain(ctx, err)
 	}
-	defer job.close()
-	for _, name := range append(job.sidecarNames(sandbox), GatewayName(sandbox), AgentName(sandbox), builtName(sandbox)) {
-		if _, ok := job.lookup(name); !ok {
-			continue
-		}
-		if _, err := b.Engine.Output(ctx, "image", "rm", name); err != nil {
-			return fmt.Errorf("remove the image %s: %w", name, err)
+	for _, image := range found.Items {
+		for _, name := range image.RepoTags {
+			if repository, _, _ := strings.Cut(name, ":"); !slices.Contains(repositories, repository) {
+				continue
+			}
+			if _, err := b.Engine.API.ImageRemove(ctx, name, client.ImageRemoveOptions{PruneChildren: true}); err != nil && !engine.IsNotFound(err) {
+				return fmt.Errorf("remove the image %s: %w", name, err)
+			}
 		}
 	}
 	return nil
 }
 
-// image is a name on the engine, and the ID that it had.
-type image struct {
-	ref, id string
-}
-
 // job is the state of one call to a Builder.
 type job struct {
 	*Builder
-	// ids holds the engine's image IDs by name.
-	ids map[string]string
+	// sourceHash, base and gateway are set by ensureGateway.
+	sourceHash    string
+	base, gateway image
 	// used holds the cache tags that this job relied on.
 	used []string
 	// built says whether this job added to the cache.
@@ -113,82 +128,66 @@ type job struct {
 	prebuilt bool
 }
 
-func (b *Builder) newJob(ctx context.Context) (*job, error) {
-	j := &job{Builder: b}
-	return j, j.list(ctx)
-}
-
 func (j *job) say(format string, args ...any) {
 	if j.Progress != nil {
 		j.Progress(fmt.Sprintf(format, args...))
 	}
 }
 
-func (j *job) ensure(ctx context.Context, spec Spec, sidecars []Spec) (Images, error) {
-	source, err := sourceHash(j.Source)
-	if err != nil {
-		return Images{}, fmt.Errorf("read Postern's source: %w", err)
+func (j *job) ensureGateway(ctx context.Context) (err error) {
+	if j.sourceHash, err = sourceHash(j.Source); err != nil {
+		return fmt.Errorf("read Postern's source: %w", err)
 	}
-	base, err := j.base(ctx)
-	if err != nil {
-		return Images{}, err
+	if j.base, err = j.debianBase(ctx); err != nil {
+		return err
 	}
-	gateway, err := j.cached(ctx, cacheTag("gateway", source, base.id), func(tag string) error {
+	j.gateway, err = j.cached(ctx, cacheTag("gateway", j.sourceHash, j.base.id), func(tag string) error {
 		j.say("Building the gateway's image")
-		return j.build(ctx, tag, GatewayRecipe(), base, image{})
+		return j.build(ctx, tag, GatewayRecipe())
 	})
 	if err != nil {
-		return Images{}, fmt.Errorf("build the gateway's image: %w", err)
+		return fmt.Errorf("build the gateway's image: %w", err)
 	}
-	agent, err := j.agent(ctx, spec, base, gateway, source)
-	if err != nil {
-		return Images{}, fmt.Errorf("build the agent's image: %w", err)
-	}
-	if err := j.point(ctx, GatewayName(spec.Name), gateway); err != nil {
-		return Images{}, err
-	}
-	if err := j.point(ctx, AgentName(spec.Name), agent); err != nil {
-		return Images{}, err
-	}
-	sidecarIDs, err := j.sidecars(ctx, sidecars, base, gateway, source)
-	if err != nil {
-		return Images{}, err
-	}
-	if j.built {
-		j.trim(ctx)
-	}
-	return Images{Gateway: gateway.id, Agent: agent.id, Sidecars: sidecarIDs}, nil
+	return nil
 }
 
-func (j *job) agent(ctx context.Context, spec Spec, base, gateway image, source string) (image, error) {
-	from := base
+// peer returns the up-to-date image of the agent or of a sidecar, and points name at it.
+func (j *job) peer(ctx context.Context, spec Spec, name string) (_ image, err error) {
+	if spec.Substitute != nil && j.base.ref != DefaultBase {
+		if _, err := j.find(ctx, spec.Image); engine.IsNotFound(err) {
+			spec.Image, spec.Packages = "", spec.Substitute
+		}
+	}
+	from := j.base
 	if spec.OwnBase() {
-		var err error
 		if from, err = j.ownBase(ctx, spec); err != nil {
 			return image{}, err
 		}
 	}
+	tag := cacheTag("agent", j.sourceHash, from.id, strings.Join(spec.packages(), " "), stepsText(spec.Steps))
+	built, err := j.cached(ctx, tag, func(tag string) error { return j.buildPeer(ctx, tag, spec, from) })
+	if err != nil {
+		return image{}, err
+	}
+	return built, j.point(ctx, name, built)
+}
+
+func (j *job) buildPeer(ctx context.Context, tag string, spec Spec, from image) (err error) {
+	var start Start
+	if spec.NeedsStart() {
+		start = from.start
+	}
 	packages := spec.packages()
-	return j.cached(ctx, cacheTag("agent", source, from.id, strings.Join(packages, " "), stepsText(spec.Steps)), func(tag string) error {
-		details, err := j.inspect(ctx, from.ref)
-		if err != nil {
+	if from.ofHostPackages {
+		if from, err = j.withHostPackages(ctx, from, packages); err != nil {
 			return err
 		}
-		var start Start
-		if spec.NeedsStart() {
-			start = details.Config.Start
-		}
-		if details.Config.Labels[debian.Label] != "" {
-			if from, err = j.withHostPackages(ctx, from, packages); err != nil {
-				return err
-			}
-			packages = nil
-		}
-		recipe, err := agentRecipe(from.ref, packages, spec.Steps, start)
-		if err != nil {
-			return err
-		}
-		j.say("Building the %s's image", cmp.Or(spec.Sidecar, "agent"))
-		return j.build(ctx, tag, recipe, base, gateway)
-	})
+		packages = nil
+	}
+	recipe, err := agentRecipe(from.ref, packages, spec.Steps, start)
+	if err != nil {
+		return err
+	}
+	j.say("Building the %s's image", cmp.Or(spec.Sidecar, "agent"))
+	return j.build(ctx, tag, recipe)
 }

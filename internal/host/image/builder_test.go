@@ -15,6 +15,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 )
 
@@ -55,7 +56,7 @@ func (f *fixture) ensure(spec Spec) Images {
 
 func (f *fixture) docker(args ...string) string {
 	f.t.Helper()
-	output, err := f.Engine.Output(context.Background(), args...)
+	output, err := engine.Run(context.Background(), f.Engine.Command(context.Background(), args...))
 	if err != nil {
 		f.t.Fatalf("docker %s: %v\n%s", args[0], err, output)
 	}
@@ -90,6 +91,10 @@ func TestDefaultImages(t *testing.T) {
 
 	if second := f.ensure(Spec{}); !cmp.Equal(second, first) || f.said != "" {
 		t.Errorf("with nothing changed, %v became %v:\n%s", first, second, f.said)
+	}
+
+	if id, err := f.Gateway(t.Context()); id != first.Gateway {
+		t.Errorf("Gateway = %q, %v; want %q", id, err, first.Gateway)
 	}
 
 	if err := f.Remove(t.Context(), f.name); err != nil {

@@ -3,14 +3,18 @@ package image
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
+	"github.com/moby/moby/client"
+
+	"github.com/postern-sandbox/postern/internal/host/debian"
+	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
 // cacheRepository holds the shared images, tagged KIND-HASH.
@@ -34,26 +38,22 @@ func cacheKind(ref string) string {
 // cached returns the image of that tag, which create makes if no process has yet.
 func (j *job) cached(ctx context.Context, tag string, create func(tag string) error) (image, error) {
 	j.used = append(j.used, tag)
-	if found, ok := j.lookup(tag); ok {
-		return found, nil
+	if found, err := j.find(ctx, tag); !engine.IsNotFound(err) {
+		return found, err
 	}
 	unlock, err := j.lock(ctx, tag)
 	if err != nil {
 		return image{}, err
 	}
 	defer unlock()
-	if err := j.list(ctx); err != nil {
-		return image{}, err
-	}
-	if found, ok := j.lookup(tag); ok {
-		return found, nil
+	if found, err := j.find(ctx, tag); !engine.IsNotFound(err) {
+		return found, err
 	}
 	if err := create(tag); err != nil {
 		return image{}, err
 	}
 	j.built = true
-	details, err := j.inspect(ctx, tag)
-	return image{ref: tag, id: details.ID}, err
+	return j.find(ctx, tag)
 }
 
 // lock waits until no other process is making tag. A tag appears only when its
@@ -74,60 +74,109 @@ func (j *job) lock(ctx context.Context, tag string) (unlock func(), err error) {
 	return func() { _ = lock.Close() }, nil
 }
 
-// list reads the names of all the engine's images.
-func (j *job) list(ctx context.Context) error {
-	output, err := j.Engine.Output(ctx, "image", "ls", "--no-trunc", "--format", "{{.Repository}}:{{.Tag}} {{.ID}}")
-	if err != nil {
-		return err
-	}
-	j.ids = map[string]string{}
-	for line := range strings.Lines(output) {
-		if name, id, ok := strings.Cut(strings.TrimSpace(line), " "); ok && !strings.Contains(name, "<none>") {
-			j.ids[name] = id
-		}
-	}
-	return nil
+// image describes an image on the engine.
+type image struct {
+	// ref is the name that it was found by, and names are all that it has.
+	ref, id string
+	names   []string
+	start   Start
+	// ofHostPackages marks the base that was made from the host's packages, and images built on it.
+	ofHostPackages bool
+	// touched is when it was last given a name or, failing that, made.
+	touched time.Time
 }
 
-func (j *job) lookup(ref string) (image, bool) {
-	id, ok := j.ids[ref]
-	if !ok {
-		id, ok = j.ids[ref+":latest"]
+// find returns the image that ref names, or an error for which engine.IsNotFound holds.
+func (j *job) find(ctx context.Context, ref string) (image, error) {
+	details, err := j.Engine.API.ImageInspect(ctx, ref)
+	if err != nil {
+		return image{}, j.Engine.Explain(ctx, err)
 	}
-	return image{ref: ref, id: id}, ok
+	found := image{ref: ref, id: details.ID, names: details.RepoTags, touched: details.Metadata.LastTagTime}
+	if created, _ := time.Parse(time.RFC3339, details.Created); created.After(found.touched) {
+		found.touched = created
+	}
+	if c := details.Config; c != nil {
+		found.start = Start{Entrypoint: c.Entrypoint, Cmd: c.Cmd, User: c.User}
+		found.ofHostPackages = c.Labels[debian.Label] != ""
+	}
+	return found, nil
 }
 
 // point gives target a further name.
 func (j *job) point(ctx context.Context, name string, target image) error {
-	if current, _ := j.lookup(name); current.id == target.id {
+	if slices.Contains(target.names, name) || slices.Contains(target.names, name+":latest") {
 		return nil
 	}
-	if _, err := j.Engine.Output(ctx, "tag", target.id, name); err != nil {
+	if _, err := j.Engine.API.ImageTag(ctx, client.ImageTagOptions{Source: target.id, Target: name}); err != nil {
 		return fmt.Errorf("name the image %s: %w", name, err)
 	}
 	return nil
 }
 
-// details is the part of `docker image inspect` that matters here.
-type details struct {
-	ID       string
-	RepoTags []string
-	Created  string
-	Metadata struct{ LastTagTime string }
-	Config   struct {
-		Start
-		Labels map[string]string
+// touch renews the time of a tag, which is all that the engine remembers of an image's use.
+func (j *job) touch(ctx context.Context, tag string) {
+	_, _ = j.Engine.API.ImageTag(ctx, client.ImageTagOptions{Source: tag, Target: tag})
+}
+
+// The bounds of the cache. They spare every image that a sandbox or a container uses.
+const (
+	// minAge spares what another process may be about to use.
+	minAge = time.Hour
+	// maxAge is how long an unused image is kept at most.
+	maxAge = 14 * 24 * time.Hour
+	// maxSpare is how many unused images of one kind are kept while they are between those ages.
+	maxSpare = 4
+)
+
+// trim removes superseded images of Postern's own. It is housekeeping, and so
+// reports no failure: the engine rightly refuses to remove an image in use.
+func (j *job) trim(ctx context.Context) {
+	for _, tag := range j.used {
+		j.touch(ctx, tag)
+	}
+	for _, name := range superseded(j.ownImages(ctx), j.used, time.Now()) {
+		_, _ = j.Engine.API.ImageRemove(ctx, name, client.ImageRemoveOptions{PruneChildren: true})
 	}
 }
 
-func (j *job) inspect(ctx context.Context, ref string) (details, error) {
-	var found details
-	output, err := j.Engine.Output(ctx, "image", "inspect", "--format", "{{json .}}", "--", ref)
-	if err != nil {
-		return found, err
+// ownImages describes the cache. It skips an image that another process removes meanwhile.
+func (j *job) ownImages(ctx context.Context) (images []image) {
+	for _, filters := range []client.Filters{
+		client.Filters{}.Add("reference", cacheRepository),
+		// The classic builder leaves each stage that is not the target without a name.
+		client.Filters{}.Add("dangling", "true").Add("label", "postern.stage=binary"),
+	} {
+		listed, _ := j.Engine.API.ImageList(ctx, client.ImageListOptions{Filters: filters})
+		for _, item := range listed.Items {
+			if found, err := j.find(ctx, item.ID); err == nil {
+				images = append(images, found)
+			}
+		}
 	}
-	if err := json.Unmarshal([]byte(output), &found); err != nil {
-		return found, fmt.Errorf("read the description of %s: %w", ref, err)
+	return images
+}
+
+// superseded returns the names to remove, or the IDs of images that have none.
+func superseded(images []image, used []string, now time.Time) []string {
+	images = slices.Clone(images)
+	slices.SortFunc(images, func(a, b image) int { return b.touched.Compare(a.touched) })
+	inUse := func(ref string) bool { return cacheKind(ref) == "" || slices.Contains(used, ref) }
+	var stale []string
+	spare := map[string]int{}
+	for _, image := range images {
+		if slices.ContainsFunc(image.names, inUse) {
+			continue
+		}
+		names := image.names
+		if len(names) == 0 {
+			names = []string{image.id}
+		}
+		kind, age := cacheKind(names[0]), now.Sub(image.touched)
+		spare[kind]++
+		if age > maxAge || age > minAge && spare[kind] > maxSpare {
+			stale = append(stale, names...)
+		}
 	}
-	return found, nil
+	return stale
 }

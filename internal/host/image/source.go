@@ -4,6 +4,8 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"go/parser"
+	"go/token"
 	"io/fs"
 	"os"
 	"path"
@@ -12,9 +14,11 @@ import (
 	"strings"
 )
 
-// sourceRoots are the parts of the source tree, besides its own Go files, that
-// the images are built from.
-var sourceRoots = []string{"go.mod", "go.sum", "agent", "gateway", "images", "internal", "plugins", "schemas"}
+const (
+	module = "github.com/postern-sandbox/postern"
+	// containerMain is the folder of the program that is compiled for the images.
+	containerMain = "images/postern"
+)
 
 // WriteContext writes the build context into dir, a folder of its own: dir must
 // be absent, empty, or hold an earlier context, which is replaced.
@@ -27,7 +31,7 @@ func WriteContext(source fs.FS, dir string) error {
 	})
 }
 
-// contextMarker names the file that tells a written context from a checkout.
+// contextMarker names the file that marks a folder as written by WriteContext.
 const contextMarker = ".postern-context"
 
 // resetContext empties dir if WriteContext filled it, since a file left from
@@ -45,35 +49,59 @@ func resetContext(dir string) error {
 	return writeFile(marker, []byte("Postern replaces everything in this folder.\n"), 0o644)
 }
 
-// walkSource visits the files that the images depend on, in a fixed order. A
-// checkout and the embedded source give the same files.
+// walkSource visits the files that the images depend on, in a fixed order: the module's
+// files, the Dockerfile's folder, and the packages that containerMain imports. A checkout
+// and the embedded source give the same files.
 func walkSource(source fs.FS, visit func(name string, data []byte) error) error {
-	return fs.WalkDir(source, ".", func(name string, entry fs.DirEntry, err error) error {
-		switch {
-		case err != nil || name == ".":
-			return err
-		case !isSource(name) && entry.IsDir():
-			return fs.SkipDir
-		case !isSource(name) || entry.IsDir():
-			return nil
-		}
-		data, err := fs.ReadFile(source, name)
+	dirs := []string{".", "images", containerMain}
+	for i := 0; i < len(dirs); i++ { // dirs grows
+		entries, err := fs.ReadDir(source, dirs[i])
 		if err != nil {
 			return err
 		}
-		return visit(name, data)
-	})
+		for _, entry := range entries {
+			name := path.Join(dirs[i], entry.Name())
+			if entry.IsDir() || !isSource(name) {
+				continue
+			}
+			data, err := fs.ReadFile(source, name)
+			if err != nil {
+				return err
+			}
+			if err := visit(name, data); err != nil {
+				return err
+			}
+			for _, dir := range importedDirs(name, data) {
+				if !slices.Contains(dirs, dir) {
+					dirs = append(dirs, dir)
+				}
+			}
+		}
+	}
+	return nil
 }
 
 func isSource(name string) bool {
-	base := path.Base(name)
+	dir, base := path.Split(name)
 	switch {
-	case base == "testdata", strings.HasSuffix(base, "_test.go"), base[0] == '.', base[0] == '_':
+	case dir == "":
+		return base == "go.mod" || base == "go.sum"
+	case strings.HasSuffix(base, "_test.go"), base[0] == '.', base[0] == '_':
 		return false
-	case name == base:
-		return slices.Contains(sourceRoots, name) || path.Ext(name) == ".go"
 	}
-	return true
+	return dir == "images/" || path.Ext(base) == ".go"
+}
+
+// importedDirs returns the folders of this module that a Go file imports.
+func importedDirs(name string, data []byte) (dirs []string) {
+	// What does not parse has no imports here. If it is Go, the compiler will report it.
+	file, _ := parser.ParseFile(token.NewFileSet(), name, data, parser.ImportsOnly)
+	for _, imported := range file.Imports {
+		if dir, ok := strings.CutPrefix(strings.Trim(imported.Path.Value, `"`), module+"/"); ok {
+			dirs = append(dirs, dir)
+		}
+	}
+	return dirs
 }
 
 func sourceHash(source fs.FS) (string, error) {

@@ -7,7 +7,6 @@ package image
 import (
 	"encoding/json"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -25,18 +24,15 @@ const (
 var (
 	// agentPackages are what the default agent holds beyond the base.
 	agentPackages = []string{"ca-certificates", "curl", "git"}
-	// stages are the names that FROM would not take for an image's.
+	// stages are the Dockerfile's. FROM would take an image of such a name for the stage.
 	stages = []string{"binary", "gateway", "packages", "agent"}
-	// packageName admits nothing that a package manager reads as an option, a
-	// pattern, a file or a removal.
-	packageName = regexp.MustCompile(`^[A-Za-z0-9]([A-Za-z0-9+._:~=@-]*[A-Za-z0-9+])?$`)
 )
 
 // Spec says which images a sandbox needs.
 type Spec struct {
 	// Name is the sandbox's name.
 	Name string
-	// Sidecar names the sidecar that the rest describes, in place of the agent.
+	// Sidecar names the sidecar that the rest describes,. It is "" for the agent.
 	Sidecar string `json:",omitempty"`
 	// Image is the agent's base, and Build a folder with a Dockerfile that makes
 	// it. With neither, the agent is Postern's own.
@@ -52,6 +48,43 @@ type Spec struct {
 // SpecOf returns the Spec of a configuration.
 func SpecOf(c *config.Config) Spec {
 	return Spec{Name: c.Name, Image: c.Agent.Image, Build: c.Agent.Build, Packages: c.Agent.Packages, Steps: c.Agent.Steps}
+}
+
+// SidecarSpec returns the Spec of a sidecar. It starts under Postern's init as the agent
+// does, so its image is built in the same way.
+func SidecarSpec(c *config.Config, name string) Spec {
+	if name == contract.DindPeer {
+		spec := Spec{Name: c.Name, Sidecar: name, Image: c.Docker.Image}
+		if spec.Image == "" {
+			spec.Image, spec.Substitute = config.DefaultDockerImage, []string{"docker.io", "procps"}
+		}
+		return spec
+	}
+	s := c.Services[name]
+	return Spec{Name: c.Name, Sidecar: name, Image: s.Image, Build: s.Build, Packages: s.Packages, Steps: s.Steps}
+}
+
+// SidecarName is the stable name of a sidecar's image. The sidecar goes in the tag, so
+// that two sandboxes' names cannot collide.
+func SidecarName(sandbox, sidecar string) string { return "postern-" + sandbox + "-sidecar:" + sidecar }
+
+// builtName is the stable name of what s.Build made.
+func (s Spec) builtName() string {
+	if s.Sidecar == "" {
+		return builtName(s.Name)
+	}
+	return SidecarName(s.Name, s.Sidecar+".base")
+}
+
+// key is where postern.yaml describes the image.
+func (s Spec) key() string {
+	switch s.Sidecar {
+	case "":
+		return "agent"
+	case contract.DindPeer:
+		return "docker"
+	}
+	return "services." + s.Sidecar
 }
 
 // GatewayName is the stable name of a sandbox's gateway image.
@@ -159,7 +192,7 @@ func (s Spec) packages() []string {
 
 func (s Spec) validate() error {
 	for _, name := range s.Packages {
-		if !packageName.MatchString(name) {
+		if !config.IsPackageName(name) {
 			return fmt.Errorf("%s.packages: %q is not a package's name", s.key(), name)
 		}
 	}

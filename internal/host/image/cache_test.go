@@ -11,13 +11,11 @@ import (
 
 func TestSuperseded(t *testing.T) {
 	now := time.Now()
-	aged := func(age time.Duration, tags ...string) details {
-		image := details{ID: "sha256:1", RepoTags: tags, Created: "2020-01-01T00:00:00Z"}
-		image.Metadata.LastTagTime = now.Add(-age).Format(time.RFC3339Nano)
-		return image
+	aged := func(age time.Duration, tags ...string) image {
+		return image{id: "sha256:1", names: tags, touched: now.Add(-age)}
 	}
 	// series returns one image more than maxSpare, the oldest first.
-	series := func(age time.Duration) (images []details) {
+	series := func(age time.Duration) (images []image) {
 		for i := range maxSpare + 1 {
 			images = append(images, aged(age-time.Duration(i)*time.Second, fmt.Sprint("postern-cache:agent-", i)))
 		}
@@ -25,14 +23,14 @@ func TestSuperseded(t *testing.T) {
 	}
 	tests := []struct {
 		name   string
-		images []details
+		images []image
 		want   []string
 	}{
-		{"old", []details{aged(2*maxAge, "postern-cache:agent-a")}, []string{"postern-cache:agent-a"}},
-		{"old without a name", []details{aged(2 * maxAge)}, []string{"sha256:1"}},
-		{"old but a sandbox's", []details{aged(2*maxAge, "postern-cache:agent-a", "postern-shop-agent:latest")}, nil},
-		{"old but just used", []details{aged(2*maxAge, "postern-cache:debian-used")}, nil},
-		{"another's", []details{aged(2*maxAge, "postern-cache-of-mine:a")}, nil},
+		{"old", []image{aged(2*maxAge, "postern-cache:agent-a")}, []string{"postern-cache:agent-a"}},
+		{"old without a name", []image{aged(2 * maxAge)}, []string{"sha256:1"}},
+		{"old but a sandbox's", []image{aged(2*maxAge, "postern-cache:agent-a", "postern-shop-agent:latest")}, nil},
+		{"old but just used", []image{aged(2*maxAge, "postern-cache:debian-used")}, nil},
+		{"another's", []image{aged(2*maxAge, "postern-cache-of-mine:a")}, nil},
 		{"too many", append(series(2*minAge), aged(3*minAge, "postern-cache:gateway-a")), []string{"postern-cache:agent-0"}},
 		{"too many but new", series(minAge / 2), nil},
 	}
@@ -48,11 +46,8 @@ func TestSuperseded(t *testing.T) {
 // Nothing is removed by age here, as other tests share the cache.
 func TestSupersededOnTheEngine(t *testing.T) {
 	f := newFixture(t)
-	job, err := f.newJob(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
-	built, err := job.buildOwn(t.Context(), Spec{Name: f.name, Build: folder(t, map[string]string{"Dockerfile": "FROM scratch\nLABEL test=" + f.name})})
+	job := &job{Builder: f.Builder}
+	built, err := job.buildUserBase(t.Context(), Spec{Name: f.name, Build: folder(t, map[string]string{"Dockerfile": "FROM scratch\nLABEL test=" + f.name})})
 	if err != nil {
 		t.Fatal(err)
 	}

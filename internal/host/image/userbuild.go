@@ -19,8 +19,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
-// buildOwn builds agent.build, unless its context is unchanged.
-func (j *job) buildOwn(ctx context.Context, spec Spec) (image, error) {
+// buildUserBase builds agent.build, unless its context is unchanged.
+func (j *job) buildUserBase(ctx context.Context, spec Spec) (image, error) {
 	sum, err := contextHash(spec.Build)
 	if err != nil {
 		return image{}, fmt.Errorf("%s.build: %w", spec.key(), err)
