@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 const dropVar = "POSTERN_TEST_DROP_TO"
@@ -28,14 +30,8 @@ func TestMain(m *testing.M) {
 	os.Exit(1)
 }
 
-func requireRoot(t *testing.T) {
-	if os.Geteuid() != 0 {
-		t.Skip("only root has privileges to drop")
-	}
-}
-
 func TestDrop(t *testing.T) {
-	requireRoot(t)
+	need.Root(t)
 	for _, id := range []string{"0", "4242"} {
 		t.Run(id, func(t *testing.T) {
 			cmd := exec.Command(os.Args[0])
@@ -64,7 +60,7 @@ func TestDrop(t *testing.T) {
 }
 
 func TestWithFileOwner(t *testing.T) {
-	requireRoot(t)
+	need.Root(t)
 	dir := t.TempDir()
 	must(t, os.Chmod(filepath.Dir(dir), 0o755))
 	must(t, os.Chmod(dir, 0o777))

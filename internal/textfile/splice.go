@@ -5,6 +5,8 @@ import (
 	"errors"
 	"regexp"
 	"strings"
+
+	"golang.org/x/text/encoding/unicode"
 )
 
 var lineEnd = regexp.MustCompile(`\r\r\n|\r\n|\r|\n`)
@@ -16,8 +18,8 @@ func Splice(raw []byte, start, end int, text string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	enc, _ := wideEncoding(raw)
-	if enc == nil {
+	enc := encodingOf(raw)
+	if enc == unicode.UTF8 {
 		return splice(string(raw), clean, start, end, text), nil
 	}
 	narrow, decodeErr := enc.NewDecoder().Bytes(raw)
@@ -36,7 +38,7 @@ func splice(saved, clean string, start, end int, text string) []byte {
 	// Lines correspond one to one, and columns do up to a byte of a legacy code page.
 	locate := func(offset int) int {
 		line, column := strings.Count(clean[:offset], "\n"), offset-strings.LastIndexByte(clean[:offset], '\n')-1
-		from, to := 0, len(strings.TrimSuffix(saved, "\x1a"))
+		from, to := 0, len(saved)
 		if line > 0 {
 			from = lineEnds[line-1][1]
 		}

@@ -9,11 +9,9 @@ import (
 	"io"
 	"os"
 	"strings"
-	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
 )
 
 // MaxSize bounds a file that Read accepts.
@@ -38,43 +36,29 @@ func Read(path string) ([]byte, error) {
 
 var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\n\ufeff", "\n")
 
-// Decode turns UTF-8, UTF-16 or UTF-32 into UTF-8 with LF line ends and no
-// byte-order mark. A legacy code page cannot be told from its bytes, so each such
-// byte becomes U+FFFD: harmless in a comment, and for the caller to refuse in a
-// value (see Undecodable).
+// Decode turns UTF-8 or UTF-16 into UTF-8 with LF line ends and no byte-order mark.
+// A legacy code page cannot be recognised, so each of its bytes becomes U+FFFD. That is
+// harmless in a comment, and the caller should refuse it in a value: see Undecodable.
 func Decode(raw []byte) (string, error) {
-	if enc, width := wideEncoding(raw); enc != nil {
-		if len(raw)%width != 0 {
-			return "", errors.New("the text is UTF-16 or UTF-32 mixed with another encoding; save it as UTF-8")
-		}
-		decoded, err := enc.NewDecoder().Bytes(raw)
-		if err != nil {
-			return "", fmt.Errorf("%w; save it as UTF-8", err)
-		}
-		raw = decoded
+	enc := encodingOf(raw)
+	text, err := enc.NewDecoder().Bytes(raw)
+	if err != nil || enc != unicode.UTF8 && (len(raw)%2 != 0 || bytes.Contains(text, []byte{0})) {
+		return "", errors.New("the text is neither UTF-8 nor UTF-16 throughout; save it as UTF-8")
 	}
-	text := strings.ToValidUTF8(string(raw), string(utf8.RuneError))
-	text = strings.TrimLeft(text, "\ufeff")
-	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS tools
-	return lineEnds.Replace(text), nil
+	return lineEnds.Replace(strings.TrimLeft(string(text), "\ufeff")), nil
 }
 
 // Undecodable reports whether text holds a byte that Decode could not read.
 func Undecodable(text string) bool { return strings.Contains(text, "\ufffd") }
 
-// wideEncoding goes by the byte-order mark, else by the zero bytes that ASCII
-// leaves in UTF-16.
-func wideEncoding(raw []byte) (enc encoding.Encoding, width int) {
-	starts := func(mark string) bool { return bytes.HasPrefix(raw, []byte(mark)) }
+// encodingOf goes by the byte-order mark, or else by the zero byte that ASCII has in UTF-16.
+func encodingOf(raw []byte) encoding.Encoding {
 	switch {
-	case starts("\xff\xfe\x00\x00"):
-		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM), 4
-	case starts("\x00\x00\xfe\xff"):
-		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM), 4
-	case starts("\xff\xfe"), len(raw) >= 4 && raw[0] != 0 && raw[1] == 0 && raw[3] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), 2
-	case starts("\xfe\xff"), len(raw) >= 4 && raw[0] == 0 && raw[1] != 0 && raw[2] == 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), 2
+	case len(raw) < 2:
+	case raw[0] == 0xff && raw[1] == 0xfe, raw[0] != 0 && raw[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	case raw[0] == 0xfe && raw[1] == 0xff, raw[0] == 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 	}
-	return nil, 1
+	return unicode.UTF8
 }

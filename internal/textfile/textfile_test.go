@@ -17,7 +17,6 @@ func TestEveryUsualSavingDecodesAlike(t *testing.T) {
 		"UTF-8": unicode.UTF8, "UTF-8 with a mark": unicode.UTF8BOM,
 		"UTF-16LE": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), "UTF-16LE bare": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
 		"UTF-16BE": unicode.UTF16(unicode.BigEndian, unicode.UseBOM), "UTF-16BE bare": unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
-		"UTF-32LE": utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), "UTF-32BE": utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
 	} {
 		for _, lineEnd := range []string{"\n", "\r\n", "\r", "\r\r\n"} {
 			saved, _ := enc.NewEncoder().String(strings.ReplaceAll(clean, "\n", lineEnd))
@@ -31,6 +30,12 @@ func TestEveryUsualSavingDecodesAlike(t *testing.T) {
 func TestWhatCannotBeDecodedIsNotGuessed(t *testing.T) {
 	if got, err := Decode([]byte("caf\xe9")); err != nil || !Undecodable(got) {
 		t.Errorf("Latin-1 gave %q, %v", got, err)
+	}
+	for _, order := range []utf32.Endianness{utf32.LittleEndian, utf32.BigEndian} {
+		saved, _ := utf32.UTF32(order, utf32.UseBOM).NewEncoder().String("a: 1")
+		if got, err := Decode([]byte(saved)); err == nil {
+			t.Errorf("UTF-32 gave %q", got)
+		}
 	}
 	if got, err := Decode([]byte("\xff\xfea\x00\n\x00b=1")); err == nil {
 		t.Errorf("UTF-8 appended to UTF-16 gave %q", got)

@@ -7,9 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
-	"unicode"
+
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 // maxFaults keeps a report of a badly broken file readable.
@@ -45,20 +45,7 @@ type Error struct {
 
 func (e *Error) Error() string {
 	parts := []string{Place{File: e.File, Line: e.Line}.String(), e.Key, e.Message}
-	return escaped(strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), ": "))
-}
-
-// escaped keeps a key or a path, which the agent may have written, from steering the terminal.
-func escaped(text string) string {
-	var safe strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			safe.WriteRune(r)
-		} else {
-			safe.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return safe.String()
+	return termtext.Escape(strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), ": "))
 }
 
 // Index says where each key, such as "agent.mounts[0]", was written.

@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"os"
 	"os/exec"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -22,8 +24,9 @@ type ACP struct {
 	conn   *acp.ClientSideConnection
 	offers acp.AgentCapabilities
 	dir    string
-	// Exited is closed once the process has ended.
-	Exited chan struct{}
+	// Exited is closed once the process has ended and its last answer has been delivered.
+	Exited      chan struct{}
+	outputEnded chan struct{}
 	// replayed counts the updates that belong to no turn.
 	replayed atomic.Int64
 
@@ -34,7 +37,7 @@ type ACP struct {
 
 // StartACP runs argv until ctx ends.
 func StartACP(ctx context.Context, argv []string) (_ *ACP, err error) {
-	a := &ACP{Exited: make(chan struct{}), sessions: map[acp.SessionId]*reply{}}
+	a := &ACP{Exited: make(chan struct{}), outputEnded: make(chan struct{}), sessions: map[acp.SessionId]*reply{}}
 	if a.dir, err = os.Getwd(); err != nil {
 		return nil, err
 	}
@@ -45,25 +48,32 @@ func StartACP(ctx context.Context, argv []string) (_ *ACP, err error) {
 	if err != nil {
 		return nil, err
 	}
-	output, err := cmd.StdoutPipe()
-	if err == nil {
-		err = cmd.Start()
-	}
-	if err != nil {
+	// Unlike StdoutPipe, this makes Wait return only when all output has been read.
+	output, stdout := io.Pipe()
+	cmd.Stdout = stdout
+	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
 	rest, others := io.Pipe()
 	a.conn = acp.NewClientSideConnection(client{}, input, rest)
 	a.conn.SetLogger(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})))
-	go func() { others.CloseWithError(a.takeUpdates(output, others)) }()
+	go func() {
+		err := a.takeUpdates(output, others)
+		_ = output.Close()
+		close(a.outputEnded)
+		a.awaitTurns()
+		others.CloseWithError(err)
+	}()
 	go func() {
 		if err := cmd.Wait(); ctx.Err() == nil && err != nil {
 			fmt.Fprintf(os.Stderr, "postern: %s: %v\n", argv[0], err)
 		}
+		_ = stdout.Close()
+		<-a.conn.Done()
 		close(a.Exited)
 	}()
 	go func() {
-		<-a.conn.Done() // an agent that cannot be heard is as good as gone
+		<-a.conn.Done() // an agent whose output cannot be read is useless
 		time.AfterFunc(grace, func() { _ = cmd.Process.Kill() })
 	}()
 	greeting, cancel := context.WithTimeout(ctx, time.Minute)
@@ -77,6 +87,20 @@ func StartACP(ctx context.Context, argv []string) (_ *ACP, err error) {
 	}
 	a.offers = hello.AgentCapabilities
 	return a, nil
+}
+
+// awaitTurns gives Prompt time to take an answer that came just before the agent's exit.
+// Once the connection is closed, the library may report that in place of the answer.
+func (a *ACP) awaitTurns() {
+	for deadline := time.Now().Add(grace); a.inTurn() && time.Now().Before(deadline); {
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+func (a *ACP) inTurn() bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return slices.ContainsFunc(slices.Collect(maps.Values(a.sessions)), func(said *reply) bool { return said != nil })
 }
 
 // Open implements Agent.
@@ -93,7 +117,7 @@ func (a *ACP) Open(ctx context.Context, conversation string) (string, error) {
 	return string(id), nil
 }
 
-// recall takes up a session of an earlier process. What the agent replays of it goes nowhere.
+// recall resumes a session of an earlier process. The history that the agent replays is discarded.
 func (a *ACP) recall(ctx context.Context, id acp.SessionId) bool {
 	var err error
 	switch {
@@ -112,7 +136,7 @@ func (a *ACP) recall(ctx context.Context, id acp.SessionId) bool {
 	return err == nil
 }
 
-// Prompt lets a cancelled turn end, so that its last words do not fall into the next.
+// Prompt waits for a cancelled turn to end, so that its last output is not taken for the next turn's.
 func (a *ACP) Prompt(ctx context.Context, conversation, text string) (string, error) {
 	id, said := acp.SessionId(conversation), &reply{}
 	a.setReply(id, said)
@@ -127,13 +151,13 @@ func (a *ACP) Prompt(ctx context.Context, conversation, text string) (string, er
 	return said.String(), a.explain(err)
 }
 
-// explain tells the agent's own errors from those of a broken pipe, which may come just before its end shows.
+// explain returns ErrAgentGone if err came from the agent's exit. A broken pipe can show before the exit does.
 func (a *ACP) explain(err error) error {
 	if err == nil {
 		return nil
 	}
 	select {
-	case <-a.conn.Done():
+	case <-a.outputEnded:
 		return ErrAgentGone
 	case <-time.After(firstPause):
 		return err
@@ -157,10 +181,11 @@ func (a *ACP) setReply(id acp.SessionId, said *reply) {
 const maxLine = 10 << 20
 
 // takeUpdates handles updates as it reads them, and leaves the other lines to the library.
-// That queues updates, and hangs up when 1,024 wait, as in the replay of a long session.
+// The library would queue them, and disconnect when 1,024 wait, as in the replay of a long session.
 func (a *ACP) takeUpdates(output io.Reader, others io.Writer) error {
 	lines := bufio.NewScanner(output)
-	for lines.Buffer(nil, maxLine); lines.Scan(); {
+	lines.Buffer(nil, maxLine)
+	for lines.Scan() {
 		var message struct {
 			Method string
 			Params json.RawMessage

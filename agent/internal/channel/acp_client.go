@@ -11,7 +11,7 @@ import (
 // shares its container, and has both.
 type client struct{}
 
-// RequestPermission agrees: nobody is watching, and the sandbox is the limit.
+// RequestPermission approves every request: nobody is there to ask, and the sandbox sets the limits.
 func (client) RequestPermission(_ context.Context, ask acp.RequestPermissionRequest) (answer acp.RequestPermissionResponse, _ error) {
 	for _, kind := range []acp.PermissionOptionKind{acp.PermissionOptionKindAllowOnce, acp.PermissionOptionKindAllowAlways} {
 		if at := slices.IndexFunc(ask.Options, func(o acp.PermissionOption) bool { return o.Kind == kind }); at >= 0 {

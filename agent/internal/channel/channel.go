@@ -17,7 +17,7 @@ type Message struct {
 	Chat, Sender, Text string
 }
 
-// Channel is a chat service. After an error its call is made again, unless the error is Lasting.
+// Channel is a chat service. After an error its call is made again, unless the error is Permanent.
 type Channel interface {
 	// Receive waits for the messages after cursor, and returns the cursor after those. The
 	// service may forget what is before cursor. With "" it gives all that it still has.
@@ -30,8 +30,8 @@ type Channel interface {
 	Limit() int
 }
 
-// Lasting is an error that another try would meet again.
-type Lasting struct{ error }
+// Permanent is an error that a retry cannot fix.
+type Permanent struct{ error }
 
 // Busy is an error by which the service asks for a pause.
 type Busy struct {

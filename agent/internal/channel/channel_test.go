@@ -20,8 +20,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/e2e/mock"
 )
 
-// desk is a bot that serves the user 42, and the user 7 in the group -100.
-type desk struct {
+// fixture is a bot that serves the user 42, and the user 7 in the group -100.
+type fixture struct {
 	*mock.Bot
 	t       *testing.T
 	channel *telegram
@@ -29,8 +29,8 @@ type desk struct {
 	read    int
 }
 
-func newDesk(t *testing.T) *desk {
-	d := &desk{Bot: &mock.Bot{Token: "1:a"}, t: t, journal: filepath.Join(t.TempDir(), "state", "telegram.json")}
+func newFixture(t *testing.T) *fixture {
+	d := &fixture{Bot: &mock.Bot{Token: "1:a"}, t: t, journal: filepath.Join(t.TempDir(), "state", "telegram.json")}
 	server := httptest.NewServer(d.Bot)
 	t.Cleanup(server.Close)
 	d.channel = &telegram{url: server.URL + "/bot1:a/", client: server.Client()}
@@ -38,7 +38,7 @@ func newDesk(t *testing.T) *desk {
 }
 
 // run returns a function that stops the manager, unless wait is set, and says how it ended.
-func (d *desk) run(agent func(context.Context) Agent) func(wait bool) error {
+func (d *fixture) run(agent func(context.Context) Agent) func(wait bool) error {
 	ctx, cancel := context.WithTimeout(d.t.Context(), 2*time.Minute)
 	m := &Manager{
 		Settings: contract.Channel{Chats: []string{"42", "-100"}, Users: []string{"7"}},
@@ -58,7 +58,7 @@ func (d *desk) run(agent func(context.Context) Agent) func(wait bool) error {
 	}
 }
 
-func (d *desk) await(what string, holds func() bool) {
+func (d *fixture) await(what string, holds func() bool) {
 	d.t.Helper()
 	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -68,7 +68,7 @@ func (d *desk) await(what string, holds func() bool) {
 }
 
 // want checks that the next messages start with these, each as "CHAT TEXT", and returns their text.
-func (d *desk) want(starts ...string) (all string) {
+func (d *fixture) want(starts ...string) (all string) {
 	d.t.Helper()
 	var sent []mock.Sent
 	d.await(fmt.Sprintf("%q", starts), func() bool {
@@ -85,14 +85,14 @@ func (d *desk) want(starts ...string) (all string) {
 	return all
 }
 
-func (d *desk) say(texts ...string) {
+func (d *fixture) say(texts ...string) {
 	for _, text := range texts {
 		d.Write("42", "42", text)
 	}
 }
 
 // interrupt stops a turn once the agent has begun it.
-func (d *desk) interrupt(text string) {
+func (d *fixture) interrupt(text string) {
 	d.say(text, "dropped")
 	d.await("the turn, with a sign of typing", func() bool {
 		j, _ := readJournal(d.journal)
@@ -116,7 +116,7 @@ func TestAConversationOverACP(t *testing.T) {
 		}
 		return a
 	}
-	d := newDesk(t)
+	d := newFixture(t)
 	end := d.run(agent)
 	d.Write("666", "7", "in another chat")
 	d.Write("-100", "666", "a stranger in the group")
@@ -141,9 +141,59 @@ func TestAConversationOverACP(t *testing.T) {
 	d.want("42 Only text", "42 This is a new conversation.", "42 1: afresh")
 }
 
+// The agent is a script that answers three calls, and exits at once after the last.
+func TestTheReplyOfAnAgentThatExitsArrives(t *testing.T) {
+	const script = `answer() { echo '{"jsonrpc":"2.0","id":'$1',"result":'$2'}'; }
+		read -r _; answer 1 '{"protocolVersion":1}'
+		read -r _; answer 2 '{"sessionId":"s"}'
+		read -r _; for i in $(seq 300); do
+			echo '{"jsonrpc":"2.0","method":"session/update","params":{"sessionId":"s","update":{"sessionUpdate":"agent_message_chunk","content":{"type":"text","text":"x"}}}}'
+		done; answer 3 '{"stopReason":"end_turn"}'`
+	for range 20 {
+		a, err := StartACP(t.Context(), []string{"sh", "-c", script})
+		if err != nil {
+			t.Fatal(err)
+		}
+		id, err := a.Open(t.Context(), "")
+		if err != nil {
+			t.Fatal(err)
+		}
+		if got, err := a.Prompt(t.Context(), id, "hello"); err != nil || len(got) != 300 {
+			t.Fatalf("got %d bytes, %v", len(got), err)
+		}
+		<-a.Exited
+	}
+}
+
+// answersAtShutdown finishes its turn just as the manager is told to stop.
+type answersAtShutdown struct {
+	Command
+	started chan struct{}
+}
+
+func (a answersAtShutdown) Prompt(ctx context.Context, _, _ string) (string, error) {
+	close(a.started)
+	<-ctx.Done()
+	return "done", nil
+}
+
+func TestAnAnswerAtShutdownIsKeptForTheNextStart(t *testing.T) {
+	t.Parallel()
+	d := newFixture(t)
+	agent := answersAtShutdown{started: make(chan struct{})}
+	end := d.run(func(context.Context) Agent { return agent })
+	d.say("work")
+	<-agent.started
+	_ = end(false)
+	d.run(func(context.Context) Agent { return Command{"echo", "done twice"} })
+	if got := d.want("42 done"); got != "done" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestACommandForEachMessage(t *testing.T) {
 	t.Parallel()
-	d := newDesk(t)
+	d := newFixture(t)
 	d.run(func(context.Context) Agent {
 		return Command{"sh", "-c", `text=$(cat); case $text in hang) sleep 600;; fail) exit 3;; id) text=$POSTERN_CONVERSATION;; esac; printf %s "$text"`}
 	})
@@ -158,7 +208,7 @@ func TestACommandForEachMessage(t *testing.T) {
 
 func TestARestartTakesUpWhereItStopped(t *testing.T) {
 	t.Parallel()
-	d := newDesk(t)
+	d := newFixture(t)
 	d.say("taken before the restart", "not yet")
 	_, _ = readJournal(d.journal)
 	stored := `{"version":1,"cursor":"2","chats":{"42":{"inbox":["fatal","taken before the restart"],"tries":3,"outbox":["the rest of a reply"]}}}`

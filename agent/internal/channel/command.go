@@ -3,26 +3,23 @@ package channel
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
-	"fmt"
 	"os"
 	"os/exec"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/google/uuid"
 )
 
-// Command is an agent that runs once for each message. It reads that on standard
+// Command is an agent that runs once for each message. It reads the message on standard
 // input, and its output is the reply.
 type Command []string
 
-// Open names a new conversation with a UUID, which some agents ask for.
+// Open names a new conversation with a UUID, which some agents require.
 func (Command) Open(_ context.Context, conversation string) (string, error) {
-	id := make([]byte, 16)
-	_, err := rand.Read(id)
-	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80
-	return cmp.Or(conversation, fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:])), err
+	return cmp.Or(conversation, uuid.NewString()), nil
 }
 
 // Prompt implements Agent.

@@ -13,8 +13,8 @@ import (
 
 const formatVersion = 1
 
-// journal is all that must outlast a restart. A message is in it before the service may
-// forget that, and a reply before any of it is sent.
+// journal is all that must outlast a restart. A message is stored before the service is
+// told that it has arrived, and a reply is stored before any of it is sent.
 type journal struct {
 	Version int              `json:"version"`
 	Cursor  string           `json:"cursor,omitempty"`
@@ -26,7 +26,7 @@ type chat struct {
 	Conversation string `json:"conversation,omitempty"`
 	// Inbox holds the messages that have no reply yet. The agent works on the first.
 	Inbox []string `json:"inbox,omitempty"`
-	// Tries counts the times that the agent has begun that one.
+	// Tries counts the times that the agent has started on that message.
 	Tries int `json:"tries,omitempty"`
 	// Outbox holds the parts of replies that have not been sent.
 	Outbox []string `json:"outbox,omitempty"`
@@ -41,7 +41,7 @@ func readJournal(path string) (journal, error) {
 		return j, err
 	}
 	if json.Unmarshal(data, &j) != nil || j.Version != formatVersion || j.Chats == nil {
-		return j, fmt.Errorf("%s is damaged, or of a later Postern: delete it, which drops the messages that wait", path)
+		return j, fmt.Errorf("%s is damaged, or comes from a later release of Postern: delete it, which drops the waiting messages", path)
 	}
 	return j, nil
 }

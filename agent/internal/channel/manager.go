@@ -51,7 +51,7 @@ type Manager struct {
 	stop map[string]context.CancelFunc
 }
 
-// Run serves until ctx ends, or something fails that only a restart can mend.
+// Run serves until ctx ends, or something fails that only a restart can fix.
 func (m *Manager) Run(ctx context.Context) (err error) {
 	if m.journal, err = readJournal(m.Journal); err != nil {
 		return err
@@ -107,11 +107,11 @@ func (m *Manager) await(ctx context.Context, ready func() bool) error {
 	return ctx.Err()
 }
 
-// retry makes a call of the channel until it succeeds or fails for good.
+// retry makes a call of the channel until it succeeds or fails permanently.
 func (m *Manager) retry(ctx context.Context, call func() error) error {
 	for pause := firstPause; ; pause = min(2*pause, maxPause) {
 		err := call()
-		if err == nil || ctx.Err() != nil || errors.As(err, new(Lasting)) {
+		if err == nil || ctx.Err() != nil || errors.As(err, new(Permanent)) {
 			return err
 		}
 		busy, _ := errors.AsType[Busy](err)
@@ -144,11 +144,11 @@ func (m *Manager) receive(ctx context.Context) error {
 	})
 }
 
-// take needs the lock. A stranger gets no answer, not even a refusal.
+// take handles one message. The caller holds m.mu. A stranger gets no answer, not even a refusal.
 func (m *Manager) take(message Message) {
 	users := m.Settings.Users
 	if !slices.Contains(m.Settings.Chats, message.Chat) || len(users) > 0 && message.Sender != message.Chat && !slices.Contains(users, message.Sender) {
-		m.Report(fmt.Errorf("passed over a message from the user %s in the chat %s: one of them is not listed", message.Sender, message.Chat))
+		m.Report(fmt.Errorf("ignored a message from the user %s in the chat %s: one of them is not listed", message.Sender, message.Chat))
 		return
 	}
 	switch c, text := m.journal.Chats[message.Chat], strings.TrimSpace(message.Text); {
@@ -163,7 +163,7 @@ func (m *Manager) take(message Message) {
 		c.Inbox, c.Tries = slices.DeleteFunc(c.Inbox, func(waiting string) bool { return !isNew(waiting) }), 0
 		m.say(c, "Stopped.")
 	case len(c.Inbox) >= maxInbox:
-		m.say(c, fmt.Sprintf("%d messages are waiting, so this one is dropped. /stop drops those.", maxInbox))
+		m.say(c, fmt.Sprintf("%d messages are waiting, so this one is dropped. /stop clears them.", maxInbox))
 	default:
 		c.Inbox = append(c.Inbox, message.Text)
 	}
@@ -171,14 +171,14 @@ func (m *Manager) take(message Message) {
 
 func isNew(text string) bool { return strings.TrimSpace(text) == "/new" }
 
-// say needs the lock.
+// say queues a notice. The caller holds m.mu.
 func (m *Manager) say(c *chat, notice string) {
 	if len(c.Outbox) < maxOutbox {
 		c.Outbox = append(c.Outbox, notice)
 	}
 }
 
-// deliver sends one part. Only if it dies between the sending and the note of that is a part sent twice.
+// deliver sends one part. A part is sent twice only if the process dies before it has stored that it sent it.
 func (m *Manager) deliver(ctx context.Context, id string, c *chat) error {
 	var part string
 	err := m.await(ctx, func() bool {
@@ -195,7 +195,7 @@ func (m *Manager) deliver(ctx context.Context, id string, c *chat) error {
 		defer cancel()
 		return m.Channel.Send(sending, id, part)
 	})
-	if errors.As(err, new(Lasting)) {
+	if errors.As(err, new(Permanent)) {
 		m.Report(fmt.Errorf("dropped a message to the chat %s: %w", id, err))
 	} else if err != nil {
 		return err

@@ -112,11 +112,11 @@ func (t *telegram) Typing(ctx context.Context, chat string) error {
 func (t *telegram) call(ctx context.Context, method string, params, result any) error {
 	body, err := json.Marshal(params)
 	if err != nil {
-		return Lasting{err}
+		return Permanent{err}
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, t.url+method, bytes.NewReader(body))
 	if err != nil {
-		return Lasting{err}
+		return Permanent{err}
 	}
 	req.Header.Set("Content-Type", "application/json")
 	resp, err := t.client.Do(req)
@@ -141,9 +141,9 @@ func (t *telegram) call(ctx context.Context, method string, params, result any) 
 	case status == http.StatusTooManyRequests:
 		return Busy{err, time.Duration(answer.Parameters.RetryAfter) * time.Second}
 	case status == http.StatusUnauthorized || status == http.StatusNotFound:
-		return Lasting{fmt.Errorf("%w; check TELEGRAM_BOT_TOKEN", err)}
+		return Permanent{fmt.Errorf("%w; check TELEGRAM_BOT_TOKEN", err)}
 	case answer.Error.Code == refusal.FieldNotAllowed, answer.Error.Code == "" && status/100 == 4 && status != http.StatusConflict:
-		return Lasting{err}
+		return Permanent{err}
 	}
-	return err // the gateway's other refusals, such as a pause, pass; so does another poller
+	return err // worth a retry: the gateway's other refusals, such as a pause, and a conflict with another poller
 }

@@ -19,13 +19,14 @@ type reply struct {
 func (r *reply) Write(p []byte) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.text = append(r.text, p...); len(r.text) > 4*maxReply {
+	r.text = append(r.text, p...)
+	if len(r.text) > 4*maxReply {
 		r.text = append(r.text[:0], r.text[len(r.text)-2*maxReply:]...)
 	}
 	return len(p), nil
 }
 
-// endParagraph parts what the agent says before a tool's call from what it says after.
+// endParagraph separates what the agent says before a tool's call from what it says after.
 func (r *reply) endParagraph() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -49,7 +50,8 @@ func split(text string, limit int) (parts []string) {
 	for text != "" {
 		end, units := len(text), 0
 		for i, r := range text {
-			if units += utf16.RuneLen(r); units > limit {
+			units += utf16.RuneLen(r)
+			if units > limit {
 				end = i
 				break
 			}

@@ -14,22 +14,29 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 	defer stop()
 	var text string
 	var before chat
+	var stopped bool // by /stop; guarded by m.mu
+	var answered bool
 	err := m.await(ctx, func() bool {
 		if len(c.Inbox) == 0 || len(c.Outbox) >= maxOutbox {
 			return false
 		}
-		if text, before = c.Inbox[0], *c; !isNew(text) {
-			m.stop[id] = stop
+		text, before = c.Inbox[0], *c
+		if !isNew(text) {
+			m.stop[id] = func() {
+				stopped = true
+				stop()
+			}
 		}
 		return true
 	})
 	if err != nil {
 		return err
 	}
-	// /stop has taken the message out of the inbox; a shutdown leaves it for the next start.
+	// /stop has taken the message out of the inbox; a shutdown leaves it for the next start,
+	// unless the agent has answered it.
 	unlessStopped := func(change func()) error {
 		return m.update(func() {
-			if turn.Err() == nil {
+			if turn.Err() == nil || answered && !stopped {
 				change()
 			}
 		})
@@ -44,7 +51,7 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 	case isNew(text):
 		return finish("", "This is a new conversation.")
 	case before.Tries >= maxTries:
-		return finish(before.Conversation, fmt.Sprintf("The agent stopped %d times over a message, so that is dropped.", maxTries))
+		return finish(before.Conversation, fmt.Sprintf("The agent stopped %d times on one message, so that message is dropped.", maxTries))
 	}
 
 	go m.showTyping(turn, id)
@@ -53,8 +60,9 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 		conversation = before.Conversation
 	}
 	if err := unlessStopped(func() {
-		if c.Conversation, c.Tries = conversation, c.Tries+1; before.Conversation != "" && conversation != before.Conversation {
-			m.say(c, "The agent has restarted, and cannot take up the earlier conversation.")
+		c.Conversation, c.Tries = conversation, c.Tries+1
+		if before.Conversation != "" && conversation != before.Conversation {
+			m.say(c, "The agent has restarted, and cannot resume the earlier conversation.")
 		}
 	}); err != nil {
 		return err
@@ -62,6 +70,7 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 	var reply string
 	if err == nil && turn.Err() == nil {
 		reply, err = m.Agent.Prompt(turn, conversation, text)
+		answered = err == nil
 	}
 	switch {
 	case errors.Is(err, ErrAgentGone):

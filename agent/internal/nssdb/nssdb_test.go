@@ -13,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 func must[T any](value T, err error) T {
@@ -32,9 +34,7 @@ func asPEM(der []byte) []byte { return pem.EncodeToMemory(&pem.Block{Type: "CERT
 
 // Chromium itself reads such a database in the container tests.
 func TestSQLiteReadsTheDatabase(t *testing.T) {
-	if err := exec.Command("python3", "-c", "import sqlite3").Run(); err != nil {
-		t.Skip("needs Python's sqlite3: ", err)
-	}
+	need.That(t, exec.Command("python3", "-c", "import sqlite3").Run() == nil, "Python's sqlite3")
 	const read = `import sqlite3, sys
 db = sqlite3.connect(sys.argv[1])
 print(*db.execute("pragma integrity_check").fetchone())

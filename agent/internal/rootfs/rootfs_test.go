@@ -12,6 +12,7 @@ import (
 
 	"github.com/postern-sandbox/postern/agent/internal/truststore"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 func cert(name string) string {
@@ -146,9 +147,7 @@ func TestWriteAccount(t *testing.T) {
 }
 
 func TestGitReadsIdentityAndSettingsAsText(t *testing.T) {
-	if _, err := exec.LookPath("git"); err != nil {
-		t.Skip(err)
-	}
+	need.Program(t, "git")
 	root, image, _ := prepared(t, map[string]string{"etc/gitconfig": "[init]\ndefaultBranch = trunk"})
 	_, err := image.WriteAccount(filepath.Join(root, contract.RunDir), Account{
 		GitName: "Zoë \"Z\"\n[core]\npager = x # \\", GitEmail: "z@example.test",

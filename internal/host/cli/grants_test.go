@@ -68,7 +68,7 @@ func TestNothingHappensBeforeConsent(t *testing.T) {
 func TestAFaultInTheFileCannotSteerTheTerminal(t *testing.T) {
 	enterProject(t)
 	write(t, "postern.yaml", `{version: 1, "\e[2J\nforged": 1}`)
-	postern(t, "", "up").want(t, 2, `postern.yaml:1: \x1b[2J\nforged`)
+	postern(t, "", "up").want(t, 2, `postern.yaml:1: \u001b[2J\u000aforged`)
 }
 
 func TestThePrompt(t *testing.T) {

@@ -8,7 +8,6 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
 )
 
 // In a layout, «text» is what `allow new.test` adds, and ‹text› what `deny new.test` adds.
@@ -95,19 +94,18 @@ func wide(enc encoding.Encoding) func(string) string {
 }
 
 var waysToSave = map[string]func(string) string{
-	"plain":           func(text string) string { return text },
-	"CRLF and a BOM":  func(text string) string { return "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n") },
-	"CR":              strings.NewReplacer("\n", "\r").Replace,
-	"Latin-1 and DOS": func(text string) string { return strings.ReplaceAll(text, "# ", "# \xe9\xe8 ") + "\x1a" },
-	"UTF-16":          wide(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
-	"UTF-16, no BOM":  wide(unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)),
-	"UTF-32":          wide(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)),
+	"plain":          func(text string) string { return text },
+	"CRLF and a BOM": func(text string) string { return "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n") },
+	"CR":             strings.NewReplacer("\n", "\r").Replace,
+	"Latin-1":        func(text string) string { return strings.ReplaceAll(text, "# ", "# \xe9\xe8 ") },
+	"UTF-16":         wide(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
+	"UTF-16, no BOM": wide(unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)),
 }
 
 func TestAnEditAddsItsRuleAndKeepsEveryOtherByte(t *testing.T) {
 	for name, layout := range layouts {
 		for way, save := range waysToSave {
-			if name == "a script" && way == "Latin-1 and DOS" { // there the bytes would be in a value
+			if name == "a script" && way == "Latin-1" { // there the bytes would be in a value
 				continue
 			}
 			t.Run(name+"/"+way, func(t *testing.T) {

@@ -2,12 +2,13 @@ package debian
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 func TestSourcesFor(t *testing.T) {
@@ -37,9 +38,7 @@ https://flat.test/ ./ $(COMPONENT)`,
 }
 
 func TestAptRunsNoHookAndTrustsNoUnsignedMirror(t *testing.T) {
-	if _, err := exec.LookPath("apt-get"); err != nil {
-		t.Skip("needs apt-get")
-	}
+	need.Program(t, "apt-get")
 	host := t.TempDir()
 	hookRan := filepath.Join(host, "hook-ran")
 	index := filepath.Join(host, "dists/bookworm/main/binary-amd64/Packages")

@@ -3,12 +3,11 @@ package debian_test
 import (
 	"context"
 	"crypto/rand"
-	"os"
-	"os/exec"
 	"runtime"
 	"strings"
 	"testing"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/debian"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
@@ -31,9 +30,7 @@ func TestAddToTheBootstrappedBase(t *testing.T) {
 	}
 	if base == image.DefaultBase { // this machine has a registry, so nothing else has made a base
 		base = "postern-test-" + strings.ToLower(rand.Text())
-		if _, err := exec.LookPath("apt-get"); err != nil && os.Getenv("CI") != "true" {
-			t.Skip("needs a Debian host")
-		}
+		need.Program(t, "apt-get")
 		if err := debian.Bootstrap(t.Context(), docker, runtime.GOARCH, []string{"git"}, base); err != nil {
 			t.Fatal(err)
 		}

@@ -66,13 +66,14 @@ func (b *Builder) Ensure(ctx context.Context, spec Spec, sidecars ...Spec) (Imag
 	return images, nil
 }
 
-// Gateway returns the ID of an up-to-date gateway image, which it builds if need be.
-// The image is the same for every sandbox, and no sandbox's name is pointed at it.
-func (b *Builder) Gateway(ctx context.Context) (id string, _ error) {
+// Gateway is Ensure for the gateway's image alone. It returns the image's ID.
+func (b *Builder) Gateway(ctx context.Context, project string) (id string, _ error) {
 	j := &job{Builder: b}
 	defer j.close()
-	err := j.ensureGateway(ctx)
-	return j.gateway.id, err
+	if err := j.ensureGateway(ctx); err != nil {
+		return "", err
+	}
+	return j.gateway.id, j.point(ctx, GatewayName(project), j.gateway)
 }
 
 // Start returns what AgentRecipe needs to know of the agent's base, which it

@@ -93,7 +93,7 @@ func TestDefaultImages(t *testing.T) {
 		t.Errorf("with nothing changed, %v became %v:\n%s", first, second, f.said)
 	}
 
-	if id, err := f.Gateway(t.Context()); id != first.Gateway {
+	if id, err := f.Gateway(t.Context(), f.name); id != first.Gateway {
 		t.Errorf("Gateway = %q, %v; want %q", id, err, first.Gateway)
 	}
 

@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/sys/unix"
+	"github.com/gofrs/flock"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
@@ -64,14 +64,11 @@ func Store(name, value string) error {
 		return err
 	}
 	// The file is replaced, so the lock is on its folder.
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
+	lock := flock.New(filepath.Dir(path), flock.SetFlag(os.O_RDONLY))
+	if err := lock.Lock(); err != nil {
+		return fmt.Errorf("locking %s: %w", lock.Path(), err)
 	}
-	defer func() { _ = dir.Close() }()
-	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX); err != nil {
-		return fmt.Errorf("locking %s: %w", dir.Name(), err)
-	}
+	defer func() { _ = lock.Close() }()
 
 	file, err := readStore()
 	if err != nil {

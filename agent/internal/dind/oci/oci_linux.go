@@ -139,7 +139,7 @@ func (w Wrapper) adjust(spec *specs.Spec) error {
 		}
 	}
 	if !isStep {
-		spec.Linux.Seccomp = setid.Guard(spec.Linux.Seccomp, SetIDSocket)
+		spec.Linux.Seccomp = setid.Intercept(spec.Linux.Seccomp, SetIDSocket)
 	}
 	spec.Mounts = append(spec.Mounts, specs.Mount{
 		Destination: trustDir, Type: "bind", Source: trustSource, Options: []string{"rbind", "ro", "nosuid", "nodev", "noexec"},

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// act makes the call, and returns the file that it was on, or -1.
+// act makes the call as the caller, and returns a descriptor of the file, or -1.
 func (who *caller) act(c call) (fd int, err error) {
 	proc, err := os.OpenRoot("/proc")
 	if err != nil {
@@ -28,7 +28,7 @@ func (who *caller) actOnThisThread(c call, proc *os.Root) (int, error) {
 		return -1, err
 	}
 	defer func() { _ = descriptors.Close() }()
-	// The caller's own list lacks the mounts outside its chroot.
+	// Read the mounts before the chroot, which would hide those outside it.
 	if err := errors.Join(unix.Unshare(unix.CLONE_FS), unix.Setns(int(who.namespace.Fd()), unix.CLONE_NEWNS)); err != nil {
 		return -1, err
 	}
@@ -40,6 +40,9 @@ func (who *caller) actOnThisThread(c call, proc *os.Root) (int, error) {
 		return -1, err
 	}
 	fd, err := who.open(c)
+	if errors.Is(err, unix.EEXIST) && c.opens && c.flags&unix.O_EXCL == 0 {
+		return who.openExisting(c)
+	}
 	if err != nil {
 		return -1, err
 	}
@@ -73,7 +76,7 @@ func (who *caller) setAttribute(name string, flags int, forbidden, mode uint32) 
 }
 
 // forbiddenBits returns the bits that the file may not have, and its mode. A file on
-// none of mounts was passed to the container, as the agent can do with the workspace's.
+// none of mounts was passed in as a descriptor, so it may be one of the workspace's.
 func forbiddenBits(fd int, mounts string) (forbidden, mode uint32, _ error) {
 	var file unix.Statx_t
 	var mount unix.Statfs_t
@@ -87,7 +90,7 @@ func forbiddenBits(fd int, mounts string) (forbidden, mode uint32, _ error) {
 	return forbidden, uint32(file.Mode), nil
 }
 
-// open creates a file without the bits, and opens none that exists, which might be a device.
+// open finds the file of a chmod or setxattr. For an open, it creates a new file without the bits.
 func (who *caller) open(c call) (int, error) {
 	if who.path == "" {
 		return unix.FcntlInt(who.dir.Fd(), unix.F_DUPFD_CLOEXEC, 0)
@@ -104,7 +107,30 @@ func (who *caller) open(c call) (int, error) {
 	return unix.Openat2(int(who.dir.Fd()), who.path, how)
 }
 
-// become gives this thread alone the caller's rights over files, for good.
+// openExisting serves an open with O_CREAT of a file that exists, whose mode stays as it is.
+// It opens only ordinary files: a device, or a file in /proc or /sys, would be checked
+// against this process's cgroup and namespaces, not the caller's, and a pipe would block.
+func (who *caller) openExisting(c call) (int, error) {
+	how := &unix.OpenHow{Flags: uint64(unix.O_PATH | unix.O_CLOEXEC | c.flags&unix.O_NOFOLLOW), Resolve: unix.RESOLVE_NO_MAGICLINKS}
+	found, err := unix.Openat2(int(who.dir.Fd()), who.path, how)
+	if err != nil {
+		return -1, err
+	}
+	defer func() { _ = unix.Close(found) }()
+	var file unix.Stat_t
+	var mount unix.Statfs_t
+	if err := errors.Join(unix.Fstat(found, &file), unix.Fstatfs(found, &mount)); err != nil {
+		return -1, err
+	}
+	isVirtual := mount.Blocks == 0 // the kernel's own file systems report no storage
+	if file.Mode&unix.S_IFMT != unix.S_IFREG || isVirtual {
+		return -1, unix.EPERM
+	}
+	// The working folder lists this thread's descriptors, so this is the file that was checked.
+	return unix.Open(fmt.Sprint(found), c.flags&^(unix.O_CREAT|unix.O_NOFOLLOW)|unix.O_CLOEXEC, 0)
+}
+
+// become permanently gives this thread, and no other, the caller's file permissions.
 func (who *caller) become() error {
 	unix.Umask(who.umask)
 	err := errors.Join(unix.Setgroups(who.groups), unix.Setfsgid(who.gid), unix.Setfsuid(who.uid))

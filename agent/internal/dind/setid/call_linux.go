@@ -30,7 +30,7 @@ var nativeArch = map[string]uint32{"amd64": unix.AUDIT_ARCH_X86_64, "arm64": uni
 // The calls that only amd64 still has.
 const amd64Open, amd64Creat, amd64Chmod = 2, 85, 90
 
-// decode knows neither mknod nor the calls of 32-bit programs, which so cannot set the bits.
+// decode does not know mknod or the calls of 32-bit programs, so those fail if they ask for the bits.
 func decode(n notification) (_ call, known bool) {
 	if n.arch != nativeArch {
 		return call{}, false

@@ -12,7 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ownDescriptor is how C libraries name an open file. It would mean nothing in the init.
+// ownDescriptor matches the path by which C libraries name an open file. In the init, it
+// would name one of the init's files.
 var ownDescriptor = regexp.MustCompile(`^/(?:proc/(?:thread-)?self|dev)/fd/(\d+)$`)
 
 // caller is a copy of all that decides what a thread's call would do.
@@ -76,7 +77,8 @@ func (who *caller) readStatus(name string) error {
 		return numbers
 	}
 	uids, gids, capabilities, umask := values("Uid", 10), values("Gid", 10), values("CapEff", 16), values("Umask", 8)
-	if who.groups = values("Groups", 10); err != nil || len(uids) != 4 || len(gids) != 4 || len(capabilities) != 1 || len(umask) != 1 {
+	who.groups = values("Groups", 10)
+	if err != nil || len(uids) != 4 || len(gids) != 4 || len(capabilities) != 1 || len(umask) != 1 {
 		return unix.EPERM
 	}
 	const forFiles = 3 // after the real, effective and saved ids
@@ -89,7 +91,8 @@ func (who *caller) readAttribute(memory string, a *attribute) (err error) {
 	if a.size > maxValue {
 		return unix.E2BIG
 	}
-	if who.value = readMemory(memory, a.value, a.size); uint64(len(who.value)) < a.size {
+	who.value = readMemory(memory, a.value, a.size)
+	if uint64(len(who.value)) < a.size {
 		return unix.EFAULT
 	}
 	who.name, err = readString(memory, a.name)
@@ -104,7 +107,7 @@ func readString(memory string, address uint64) (string, error) {
 	return string(text), nil
 }
 
-// readMemory returns less where a mapping ends.
+// readMemory returns fewer bytes if the mapping ends before size.
 func readMemory(memory string, address, size uint64) []byte {
 	file, err := os.Open(memory)
 	if err != nil {

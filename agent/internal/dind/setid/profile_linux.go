@@ -4,8 +4,8 @@
 // A nosuid mount only ignores those bits; on the host they would count. So seccomp
 // hands each call that asks for them to the sidecar's init, which makes the call in
 // the container's place, and leaves the bits off a file on a nosuid mount, or on
-// a mount that is not the container's. To let the container's own call go on instead
-// would be unsafe: it could change the path.
+// a mount that is not the container's. Letting the container's own call continue
+// would be unsafe, because the container could change the path after the check.
 package setid
 
 import (
@@ -27,7 +27,8 @@ var modeArgument = []struct {
 	{3, []string{"openat"}},
 }
 
-// opaqueCalls keep a mode where seccomp cannot see it. Programs do without them, as on older kernels.
+// opaqueCalls keep a mode where seccomp cannot see it. They are disabled, and programs
+// fall back as they do on older kernels.
 var opaqueCalls = []string{"openat2", "io_uring_setup", "io_uring_enter", "io_uring_register", "setxattrat"}
 
 // attributeCalls may set an ACL, which can make a set-group-ID file executable. An ACL
@@ -36,15 +37,15 @@ var attributeCalls = []string{"setxattr", "lsetxattr", "fsetxattr"}
 
 const sizeArgument, aclSizeMask, aclSizeRest = 3, 7, 4
 
-// Guard returns profile with the calls that set those bits led to the Serve at socket.
-func Guard(profile *specs.LinuxSeccomp, socket string) *specs.LinuxSeccomp {
-	guarded := specs.LinuxSeccomp{DefaultAction: specs.ActAllow}
+// Intercept returns profile, changed to hand the calls that set those bits to Serve at socket.
+func Intercept(profile *specs.LinuxSeccomp, socket string) *specs.LinuxSeccomp {
+	changed := specs.LinuxSeccomp{DefaultAction: specs.ActAllow}
 	if profile != nil {
-		guarded = *profile
+		changed = *profile
 	}
 	taken := slices.Clone(opaqueCalls)
 	rules := []specs.LinuxSyscall{{Names: opaqueCalls, Action: specs.ActErrno, ErrnoRet: new(uint(unix.ENOSYS))}}
-	split := func(calls []string, index uint, mask uint64, led, allowed []uint64) {
+	split := func(calls []string, index uint, mask uint64, notified, allowed []uint64) {
 		taken = append(taken, calls...)
 		add := func(action specs.LinuxSeccompAction, values []uint64) {
 			for _, value := range values {
@@ -53,7 +54,8 @@ func Guard(profile *specs.LinuxSeccomp, socket string) *specs.LinuxSeccomp {
 				}})
 			}
 		}
-		if add(specs.ActNotify, led); guarded.DefaultAction != specs.ActAllow {
+		add(specs.ActNotify, notified)
+		if changed.DefaultAction != specs.ActAllow {
 			add(specs.ActAllow, allowed)
 		}
 	}
@@ -61,12 +63,12 @@ func Guard(profile *specs.LinuxSeccomp, socket string) *specs.LinuxSeccomp {
 		split(mode.calls, mode.index, setIDBits, []uint64{unix.S_ISUID, unix.S_ISGID, setIDBits}, []uint64{0})
 	}
 	split(attributeCalls, sizeArgument, aclSizeMask, []uint64{aclSizeRest}, []uint64{0, 1, 2, 3, 5, 6, 7})
-	for _, rule := range guarded.Syscalls {
+	for _, rule := range changed.Syscalls {
 		rule.Names = slices.DeleteFunc(slices.Clone(rule.Names), func(name string) bool { return slices.Contains(taken, name) })
 		if len(rule.Names) > 0 {
 			rules = append(rules, rule)
 		}
 	}
-	guarded.Syscalls, guarded.ListenerPath = rules, socket
-	return &guarded
+	changed.Syscalls, changed.ListenerPath = rules, socket
+	return &changed
 }

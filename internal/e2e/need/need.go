@@ -1,0 +1,35 @@
+// Package need skips a test whose machine lacks something. With CI=true it fails the
+// test instead, so that a passing run has run everything.
+package need
+
+import (
+	"os"
+	"os/exec"
+	"testing"
+)
+
+// That requires ok. what completes the sentence "the test needs ...".
+func That(t testing.TB, ok bool, what string) {
+	t.Helper()
+	switch {
+	case ok:
+	case os.Getenv("CI") == "true":
+		t.Fatalf("needs %s, and CI=true forbids skipping", what)
+	default:
+		t.Skipf("needs %s", what)
+	}
+}
+
+// Program requires a program on the PATH, and returns its path.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	path, err := exec.LookPath(name)
+	That(t, err == nil, name)
+	return path
+}
+
+// Root requires the test to run as root.
+func Root(t testing.TB) {
+	t.Helper()
+	That(t, os.Geteuid() == 0, "root")
+}
