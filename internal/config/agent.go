@@ -28,7 +28,7 @@ func (v *validator) agent(agent *Agent) {
 	if len(agent.Command) > 0 && agent.Command[0] == "" {
 		v.fail("agent.command", "must start with a program, as in [sleep, infinity]")
 	}
-	// A plugin speaks of its own command, and not of one that replaces it.
+	// A plugin's `interactive` describes the plugin's command, not one that the user put in its place.
 	if v.has("agent.command") && v.cfg.Origin("agent.command") == "" && v.cfg.Origin("agent.interactive") != "" {
 		agent.Interactive = false
 	}
@@ -80,7 +80,7 @@ func (v *validator) filePatterns(key string, patterns []string) {
 		case malformed != nil:
 			v.fail(key, "%q is not a valid pattern: close each [ with ]", written)
 		case strings.ContainsAny(relative, `\{},“”‘’`) || relative[0] == '!':
-			v.fail(key, "%q would not match as it seems to: list each pattern by itself, with / between folders, "+
+			v.fail(key, "%q uses syntax that is not supported: list each pattern by itself, with / between folders, "+
 				"and with no wildcards but *, ?, ** and [...]", written)
 		}
 	}
@@ -95,7 +95,7 @@ func (v *validator) base(key, image string, build *string, packages []string) {
 	}
 	if v.has(key + ".build") {
 		if v.has(key + ".image") {
-			v.fail(key+".build", "cannot stand beside %s.image (%s): keep one", key, v.Place(key+".image"))
+			v.fail(key+".build", "cannot be used together with %s.image (%s): keep one", key, v.Place(key+".image"))
 		}
 		*build = v.hostPath(key+".build", *build)
 	}

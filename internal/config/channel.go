@@ -39,7 +39,7 @@ func (v *validator) channel(agent *Agent) {
 		v.fail(key+".protocol", "got %q, expected acp or command", c.Protocol)
 	}
 	if len(c.Chats) == 0 {
-		v.fail(key, "needs `chats`: whoever can write to the agent can use all that it can")
+		v.fail(key, "needs `chats`: anyone who can message the agent can use all of its access")
 	}
 	if len(c.Command) > 0 {
 		agent.Command = c.Command

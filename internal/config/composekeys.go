@@ -1,7 +1,7 @@
 package config
 
-// Refusal says why no container takes a key of Compose's that would weaken the
-// sandbox, and what to do instead. It returns "" for any other key.
+// Refusal explains why a Compose key that would weaken the sandbox is refused,
+// and what to do instead. It returns "" for any other key.
 func Refusal(key string) string {
 	const (
 		noRoot    = "install what it needs with `packages` or `steps`; a sidecar that starts as root can already change owners and users"
@@ -39,8 +39,8 @@ func Refusal(key string) string {
 	return ""
 }
 
-// respelled holds what to write for harmless keys of Compose's.
-var respelled = map[string]string{
+// equivalents says what to write in place of a harmless Compose key.
+var equivalents = map[string]string{
 	"environment":    "write `env`, with `NAME: value` pairs",
 	"mem_limit":      "write `limits: {memory: 2g}`",
 	"pids_limit":     "write `limits: {pids: 1024}`",
@@ -55,8 +55,8 @@ var respelled = map[string]string{
 }
 
 func explainComposeKey(key string) string {
-	if instead, ok := respelled[key]; ok {
-		return "is a key of Compose's: " + instead
+	if instead, ok := equivalents[key]; ok {
+		return "is a Compose key: " + instead
 	}
 	return Refusal(key)
 }

@@ -75,7 +75,7 @@ func TestErrorsGiveFileLineKeyAndFix(t *testing.T) {
 	secret := func(text string) string { return "secrets:\n  K:\n    hosts: [a.test]\n    " + text }
 	for text, want := range map[string]string{
 		"egres: {}":                                     ":2: egres: unknown key: did you mean `egress`?",
-		"agent:\n  colour: red":                         ":3: agent.colour: unknown key: this place takes image, build",
+		"agent:\n  colour: red":                         ":3: agent.colour: unknown key: the keys here are image, build",
 		"name: a\nname: b":                              ":3: name: is already set on line 2",
 		"name: My Shop":                                 ":2: name: got \"My Shop\", expected",
 		"agent:\n\timage: x":                            ":3: not valid YAML: found character that cannot start any token; indent with spaces",
@@ -83,7 +83,7 @@ func TestErrorsGiveFileLineKeyAndFix(t *testing.T) {
 		"agent:\n\u00a0\u00a0image: x":                  "retype it and its indentation",
 		"name: a\n---\nname: b":                         ":3: a second document",
 		"agent: {command: sleep 5}":                     ":2: agent.command: expected a list",
-		"agent: {image: a, build: b}":                   "agent.build: cannot stand beside",
+		"agent: {image: a, build: b}":                   "agent.build: cannot be used together with",
 		"agent: {image: \"a\\nRUN x\"}":                 "agent.image:",
 		"agent: {packages: [git, \"a; b\"]}":            "agent.packages[1]:",
 		"agent: {packages: [git-]}":                     "agent.packages[0]:",

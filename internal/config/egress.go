@@ -150,7 +150,7 @@ func (v *validator) proxy(proxy *Proxy) {
 		proxy.InlinePassword, _ = parsed.User.Password()
 	}
 	if v.has(key+".password") && proxy.Username == "" {
-		v.fail(key+".password", "needs `username` beside it")
+		v.fail(key+".password", "needs `username` too")
 	}
 	proxy.URL = parsed.Scheme + "://" + parsed.Host
 	v.source(key+".password", &proxy.Password)

@@ -62,7 +62,7 @@ func (s Secret) ForGateway() gatewayconf.Secret {
 }
 
 // Roots returns the certificates in each file of tls.extra_roots. It reads a file
-// only once, so that those which the user accepts are those which get trusted.
+// only once, so that the gateway trusts exactly the certificates that the user accepted.
 func (c *Config) Roots() ([][]*x509.Certificate, error) {
 	for i := len(c.roots); i < len(c.TLS.ExtraRoots); i++ {
 		certificates, err := readCertificates(c.TLS.ExtraRoots[i])

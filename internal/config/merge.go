@@ -15,8 +15,8 @@ import (
 )
 
 var (
-	// pluginKeys are what a plugin may set, with all that is under them. The rest is
-	// the user's alone.
+	// pluginKeys are what a plugin may set, with all that is under them. Only the user
+	// may set the rest.
 	pluginKeys = []string{
 		"agent.image", "agent.packages", "agent.steps", "agent.command", "agent.interactive", "agent.channel", "agent.mounts", "agent.volumes", "agent.files",
 		"agent.git", "agent.hide", "agent.env", "agent.ports", "services", "docker.enabled", "secrets", "egress.rules",
@@ -54,14 +54,14 @@ func decodeFragment(p *plugin.Plugin, part plugin.Part, templates plugin.Templat
 	for _, key := range slices.Sorted(maps.Keys(f.Places)) {
 		name, inConfig := strings.CutPrefix(key, f.configKey+".")
 		if parent := name[:max(0, strings.LastIndexAny(name, ".["))]; inConfig && d.Err() == nil && !PluginMaySet(name) && (parent == "" || PluginMaySet(parent)) {
-			f.Fail(key, "is for postern.yaml alone to set: a plugin can set %s", strings.Join(pluginKeys, ", "))
+			f.Fail(key, "can be set only in postern.yaml: a plugin can set %s", strings.Join(pluginKeys, ", "))
 		}
 	}
 	return f
 }
 
 // merger adds one fragment to the configuration. Where both have a value,
-// postern.yaml's stands, a plugin's later part replaces its earlier one, and two
+// postern.yaml's wins, a plugin's later part replaces its earlier one, and two
 // plugins must agree.
 type merger struct {
 	*validator
@@ -145,7 +145,7 @@ func (m merger) gather(into, from reflect.Value, key, fromKey string) {
 	}
 }
 
-// claim returns what no two entries of a gathered list may share, or "".
+// claim returns the part of an entry that must be unique within its list, or "" if none must.
 func claim(item reflect.Value) string {
 	switch item := item.Interface().(type) {
 	case string:
@@ -183,7 +183,8 @@ func (m merger) clash(into, from reflect.Value, key, fromKey string) {
 // eachKey visits key, and every key that value could have under it.
 func eachKey(value reflect.Value, key string, visit func(key string)) {
 	visit(key)
-	switch value = reflect.Indirect(value); value.Kind() {
+	value = reflect.Indirect(value)
+	switch value.Kind() {
 	case reflect.Struct:
 		for name, field := range yamlfile.Keys(value.Type()) {
 			eachKey(value.FieldByIndex(field.Index), key+"."+name, visit)

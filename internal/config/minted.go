@@ -49,7 +49,7 @@ func (s Secret) inputSources() map[string]*Source {
 	return nil
 }
 
-// kind checks the section that makes a secret more than a fixed key, and names its inputs.
+// kind checks a secret's `oauth`, `github_app` or `aws` section, and names its inputs.
 func (v *validator) kind(name string, secret *Secret) {
 	key := "secrets." + name
 	switch {
@@ -79,7 +79,7 @@ func (v *validator) kind(name string, secret *Secret) {
 func (v *validator) excludes(key, kind string, others ...string) {
 	for _, other := range others {
 		if v.has(key + "." + other) {
-			v.fail(key+"."+other, "cannot stand beside `%s` (%s): keep one", kind, v.Place(key+"."+kind))
+			v.fail(key+"."+other, "cannot be used together with `%s` (%s): keep one", kind, v.Place(key+"."+kind))
 		}
 	}
 }
@@ -92,7 +92,7 @@ func (v *validator) distinctValues() {
 			value.Source.Env = cmp.Or(value.Source.Env, value.Name)
 		}
 		if other, seen := first[value.Name]; seen && !reflect.DeepEqual(other.Source, value.Source) || v.cfg.Secrets[value.Name].Minted() {
-			v.fail(value.Key, "goes by the name %s, which stands for another value: rename the variable or the secret", value.Name)
+			v.fail(value.Key, "would be called %s, but another value has that name: rename the variable or the secret", value.Name)
 		}
 		first[value.Name] = value
 	}
@@ -120,12 +120,12 @@ func (v *validator) oauth(key string, o *OAuth) {
 	case o.Server != "":
 		v.excludes(key, "server", "token_url", "authorization_url", "refresh_token", "resource")
 		if hasSecret && o.ClientID == "" {
-			v.fail(key+".client_secret", "needs `client_id` beside it")
+			v.fail(key+".client_secret", "needs `client_id` too")
 		}
 	case o.TokenURL == "" || o.ClientID == "":
 		v.fail(key, "needs `token_url` and `client_id`, or an MCP `server`")
 	case !hasSecret && !v.has(key+".refresh_token") && o.AuthorizationURL == "":
-		v.fail(key, "names no grant: add `refresh_token`, `authorization_url` for `postern login`, or `client_secret` for client credentials")
+		v.fail(key, "does not say how to get a token: add `refresh_token`, `authorization_url` for `postern login`, or `client_secret` for client credentials")
 	}
 }
 
@@ -149,7 +149,7 @@ func (v *validator) gitHubApp(key string, app *GitHubApp) {
 	v.each(key+".repos", app.Repos, func(repo string) error {
 		owner, _, _ := strings.Cut(app.Repos[0], "/")
 		return unless(appRepo.MatchString(repo) && strings.HasPrefix(strings.ToLower(repo), strings.ToLower(owner)+"/"),
-			"got %q, expected OWNER/NAME, with one owner for all: a token is of one installation", repo)
+			"got %q, expected OWNER/NAME, with one owner for all: a token belongs to one installation", repo)
 	})
 	v.each(key+".permissions", app.Permissions, func(permission string) error {
 		return unless(appPermission.MatchString(permission), "got %q, expected a permission and its level, such as contents:read", permission)
@@ -172,7 +172,7 @@ func (v *validator) aws(key string, aws *AWS) {
 	v.notEmpty(key, map[string][]string{"services": aws.Services, "regions": aws.Regions})
 }
 
-// notEmpty refuses an empty list under key which, read as absent, would widen a limit unseen.
+// notEmpty refuses an empty list under key. It would be read as absent, and so as no limit at all.
 func (v *validator) notEmpty(key string, lists map[string][]string) {
 	for _, name := range slices.Sorted(maps.Keys(lists)) {
 		if v.has(key+"."+name) && len(lists[name]) == 0 {

@@ -11,15 +11,15 @@ func TestFaultsOfMintedSecretsAndChannels(t *testing.T) {
 	const client = "token_url: 'https://a.test/t', client_id: c"
 	for text, want := range map[string]string{
 		secret("oauth: {token_url: 'http://a.test', client_id: c, refresh_token: {env: R}}"): "starts with https://",
-		secret("oauth: {" + client + "}"):                                           "names no grant",
+		secret("oauth: {" + client + "}"):                                           "does not say how to get a token",
 		secret("oauth: {}"):                                                         "needs `token_url`",
-		secret("from: {env: A}, oauth: {server: 'https://a.test'}"):                 "cannot stand beside `oauth`",
+		secret("from: {env: A}, oauth: {server: 'https://a.test'}"):                 "cannot be used together with `oauth`",
 		secret("oauth: {server: 'https://a.test', token_dir: /etc}"):                "would leave",
 		secret("oauth: {server: 'https://a.test', token_dir: a/../..}"):             "would leave",
 		secret("oauth: {" + client + ", client_secret: {env: K}}"):                  "stands for another value",
 		secret("github_app: {app_id: 1, private_key: {env: P}, repos: [a/b, c/d]}"): "one owner",
 		secret("github_app: {app_id: 1, private_key: {env: P}, repos: []}"):         "is empty",
-		secret("aws: {secret_access_key: {env: S}}, query: [key]"):                  "cannot stand beside `aws`",
+		secret("aws: {secret_access_key: {env: S}}, query: [key]"):                  "cannot be used together with `aws`",
 		"plugins: {mcp-oauth: {url: 'https://a.test', token_dir: ../x}}":            "`..`",
 		"plugins: {mcp-oauth: {url: 'http://a.test'}}":                              "https://",
 		"plugins: {github: {app_repos: [a/b]}}":                                     "needs `app_id`",

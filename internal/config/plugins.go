@@ -58,7 +58,8 @@ func (v *validator) findPlugins() {
 
 func (v *validator) listedPlugin(name string) *entry {
 	e, node := &entry{key: "plugins." + name}, v.cfg.PluginEntries[name]
-	if e.Plugin = v.loadPlugin(name, v.cfg.Dir, v.Place(e.key)); e.Plugin == nil {
+	e.Plugin = v.loadPlugin(name, v.cfg.Dir, v.Place(e.key))
+	if e.Plugin == nil {
 		return nil
 	}
 	d := &yamlfile.Decoder{Report: yamlfile.Report{Index: v.Index}}
@@ -71,7 +72,8 @@ func (v *validator) listedPlugin(name string) *entry {
 	if !yamlfile.IsNull(node) {
 		d.Decode(node, e.key, &on)
 	}
-	if e.off = !on; d.Err() != nil {
+	e.off = !on
+	if d.Err() != nil {
 		v.fail(e.key, "expected true, false, or the plugin's options as `name: value` pairs: see `postern plugins show %s`", name)
 	}
 	return e
@@ -100,8 +102,9 @@ func (v *validator) usePlugin(e *entry, known map[string]*entry) {
 	if e.visited {
 		return
 	}
-	if e.visited = true; len(known) > maxPlugins {
-		v.fail("plugins", "comes to more than %d plugins: use fewer", maxPlugins)
+	e.visited = true
+	if len(known) > maxPlugins {
+		v.fail("plugins", "has more than %d plugins, counting those that others require: use fewer", maxPlugins)
 		return
 	}
 	for i, name := range e.Requires {
@@ -178,8 +181,9 @@ func (v *validator) addGate(name string, f *fragment) {
 	own := &validator{cfg: v.cfg, Report: yamlfile.Report{Index: f.Index}}
 	for i := range f.limits {
 		key := fmt.Sprintf("%s[%d]", f.limitsKey, i)
-		if own.rule(key, &f.limits[i]); f.limits[i].Private {
-			own.fail(key+".private", "would open an address, and a limit opens nothing: put it on a rule under config.egress.rules")
+		own.rule(key, &f.limits[i])
+		if f.limits[i].Private {
+			own.fail(key+".private", "would allow a private address, but a limit can only restrict: put it on a rule under config.egress.rules")
 		}
 		if len(f.limits[i].Ask) > 0 {
 			own.fail(key+".ask", "would let an answer lift a limit: put it on a rule under config.egress.rules")

@@ -55,7 +55,7 @@ func (c *Config) SecretSources() map[string]Source {
 // ValueNames returns the names in SecretSources, sorted.
 func (c *Config) ValueNames() []string { return slices.Sorted(maps.Keys(c.SecretSources())) }
 
-// ValidSecretName says why name cannot name a secret, or returns nil.
+// ValidSecretName returns an error if name cannot be that of a secret.
 func ValidSecretName(name string) error {
 	if name == gatewayconf.ProxyPassword {
 		return nil
@@ -106,7 +106,7 @@ func (v *validator) secretHosts(key string, hosts []string) {
 			return err
 		}
 		return unless(!target.Wildcard || strings.Contains(target.Name, "."),
-			"%q would hand the secret to anyone with a name there: name the service's own domain", text)
+			"%q would send the secret to anyone who registers a name under it: name the service's own domain", text)
 	})
 }
 
@@ -159,7 +159,7 @@ func checkSecretHeader(name string) error {
 	switch http.CanonicalHeaderKey(name) {
 	case "Host", "Content-Length", "Transfer-Encoding", "Connection", "Upgrade", "Te", "Trailer", "Keep-Alive",
 		"Proxy-Connection", "Proxy-Authorization":
-		return fmt.Errorf("%s steers the connection and cannot carry a secret: name a header such as Authorization", name)
+		return fmt.Errorf("%s controls the connection and cannot carry a secret: name a header such as Authorization", name)
 	}
 	return unless(httpguts.ValidHeaderFieldName(name), "%q is not a header's name, such as X-Api-Key", name)
 }

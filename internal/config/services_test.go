@@ -18,7 +18,7 @@ func TestServiceFaults(t *testing.T) {
 		"dind: {image: a}":                             "services.dind: this name is Postern's own",
 		"postern-gateway-for-agent: {image: a}":        "this name is Postern's own",
 		"api.github.com: {image: a}":                   "expected a name",
-		"db: {image: a, build: .}":                     "services.db.build: cannot stand beside services.db.image",
+		"db: {image: a, build: .}":                     "services.db.build: cannot be used together with services.db.image",
 		"db: {image: 'A B'}":                           "services.db.image:",
 		"db: {image: a, packages: ['-x']}":             "services.db.packages[0]:",
 		"db: {image: a, steps: [{}]}":                  "services.db.steps[0]:",

@@ -14,8 +14,8 @@ type Description struct {
 	Description string              `json:"description"`
 	Options     []OptionDescription `json:"options"`
 	Requires    []string            `json:"requires,omitempty"`
-	// Grants holds every part, those of the plugins that it requires included.
-	Grants []Grant `json:"grants"`
+	// Parts holds every part, including those of the plugins that it requires.
+	Parts []PartDescription `json:"grants"`
 }
 
 // OptionDescription is an Option for a reader.
@@ -29,18 +29,18 @@ type OptionDescription struct {
 	Pattern     string   `json:"pattern,omitempty"`
 }
 
-// Grant is one part of a plugin, as YAML with its templates in place.
-type Grant struct {
+// PartDescription is one part of a plugin, as YAML with its templates in place.
+type PartDescription struct {
 	Plugin string   `json:"plugin"`
 	If     []string `json:"if,omitempty"`
 	Config string   `json:"config,omitempty"`
 	Limits string   `json:"limits,omitempty"`
 }
 
-// Describe returns all that p can grant. It calls check on p and on each plugin
+// Describe returns all that p can add to a configuration. It calls check on p and on each plugin
 // that p requires, before it expands their aliases.
 func Describe(p *Plugin, check func(*Plugin) error) (Description, error) {
-	d := Description{Name: p.Name, Description: p.Description, Requires: p.Requires, Options: []OptionDescription{}, Grants: []Grant{}}
+	d := Description{Name: p.Name, Description: p.Description, Requires: p.Requires, Options: []OptionDescription{}, Parts: []PartDescription{}}
 	for _, name := range p.OptionNames() {
 		option := p.Options[name]
 		described := OptionDescription{
@@ -59,8 +59,8 @@ func Describe(p *Plugin, check func(*Plugin) error) (Description, error) {
 			return d, err
 		}
 		for _, part := range next.Parts() {
-			if grant := (Grant{next.Name, part.If, asYAML(part.Config), asYAML(part.Limits)}); grant.Config+grant.Limits != "" {
-				d.Grants = append(d.Grants, grant)
+			if described := (PartDescription{next.Name, part.If, asYAML(part.Config), asYAML(part.Limits)}); described.Config+described.Limits != "" {
+				d.Parts = append(d.Parts, described)
 			}
 		}
 		for i, name := range next.Requires {
@@ -89,7 +89,7 @@ func asYAML(node *yaml.Node) string {
 	return text.String()
 }
 
-// spelledOut copies node without comments and aliases, behind which a grant could hide.
+// spelledOut copies node without comments and aliases, behind which a setting could hide.
 func spelledOut(node *yaml.Node) *yaml.Node {
 	if node.Kind == yaml.AliasNode {
 		node = node.Alias
@@ -112,15 +112,15 @@ func (d Description) String() string {
 		}
 		_ = table.Flush() // a strings.Builder takes all
 	}
-	for _, grant := range d.Grants {
+	for _, part := range d.Parts {
 		when := "always"
-		if len(grant.If) > 0 {
-			when = "if " + strings.Join(grant.If, " and ")
+		if len(part.If) > 0 {
+			when = "if " + strings.Join(part.If, " and ")
 		}
-		if grant.Plugin != d.Name {
-			when = "through " + grant.Plugin + ", " + when
+		if part.Plugin != d.Name {
+			when = "through " + part.Plugin + ", " + when
 		}
-		for _, section := range [][2]string{{"Grants", grant.Config}, {"Limits", grant.Limits}} {
+		for _, section := range [][2]string{{"Adds", part.Config}, {"Limits", part.Limits}} {
 			if section[1] != "" {
 				fmt.Fprintf(&text, "\n%s, %s:\n  %s\n", section[0], when, strings.ReplaceAll(strings.TrimSpace(section[1]), "\n", "\n  "))
 			}

@@ -50,7 +50,8 @@ func Load(name, base string) (*Plugin, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the plugin: %w; correct the path, or write one with `postern plugins new`", err)
 	}
-	if name = path.Clean(name); !IsPath(name) {
+	name = path.Clean(name)
+	if !IsPath(name) {
 		name = "./" + name
 	}
 	return parse(raw, file, name, dir)

@@ -124,7 +124,7 @@ func decodeOne[T any](d *yamlfile.Decoder, node *yaml.Node, key string, format f
 func (o Option) check(text string) error {
 	switch {
 	case strings.Contains(text, ".."):
-		return fmt.Errorf("%q holds `..`, which no option may: name it without going up a folder", text)
+		return fmt.Errorf("%q contains `..`, which is not allowed in an option: write it without going up a folder", text)
 	case strings.ContainsFunc(text, func(r rune) bool { return unicode.In(r, unicode.Cc, unicode.Cf, unicode.Zl, unicode.Zp) }):
 		return fmt.Errorf("%+q holds a line break, a control character or an invisible one: remove it", text)
 	case text == "" && (o.Required || o.Type != String):
@@ -146,7 +146,8 @@ func (o Option) check(text string) error {
 }
 
 func inBrackets(text string) string {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return ""
 	}
 	return " (" + text + ")"

@@ -93,7 +93,8 @@ func parse(raw []byte, file, name, dir string) (*Plugin, error) {
 
 func (p *Plugin) validate(report *yamlfile.Report) {
 	report.RequireVersion(p.Version)
-	if p.Description = strings.TrimSpace(p.Description); p.Description == "" || strings.ContainsFunc(p.Description, unicode.IsControl) {
+	p.Description = strings.TrimSpace(p.Description)
+	if p.Description == "" || strings.ContainsFunc(p.Description, unicode.IsControl) {
 		report.Fail("description", "expected one line that says what the plugin gives the agent")
 	}
 	for _, name := range p.OptionNames() {
@@ -106,7 +107,8 @@ func (p *Plugin) validate(report *yamlfile.Report) {
 	}
 	for i := range p.When {
 		part := &p.When[i]
-		if part.Key = fmt.Sprintf("when[%d]", i); len(part.If) == 0 {
+		part.Key = fmt.Sprintf("when[%d]", i)
+		if len(part.If) == 0 {
 			report.Fail(part.Key, "needs a condition, as in `if: [read_only]`")
 		}
 		for j, text := range part.If {
@@ -122,7 +124,7 @@ func (p *Plugin) unknownOption(name string) error {
 		return fmt.Errorf("%s has no option %q: did you mean `%s`?", p.Name, name, near)
 	}
 	if len(p.Options) == 0 {
-		return fmt.Errorf("%s has no option %q, nor any other", p.Name, name)
+		return fmt.Errorf("%s has no option %q: it takes no options", p.Name, name)
 	}
 	return fmt.Errorf("%s has no option %q: it takes %s", p.Name, name, strings.Join(p.OptionNames(), ", "))
 }

@@ -38,10 +38,10 @@ type Templates struct {
 	dry bool
 }
 
-// Templates returns those of a part, whether or not it applies.
+// Templates returns the Templates for a part. If the part does not apply, they only check it.
 func (u Use) Templates(part Part) Templates { return Templates{use: u, dry: !u.Applies(part)} }
 
-// Templates returns ones that check a part, with no options given.
+// Templates returns Templates that only check a part, with no options given.
 func (p *Plugin) Templates() Templates { return Templates{use: Use{Plugin: p}, dry: true} }
 
 // Value returns text with each template filled in.
@@ -145,7 +145,7 @@ func (t Templates) check(text string) (used bool, lists []string, _ error) {
 }
 
 // fill replaces templates in one pass, so that an option's own braces stay text.
-// A list stands for entry, unless its filter is json or join.
+// A list option is replaced by entry, unless its filter is json or join.
 func (t Templates) fill(text, entry string, plainOnly bool) (filled string, err error) {
 	filled = template.ReplaceAllStringFunc(text, func(found string) string {
 		match := template.FindStringSubmatch(found)

@@ -37,7 +37,8 @@ func (p *Plugin) With(report *yamlfile.Report, key, base string, given map[strin
 		}
 		if option.Type == Path && option.isSet(value) {
 			path, err := AbsPath(value[0], base)
-			if value = (Value{path}); err != nil {
+			value = Value{path}
+			if err != nil {
 				report.Fail(key+"."+name, "%v", err)
 			}
 		}

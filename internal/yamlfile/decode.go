@@ -24,7 +24,7 @@ type Shorthand interface {
 	Shorthand() any
 }
 
-// Explainer is a struct that has more to say of some keys that it does not take.
+// Explainer is a struct that gives its own error message for some unknown keys.
 type Explainer interface {
 	// Explain returns the error's message for key, or "".
 	Explain(key string) string
@@ -40,7 +40,7 @@ type Templates interface {
 }
 
 // Decoder fills structs from YAML nodes, by their `yaml` tags. The library's own
-// decoder would not keep each key's line, nor say which keys a place takes.
+// decoder would not keep each key's line, nor say which keys are valid.
 // A field of type *yaml.Node receives its node as it is.
 type Decoder struct {
 	Report
@@ -113,8 +113,10 @@ func (d *Decoder) parser(into reflect.Value) func(string) error {
 	return d.Scalars(target)
 }
 
+// spend counts one node, and reports whether the limit allows it.
 func (d *Decoder) spend() bool {
-	if d.nodes++; d.nodes == maxNodes {
+	d.nodes++
+	if d.nodes == maxNodes {
 		d.Fail("", "holds more than %d values once its aliases are expanded: shorten it", maxNodes)
 	}
 	return d.nodes < maxNodes
@@ -183,11 +185,13 @@ func (d *Decoder) list(node *yaml.Node, key string, into reflect.Value) {
 		}
 		texts, err := d.Templates.Entries(key, earlier, resolved(item).Value)
 		for _, text := range texts {
-			if entryKey = next(); err == nil && d.spend() {
+			entryKey = next()
+			if err == nil && d.spend() {
 				err = d.parser(add())(text)
 			}
 		}
-		if earlier = append(earlier, texts...); err != nil {
+		earlier = append(earlier, texts...)
+		if err != nil {
 			d.Fail(entryKey, "%v", err)
 		}
 	}
@@ -220,7 +224,8 @@ func (d *Decoder) mapping(node *yaml.Node, key string, into reflect.Value, done 
 		}
 	}
 	for _, source := range merged {
-		if source = resolved(source); source.Kind != yaml.MappingNode || depth == maxMergeDepth {
+		source = resolved(source)
+		if source.Kind != yaml.MappingNode || depth == maxMergeDepth {
 			d.Fail(key, "`<<` must name a mapping, at most %d merges deep", maxMergeDepth)
 			return
 		}
@@ -260,7 +265,7 @@ func (d *Decoder) member(name string, value *yaml.Node, key string, into reflect
 	} else if near := Nearest(name, known); near != "" {
 		d.Fail(key, "unknown key: did you mean `%s`?", near)
 	} else {
-		d.Fail(key, "unknown key: this place takes %s", strings.Join(known, ", "))
+		d.Fail(key, "unknown key: the keys here are %s", strings.Join(known, ", "))
 	}
 }
 

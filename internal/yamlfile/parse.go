@@ -42,9 +42,9 @@ func IsNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.
 
 var yamlProblem = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
 
-// The parser's line is often that of the enclosing block, so a known slip is
-// looked for in the text itself.
-var slips = []struct {
+// The parser often reports a line near the mistake, such as the start of its block, so
+// common mistakes are searched for in the text, from the line before that one.
+var mistakes = []struct {
 	sign *regexp.Regexp
 	fix  string
 }{
@@ -63,9 +63,9 @@ func syntaxError(err error, text, file string) error {
 		fault.Message = "not valid YAML: " + parts[2]
 	}
 	for i, line := range strings.Split(text, "\n") {
-		for _, slip := range slips {
-			if i+1 >= fault.Line && slip.sign.MatchString(line) {
-				fault.Line, fault.Message = i+1, fault.Message+"; "+slip.fix
+		for _, mistake := range mistakes {
+			if i+2 >= fault.Line && mistake.sign.MatchString(line) {
+				fault.Line, fault.Message = i+1, fault.Message+"; "+mistake.fix
 				return fault
 			}
 		}

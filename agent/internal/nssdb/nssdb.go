@@ -55,7 +55,7 @@ var (
 func number(n uint32) []byte { return binary.BigEndian.AppendUint32(nil, n) }
 
 // attributes are the table's columns: all that NSS may ask of a certificate or its
-// trust. It cannot add one that it misses to a read-only database.
+// trust. NSS cannot add a missing column to a read-only database.
 var attributes = func() (all []attribute) {
 	for _, span := range [][2]attribute{
 		{0x0, 0x3}, {0x10, 0x12}, {0x80, 0x8c}, {0x90, 0x90}, {0x100, 0x102}, {0x110, 0x111}, {0x170, 0x172}, // standard

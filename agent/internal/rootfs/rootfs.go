@@ -56,7 +56,7 @@ type Image struct {
 
 // Open reads what Prepare saved under root. A workload that runs as uid 0 on a
 // writable root could put a folder of its own in that place, but cannot give it
-// to another user, so only one of owners' is believed.
+// to another user. So the folder is trusted only if it belongs to one of owners.
 func Open(root string, owners ...int) (*Image, error) {
 	path := filepath.Join(root, savedDir)
 	dir, err := os.OpenRoot(path)

@@ -68,7 +68,7 @@ func Expose(to io.Writer, roots []string) error {
 	return archive.Close()
 }
 
-// forgiving ends at an error.
+// forgiving is a reader that treats an error as the end of the file.
 type forgiving struct{ io.Reader }
 
 func (r forgiving) Read(p []byte) (int, error) {

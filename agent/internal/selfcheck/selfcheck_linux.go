@@ -24,7 +24,7 @@ import (
 
 const patience = 10 * time.Second
 
-// Run sends packets to the gateway's end of l alone.
+// Run makes the checks. It sends packets only to the gateway's end of l.
 func Run(l contract.Link, hasDocker bool) contract.SelfCheck {
 	check := contract.SelfCheck{Routes: routes(l), Privileges: privileges(), Trust: trust(l)}
 	own := fmt.Sprintf("tcp://%s:%d", contract.DindPeer, contract.DockerAPIPort)
@@ -37,7 +37,7 @@ func Run(l contract.Link, hasDocker bool) contract.SelfCheck {
 	return check
 }
 
-// routes wants every route that has a next hop to lead to the gateway, and one to be the default.
+// routes checks that every route with a next hop leads to the gateway, and that there is a default route.
 func routes(l contract.Link) (faults []string) {
 	all, err := netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_TABLE)
 	device, other := net.InterfaceByName(link.Device(l))
@@ -48,7 +48,8 @@ func routes(l contract.Link) (faults []string) {
 	for _, route := range all {
 		isDefault := route.Dst == nil || route.Dst.IP.IsUnspecified() && route.Type == unix.RTN_UNICAST
 		overLink := route.LinkIndex == device.Index && route.Gw.Equal(l.GatewayAddr().AsSlice())
-		if hasDefault = hasDefault || isDefault && overLink; !overLink && (route.Gw != nil || len(route.MultiPath) > 0 || isDefault) {
+		hasDefault = hasDefault || isDefault && overLink
+		if !overLink && (route.Gw != nil || len(route.MultiPath) > 0 || isDefault) {
 			faults = append(faults, fmt.Sprintf("the route to %s by %s does not lead to the gateway", route.Dst, route.Gw))
 		}
 	}
@@ -58,7 +59,7 @@ func routes(l contract.Link) (faults []string) {
 	return faults
 }
 
-// privileges passes over the init, and over Postern's own commands that Docker has started beside it.
+// privileges checks every process but the init and Postern's own commands that Docker started.
 func privileges() (faults []string) {
 	dirs, _ := filepath.Glob("/proc/[0-9]*") // it is well formed
 	for _, dir := range dirs {
@@ -74,7 +75,8 @@ func privileges() (faults []string) {
 	return faults
 }
 
-// trust has each bundle that tools are pointed to verify the gateway, which answers at its own address to refuse.
+// trust checks that each CA bundle of the tools verifies the gateway. It connects to the
+// gateway's own address, where a TLS handshake always comes before the refusal.
 func trust(l contract.Link) (faults []string) {
 	bundles := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(contract.TrustEnv(contract.SystemBundle))) {
@@ -97,7 +99,7 @@ func trust(l contract.Link) (faults []string) {
 	return faults
 }
 
-// refusesPrivilege names an image that cannot exist, so that even an API that agrees makes nothing.
+// refusesPrivilege names an image that cannot exist, so that nothing is created even if the API allows the call.
 func refusesPrivilege(api string) (faults []string) {
 	client := &http.Client{Timeout: patience, Transport: &http.Transport{}}
 	for _, wish := range []string{`"Privileged":true`, `"Binds":["/:/host"]`, `"PidMode":"host"`, `"CapAdd":["SYS_ADMIN"]`} {

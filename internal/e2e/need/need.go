@@ -1,5 +1,5 @@
-// Package need skips a test whose machine lacks something. With CI=true it fails the
-// test instead, so that a passing run has run everything.
+// Package need gives tests the programs that they need. If the machine lacks something,
+// it skips the test, or with CI=true fails it, so that a passing run has run everything.
 package need
 
 import (

@@ -28,7 +28,7 @@ func Open(page string) {
 	go func() { _ = exec.Command(program, Printable(page)).Run() }()
 }
 
-// Printable percent-encodes all in a URL that a terminal might act on.
+// Printable percent-encodes each byte of a URL that a terminal might act on.
 func Printable(page string) string {
 	var text strings.Builder
 	for _, c := range []byte(page) {
@@ -57,7 +57,7 @@ func (c *Callback) URL() string { return "http://" + c.listener.Addr().String() 
 func (c *Callback) Close() { _ = c.listener.Close() }
 
 // Await hands finish the address that page ends on, from the browser or from a pasted
-// line. It passes over requests without page's state, which any site can cause.
+// line. It ignores requests without page's state, which any site can cause.
 func (c *Callback) Await(ctx context.Context, page string, pasted io.Reader, finish func(address string) error) error {
 	asked, err := url.Parse(page)
 	if err != nil {

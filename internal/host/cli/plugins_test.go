@@ -44,7 +44,7 @@ config: {agent: {env: {A: "\e[2J"}}}
 when: [{if: [mode = b], config: {egress: {rules: [{allow: *behind}]}}, limits: [{deny: [x.test]}]}]
 `)
 	got := postern(t, "", "plugins", "show", "./p").want(t, 0, `mode  string  The mode (default: a; one of ["a" "b"])`,
-		"Grants, if mode = b:", "allow: [hidden.test]", "Limits, if mode = b:", "Grants, through anthropic, always:", "api.anthropic.com")
+		"Adds, if mode = b:", "allow: [hidden.test]", "Limits, if mode = b:", "Adds, through anthropic, always:", "api.anthropic.com")
 	if strings.Contains(got.Stdout, "\x1b") {
 		t.Errorf("an escape code reached the terminal: %q", got.Stdout)
 	}

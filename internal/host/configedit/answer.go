@@ -10,11 +10,11 @@ import (
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
-	"github.com/postern-sandbox/postern/internal/record"
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
-// Answer returns raw, the content of file, with a rule for exactly what was asked about under
-// the rule of that name. The agent chose the subject, so it must not become a pattern.
+// Answer returns raw, the content of file, with a rule that allows or denies exactly
+// subject, which the rule ruleName asked about. The agent chose the subject, so no wildcard in it may take effect.
 func Answer(raw []byte, file string, subject policy.Subject, ruleName string, allow, private bool) (*Result, error) {
 	target, err := pattern.ParseTarget(subject.Target())
 	if err != nil || target.Wildcard || strings.ContainsAny(subject.Method+subject.Path, "* ") || strings.Contains(strings.ToUpper(subject.Path), "%2A") {
@@ -50,7 +50,7 @@ func Answer(raw []byte, file string, subject policy.Subject, ruleName string, al
 	if err != nil {
 		return nil, err
 	}
-	r.note("Added %s for %s", r.place(gatewayconf.RuleKey(at)), record.Printable(subject.String()))
+	r.note("Added %s for %s", r.place(gatewayconf.RuleKey(at)), termtext.Escape(subject.String()))
 	return r, nil
 }
 

@@ -1,6 +1,6 @@
 // Package configedit changes the rules of a postern.yaml as a careful person would:
 // comments, order, style, line ends and encoding stay as they are. It takes bytes
-// and gives bytes, and returns only what it has read back and found to be right.
+// and gives bytes, and parses each result to check it before it returns it.
 package configedit
 
 import (
@@ -20,7 +20,7 @@ type Result struct {
 	// Text is the file's new content. It is the old one if nothing had to change.
 	Text   []byte
 	Config *config.Config
-	// Notes tell the user what was done, and which rules still have a say.
+	// Notes tell the user what was done, and which other rules still apply.
 	Notes []string
 
 	file string
@@ -50,7 +50,8 @@ func (r *Result) add(rule config.Rule, at int) error {
 
 func (r *Result) removeDenied(rule, target int) error {
 	want := slices.Clone(r.Config.Egress.Rules)
-	if want[rule].Deny = slices.Delete(slices.Clone(want[rule].Deny), target, target+1); len(want[rule].Deny) == 0 {
+	want[rule].Deny = slices.Delete(slices.Clone(want[rule].Deny), target, target+1)
+	if len(want[rule].Deny) == 0 {
 		want = slices.Delete(want, rule, rule+1)
 	}
 	return r.edit(want, func(d *document) []splice { return d.removeDenied(rule, target) })
@@ -98,7 +99,7 @@ func read(raw []byte) (*document, error) {
 	return parseDocument(text)
 }
 
-// sameSettings disregards the lines that the settings stand on.
+// sameSettings reports whether a and b are equal, apart from line numbers.
 func sameSettings(a, b *config.Config) bool {
 	textA, errA := yaml.Marshal(a)
 	textB, errB := yaml.Marshal(b)

@@ -13,7 +13,7 @@ import (
 // a node starts, so where it ends is read from the text.
 type document struct {
 	text string
-	// code is text with its comments blanked, and quoted text made harmless.
+	// code is text with its comments blanked, and quoted text replaced by letters.
 	code  string
 	root  *yaml.Node
 	nodes []*yaml.Node // in the order of the text
@@ -97,7 +97,7 @@ func (d *document) lineEnd(offset int) int {
 
 func (d *document) column(offset int) int { return offset - d.lineStart(offset) }
 
-// codeBefore returns where the last thing before offset that is no comment ends.
+// codeBefore returns the end of the last text before offset that is not a comment or white space.
 func (d *document) codeBefore(offset int) int {
 	return len(strings.TrimRight(d.code[:offset], " \t\n"))
 }
@@ -151,7 +151,7 @@ func (d *document) brackets(node *yaml.Node) (opening, closing int) {
 	return opening, d.flowEnd(opening+1, "]}")
 }
 
-// comments returns those between two offsets.
+// comments returns the comments between two offsets.
 func (d *document) comments(from, to int) []string {
 	var found []string
 	for i := from; i < to; i++ {

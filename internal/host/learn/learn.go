@@ -20,12 +20,12 @@ import (
 // maxDestinations bounds the hosts and ports that are told apart.
 const maxDestinations = 20_000
 
-// outcome is what became of traffic. Of several at one destination, the last listed counts.
+// outcome is what became of traffic. If a destination has several, the highest counts.
 type outcome int
 
 const (
 	failed  outcome = iota + 1 // allowed, and never reached
-	covered                    // allowed by a secret, a plugin, or a rule that a plain one cannot stand in for
+	covered                    // allowed by a secret, a plugin, or a rule with conditions or limits
 	listed                     // allowed by a plain rule
 	needed                     // allowed only by the default
 )

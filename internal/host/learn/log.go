@@ -27,7 +27,7 @@ type event struct {
 	Code                      refusal.Code
 }
 
-// readEvents calls each for every event. It passes over other lines, and over what
+// readEvents calls each for every event. It skips other lines, and what
 // Compose or `docker logs --timestamps` puts before an event.
 func readEvents(log io.Reader, each func(event)) error {
 	lines := bufio.NewReaderSize(transform.NewReader(log, unicode.BOMOverride(transform.Nop)), maxLine)

@@ -11,7 +11,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/policy"
 )
 
-// Report is what a log has taught.
+// Report holds the rules that a log suggests, and what was left out of them.
 type Report struct {
 	Events int    `json:"events"`
 	Rules  []Rule `json:"rules"`
@@ -22,7 +22,7 @@ type Report struct {
 	// Failed were allowed, and never reached.
 	Failed  []Remark `json:"failed,omitempty"`
 	Refused []Remark `json:"refused,omitempty"`
-	// Invalid counts the events whose host is none, and LeftOut those past the
+	// Invalid counts the events whose host is not valid, and LeftOut those past the
 	// bound on destinations.
 	Invalid int `json:"invalid,omitempty"`
 	LeftOut int `json:"left_out,omitempty"`

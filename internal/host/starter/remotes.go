@@ -13,7 +13,7 @@ import (
 var remoteURL = regexp.MustCompile(`^(?:push)?url\s*=\s*"?(?:[a-z+]+://)?(?:[^/@]*@)?([^/:@]+)[/:]`)
 
 // remoteHosts returns the hosts of the remotes of the repository at dir. It reads
-// the files itself, since git may run what they name.
+// the files itself, because git could run programs that they name.
 func remoteHosts(dir string) (hosts []string) {
 	git := filepath.Join(dir, ".git")
 	if linked, ok := strings.CutPrefix(readText(git), "gitdir:"); ok { // a worktree or a submodule
@@ -22,7 +22,8 @@ func remoteHosts(dir string) (hosts []string) {
 	}
 	inRemote := false
 	for line := range strings.Lines(strings.ToLower(readText(filepath.Join(git, "config")))) {
-		if line = strings.TrimSpace(line); strings.HasPrefix(line, "[") {
+		line = strings.TrimSpace(line)
+		if strings.HasPrefix(line, "[") {
 			inRemote = strings.HasPrefix(line, "[remote")
 		} else if url := remoteURL.FindStringSubmatch(line); url != nil && inRemote {
 			hosts = append(hosts, url[1])
@@ -32,7 +33,8 @@ func remoteHosts(dir string) (hosts []string) {
 }
 
 func from(base, path string) string {
-	if path = strings.TrimSpace(path); filepath.IsAbs(path) {
+	path = strings.TrimSpace(path)
+	if filepath.IsAbs(path) {
 		return path
 	}
 	return filepath.Join(base, path)

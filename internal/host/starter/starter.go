@@ -12,7 +12,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/plugin"
 )
 
-// Proposal is a built-in plugin that was asked for, or of which there are signs.
+// Proposal is a built-in plugin that was asked for, or that the project seems to need.
 type Proposal struct {
 	Name string
 	// Signs are what was found, such as "package.json".
@@ -55,7 +55,8 @@ func Propose(dir string, asked []string, isSet func(name string) bool) (Plan, er
 			Name: name, Missing: slices.DeleteFunc(alone.ValueNames(), isSet),
 			asked: slices.Contains(asked, name), isAgent: len(alone.Agent.Command) > 0, requires: p.Requires,
 		}
-		if proposal.look(p.Detect, os.DirFS(dir), remotes, isSet); proposal.asked || len(proposal.Signs) > 0 {
+		proposal.look(p.Detect, os.DirFS(dir), remotes, isSet)
+		if proposal.asked || len(proposal.Signs) > 0 {
 			plan = append(plan, proposal)
 		}
 	}
@@ -84,15 +85,16 @@ func (p *Proposal) look(detect plugin.Detect, project fs.FS, remotes []string, i
 // rank orders agents: the one asked for, then one that can start, then one that the project uses.
 func (p *Proposal) rank() (rank int) {
 	for _, holds := range []bool{p.asked, len(p.Missing) == 0, p.inProject} {
-		if rank *= 2; holds {
+		rank *= 2
+		if holds {
 			rank++
 		}
 	}
 	return rank
 }
 
-// decide switches on one agent, and what the project uses and can have. A key that
-// the user happens to hold is no reason to lend it to this project's agent.
+// decide switches on one agent, and the plugins that the project uses and whose secrets are set.
+// A key that the user merely has does not switch its plugin on.
 func (plan Plan) decide() (Plan, error) {
 	var agent *Proposal
 	for _, p := range plan {

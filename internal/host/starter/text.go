@@ -10,7 +10,7 @@ const layout = `version: 1
 
 ## "postern plugins" lists them, and "postern plugins show NAME" their options.
 %s
-## The agent works in this folder, which it sees as /workspace.
+## The agent works in a private copy of this folder, at /workspace.
 agent:
   # packages: [ripgrep]
   # command: [bash]               # what "postern run" starts
@@ -28,7 +28,7 @@ egress:
   #   - allow: [docs.python.org]
 `
 
-// Why says what speaks for the proposal, and what keeps it off.
+// Why says why the plugin is proposed and, if it is off, why that is.
 func (p *Proposal) Why() string {
 	why := "found " + strings.Join(p.Signs, ", ")
 	if p.asked {

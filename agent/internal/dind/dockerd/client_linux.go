@@ -39,7 +39,8 @@ func ExportClient() error {
 	return nil
 }
 
-// refresh replaces target by a rename, as the agent may be running it, unless it has source's size and time.
+// refresh copies source over target, unless they have the same size and time. It replaces
+// target by a rename, because the agent may be running it.
 func refresh(target, source string) error {
 	from, err := os.Open(source)
 	if err != nil {

@@ -95,7 +95,8 @@ func warningAbout(text string) string {
 	if match := versionNumber.FindStringSubmatch(text); match != nil {
 		major, _ := strconv.Atoi(match[1])
 		minor, _ := strconv.Atoi(match[2])
-		if version = match[0]; slices.Compare([]int{major, minor}, []int{29, 7}) >= 0 {
+		version = match[0]
+		if slices.Compare([]int{major, minor}, []int{29, 7}) >= 0 {
 			return ""
 		}
 	}
@@ -103,7 +104,7 @@ func warningAbout(text string) string {
 		"can take the sidecar over. Pull or `docker load` a newer one, and name it in docker.image", version)
 }
 
-// awaitReady listens as systemd would. The daemon's own port is the gateway's alone.
+// awaitReady waits for the daemon's sd_notify message, since only the gateway may use the daemon's port.
 func awaitReady(warning string, warn func(any)) error {
 	conn, err := net.ListenPacket("unixgram", notifySocket)
 	if err != nil {

@@ -15,7 +15,7 @@ import (
 const cgroupRoot = "/sys/fs/cgroup"
 
 // PrepareMounts makes writable what an engine must write, and marks every mount of
-// the workspace nosuid, by which package setid knows it.
+// the workspace nosuid, which is how package setid recognises it.
 func PrepareMounts() error {
 	mounts, err := mountinfo.GetMounts(nil)
 	if err != nil {
@@ -40,7 +40,7 @@ func PrepareMounts() error {
 	return nil
 }
 
-// isDevice tells the mask of a hidden file, which is /dev/null.
+// isDevice reports whether a device, such as /dev/null, is mounted at the path.
 func isDevice(name string) bool {
 	info, err := os.Lstat(name)
 	return err == nil && info.Mode()&os.ModeCharDevice != 0

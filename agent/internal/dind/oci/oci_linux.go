@@ -1,7 +1,7 @@
-// Package oci stands between the Docker daemon and runc, where containers, execs and
-// the steps of both builders all pass, and restarts that no call of the agent's
-// caused. It adds the gateway's CA and the workspace's guards, and checks once more
-// what the gateway has refused: BuildKit's calls cannot be read there.
+// Package oci sits between the Docker daemon and runc. Every container, exec, build step
+// and automatic restart passes here. It adds the gateway's CA, mounts the workspace's
+// paths safely, and repeats the gateway's checks, because the gateway cannot read
+// BuildKit's calls.
 package oci
 
 import (
@@ -147,14 +147,14 @@ func (w Wrapper) adjust(spec *specs.Spec) error {
 	return nil
 }
 
-// repin spells out the options, as runc would clear a flag that the source has and they lack.
+// repin lists every mount option, because runc would clear any flag of the source that is not listed.
 func (w Wrapper) repin(mount *specs.Mount, bind contract.Bind) error {
 	flags, err := w.Pin(bind)
 	options := []string{"rbind", "rprivate", "nosuid"}
 	if flags&unix.ST_NODEV != 0 { // all but the mask of a hidden file, which is /dev/null
 		options = append(options, "nodev")
 	}
-	// The workspace's guards are mounts within it, which `ro` alone would leave writable.
+	// The workspace may contain further mounts, which `ro` alone would leave writable.
 	if slices.Contains(mount.Options, "rro") || slices.Contains(mount.Options, "ro") && hasMountSetattr() {
 		options = append(options, "rro")
 	}
@@ -174,7 +174,7 @@ func adjustProcess(process *specs.Process) error {
 	held := cmp.Or(process.Capabilities, &specs.LinuxCapabilities{})
 	for _, name := range slices.Concat(held.Bounding, held.Effective, held.Permitted, held.Inheritable, held.Ambient) {
 		if !slices.Contains(contract.ContainerCapabilities(), strings.TrimPrefix(name, "CAP_")) {
-			return fmt.Errorf("the capability %s is refused: do without privileges", name)
+			return fmt.Errorf("the capability %s is refused: run the container without it", name)
 		}
 	}
 	process.Capabilities = held // with none given, runc would leave its own

@@ -59,7 +59,7 @@ func TestRefusals(t *testing.T) {
 		"did not come":    mounting("/workspace/a"),
 		"through the gat": func(s *specs.Spec) { step(s); mounting(contract.Bind{Source: "/workspace"}.Pinned())(s) },
 		"it leads out":    mounting(contract.Bind{Source: "/workspace/link"}.Pinned()),
-		"no namespace":    func(s *specs.Spec) { step(s); s.Linux.Namespaces[0].Path = "/proc/0/ns/net" },
+		"may not share a namespace":    func(s *specs.Spec) { step(s); s.Linux.Namespaces[0].Path = "/proc/0/ns/net" },
 	} {
 		if _, log := create(t, change); !strings.Contains(log, want) {
 			t.Errorf("got %q, want %q", log, want)

@@ -18,17 +18,18 @@ var namespaceOfProcess = regexp.MustCompile(`^/proc/(\d+)/ns/`)
 
 // keepStepsApart reports whether spec is a build step's, which the gateway has not
 // confined. A step must never get hold of a file of the workspace, but the classic
-// builder's are containers that others can name. Through a shared namespace or a
-// socket in a shared volume, one of those could hand it a file.
+// builder's steps are containers that other containers can name. One of those could pass
+// the step a file, through a shared namespace or a socket in a shared volume.
 func keepStepsApart(spec *specs.Spec) (isStep bool, _ error) {
 	held := spec.Process.Capabilities
-	if isStep = slices.ContainsFunc(held.Bounding, ofSteps); isStep && slices.ContainsFunc(spec.Mounts, isVolume) {
+	isStep = slices.ContainsFunc(held.Bounding, ofSteps)
+	if isStep && slices.ContainsFunc(spec.Mounts, isVolume) {
 		dropStepCapabilities(held)
 		isStep = false
 	}
 	for _, ns := range spec.Linux.Namespaces {
 		if match := namespaceOfProcess.FindStringSubmatch(ns.Path); match != nil && (isStep || mayBeStep(match[1])) {
-			return isStep, errors.New("a build step shares no namespace with a container: put both on one network")
+			return isStep, errors.New("a build step may not share a namespace with a container: put both on one network")
 		}
 	}
 	return isStep, nil
@@ -50,7 +51,7 @@ func mayBeStep(pid string) bool {
 	return err != nil || set&(1<<unix.CAP_MKNOD|1<<unix.CAP_SETFCAP) != 0
 }
 
-// adjustExec gives no capability of a step's, which the daemon would in one that has lost them.
+// adjustExec drops the capabilities that only build steps have, which dockerd would restore on exec.
 func adjustExec(process *specs.Process) error {
 	err := adjustProcess(process)
 	if err == nil {

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// trustSource is mounted at trustDir. That lies in a tmpfs, so the mount point
+	// trustSource is mounted at trustDir. That is in a tmpfs, so the mount point
 	// enters no layer. To cover the image's own bundle would break update-ca-certificates.
 	trustSource = contract.RunDir + "/trust"
 	trustDir    = "/dev/.postern"
@@ -46,8 +46,8 @@ func WriteTrust(roots []byte) error {
 	return err
 }
 
-// trust sets the variables that lead to trustDir. One that the container sets itself
-// stands, unless it names the image's bundle, which lacks the gateway's CA.
+// trust sets the variables that lead to trustDir. A variable that the container sets itself
+// is kept, unless it names the image's bundle, which lacks the gateway's CA.
 func trust(process *specs.Process) {
 	find := func(name string) int {
 		return slices.IndexFunc(process.Env, func(entry string) bool { return strings.HasPrefix(entry, name+"=") })

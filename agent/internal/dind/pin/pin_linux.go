@@ -24,7 +24,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/privilege"
 )
 
-// maxPins bounds the pins. Past it, the one that was used longest ago makes way.
+// maxPins bounds the pins. Past it, the least recently used is removed.
 const maxPins = 512
 
 // Pin mounts what bind.Source is now at bind.Pinned(), with the mounts under it.
@@ -66,7 +66,7 @@ func open(root string, bind contract.Bind, owner contract.User) (*os.File, error
 		resolved, err = filepath.EvalSymlinks(name)
 	}
 	relative, _ := filepath.Rel(root, resolved)
-	if err != nil || !filepath.IsLocal(relative) { // alike, so as to tell nothing of the sidecar's own files
+	if err != nil || !filepath.IsLocal(relative) { // one error for both, which reveals nothing about the sidecar's files
 		return nil, fmt.Errorf("%s does not exist, or is a link that leads out of %s: put the file or folder itself there",
 			bind.Source, contract.Workspace)
 	}
@@ -84,7 +84,7 @@ func open(root string, bind contract.Bind, owner contract.User) (*os.File, error
 	return os.NewFile(uintptr(fd), bind.Source), nil
 }
 
-// create makes the missing folders as owner would, who then needs no chown that a link could misdirect.
+// create makes the missing folders as owner, which avoids a chown that a link could redirect.
 func create(root, relative string, owner contract.User) error {
 	dir, err := os.OpenRoot(root)
 	if err != nil {

@@ -14,9 +14,9 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
-// maxFurnishing bounds the text of the steps, and that of the files and git
+// maxVariable bounds the text of the steps, and that of the files and git
 // settings. Each group travels in one variable, which Linux limits to 128 KiB.
-const maxFurnishing = 64 << 10
+const maxVariable = 64 << 10
 
 var gitKey = regexp.MustCompile(`^[A-Za-z0-9-]+(\.[^\x00-\x1f]+)?\.[A-Za-z][A-Za-z0-9-]*$`)
 
@@ -47,7 +47,7 @@ func (v *validator) files(files map[string]contract.File) {
 		}
 		for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
 			if _, isFile := files[dir]; isFile {
-				v.fail(key, "lies under %s, which is a file (%s): rename one", dir, v.Place("agent.files."+dir))
+				v.fail(key, "is inside %s, which is a file (%s): rename one", dir, v.Place("agent.files."+dir))
 			}
 		}
 	}
@@ -62,8 +62,8 @@ func (v *validator) gitSettings(settings []contract.GitSetting) {
 }
 
 func (v *validator) bounded(key string, value any) {
-	if text, _ := json.Marshal(value); len(text) > maxFurnishing { // these types always encode
-		v.fail(key, "comes to %d KiB, and the limit is %d: put large files in an image, or mount them", len(text)>>10, maxFurnishing>>10)
+	if text, _ := json.Marshal(value); len(text) > maxVariable { // these types always encode
+		v.fail(key, "is %d KiB in all, and the limit is %d: put large files in an image, or mount them", len(text)>>10, maxVariable>>10)
 	}
 }
 
@@ -73,7 +73,8 @@ func (v *validator) volumes(key string, volumes map[string]string) {
 		if !sandboxName.MatchString(name) || len(name) > 40 {
 			v.fail(key+"."+name, "expected a name of at most 40 lower-case letters and digits, with single - or _ between them")
 		}
-		if volumes[name] = path.Clean(target); !path.IsAbs(target) || strings.Contains(target, ":") {
+		volumes[name] = path.Clean(target)
+		if !path.IsAbs(target) || strings.Contains(target, ":") {
 			v.fail(key+"."+name, "got %q, expected the absolute path to mount the volume at", target)
 		}
 	}
