@@ -98,7 +98,7 @@ func TestErrorsGiveFileLineKeyAndFix(t *testing.T) {
 		"agent: {limits: {memory: 4}}":                  "agent.limits.memory: got 4B, expected from 32MiB",
 		"agent: {read_only: maybe}":                     "expected true or false",
 		"secrets:\n  K:":                                ":3: secrets.K.hosts: a secret goes only to the hosts bound to it",
-		"secrets: {K: {hosts: [\"*.com\"]}}":            "would hand the secret to anyone",
+		"secrets: {K: {hosts: [\"*.com\"]}}":            "would send the secret to anyone",
 		secret("from: {env: A, file: b}"):               ":5: secrets.K.from: expected one of",
 		secret("from: {env: sk-hush}"):                  "secrets.K.from.env: expected the name of a variable",
 		secret("headers: [Host]"):                       "cannot carry a secret",

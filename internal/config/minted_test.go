@@ -16,7 +16,7 @@ func TestFaultsOfMintedSecretsAndChannels(t *testing.T) {
 		secret("from: {env: A}, oauth: {server: 'https://a.test'}"):                 "cannot be used together with `oauth`",
 		secret("oauth: {server: 'https://a.test', token_dir: /etc}"):                "would leave",
 		secret("oauth: {server: 'https://a.test', token_dir: a/../..}"):             "would leave",
-		secret("oauth: {" + client + ", client_secret: {env: K}}"):                  "stands for another value",
+		secret("oauth: {" + client + ", client_secret: {env: K}}"):                  "another value has that name",
 		secret("github_app: {app_id: 1, private_key: {env: P}, repos: [a/b, c/d]}"): "one owner",
 		secret("github_app: {app_id: 1, private_key: {env: P}, repos: []}"):         "is empty",
 		secret("aws: {secret_access_key: {env: S}}, query: [key]"):                  "cannot be used together with `aws`",

@@ -68,5 +68,5 @@ func (s dockerSandbox) testStepsKeepApart(t *testing.T) {
 		docker build . & build=$!
 		until step=$(docker ps -q --filter label=step=waits | grep .); do kill -0 $build; sleep 0.1; done
 		for kind in pid network; do if docker run --rm --$kind container:$step -v /workspace:/w base true; then exit 1; fi; done
-		docker exec -d $step touch /go; wait $build`).want(t, 0, "a build step shares no namespace")
+		docker exec -d $step touch /go; wait $build`).want(t, 0, "a build step may not share a namespace")
 }
