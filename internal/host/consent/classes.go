@@ -1,7 +1,7 @@
 package consent
 
-// class says how the value of a key is judged. It holds for the keys below too,
-// unless it is harmless, so that nothing is harmless merely by its place.
+// class says how changes of a key are judged. The keys below it inherit it, except for
+// harmless, so that a new key is never harmless by accident.
 type class struct {
 	kind kind
 	// skip is for a key that is not listed: it is harmless, or compared by other means.
@@ -19,8 +19,8 @@ var (
 	additive    = class{kind: adds}
 	restrictive = class{kind: restricts}
 	setting     = class{kind: sets}
-	// additiveText and settingText keep only a digest in the stored acceptance. settingText is
-	// the safe choice for a whole new section, and what a key with no class gets.
+	// Of additiveText and settingText values, only a digest is stored. settingText is the
+	// safe choice for a new section, and is what a key with no class gets.
 	additiveText = class{kind: adds, freeText: true}
 	settingText  = class{kind: sets, freeText: true}
 	ceiling      = class{kind: restricts, list: (*lister).ceiling}
@@ -28,8 +28,8 @@ var (
 )
 
 // classes has every key of config.Config, with * for a map's keys and a list's
-// indexes. A field that is no key goes by its Go name. A config.Mount and a
-// config.Source are understood wherever they stand.
+// indexes. A field without a YAML key is listed by its Go name. A config.Mount and a
+// config.Source need no entry.
 var classes = map[string]class{
 	"version": harmless,
 	"name":    compared,

@@ -15,17 +15,17 @@ type Edit struct {
 	Egress config.Egress
 	// Waiting is set if the file holds other changes, which are not.
 	Waiting bool
-	// Whole is set unless Egress rests on the defaults in place of what a sandbox
-	// runs on, and so must not be given to one.
+	// Whole is false if the sandbox's accepted rules are unknown, so that Egress was built
+	// on the defaults. It must then not be sent to a gateway.
 	Whole bool
 
 	review *Review
 	result permissions
 }
 
-// PlanEdit works out what to accept when edit has made after of the text raw. If raw
-// holds changes that need consent, edit is made once more, on a file of the accepted
-// rules alone.
+// PlanEdit works out what to accept, given that edit turned the text raw into after.
+// If raw already has changes that need consent, edit is applied again to only the
+// accepted rules, so that those changes are not accepted along with it.
 func PlanEdit(raw []byte, after *config.Config, edit func(raw []byte) (*configedit.Result, error)) (*Edit, error) {
 	before, err := config.Parse(raw, after.File)
 	if err != nil {

@@ -19,7 +19,7 @@ func (s permissions) rulesBeyond(accepted permissions) []Change {
 	if s.Default != accepted.Default && (is < 0 || is > was) {
 		changes = append(changes, Change{Key: "egress.default", Text: quote(s.Default), Was: quote(accepted.Default)})
 	}
-	for _, answer := range []bool{false, true} { // no more may pass unasked, nor if approved
+	for _, answer := range []bool{false, true} { // compare with every `ask` denied, and then with every one allowed
 		old := gatewayconf.Egress{Default: accepted.Default, Rules: accepted.Rules}.Answered(answer)
 		for _, change := range widenings("egress.rules", old.Rules, gatewayconf.Egress{Rules: s.Rules}.Answered(answer).Rules, old.Default == gatewayconf.DefaultAllow) {
 			if !answer || !slices.Contains(changes, change) {
@@ -28,12 +28,12 @@ func (s permissions) rulesBeyond(accepted permissions) []Change {
 		}
 	}
 
-	// Traffic must pass every gate, so one that is as strict as the old will do.
+	// Traffic must pass every gate, so any gate that is as strict as the old one is enough.
 	for _, old := range accepted.Gates {
 		least := widenings("limits", old.Rules, nil, true)
 		for _, gate := range s.Gates {
 			if found := widenings("limits", old.Rules, gate.Rules, true); len(found) == 0 ||
-				len(least) > 0 && gate.Plugin == old.Plugin && kept(found) >= kept(least) {
+				len(least) > 0 && gate.Plugin == old.Plugin && countRemoved(found) <= countRemoved(least) {
 				least = found
 			}
 		}
@@ -42,14 +42,13 @@ func (s permissions) rulesBeyond(accepted permissions) []Change {
 	return changes
 }
 
-// kept is the higher, the fewer rules the changes remove.
-func kept(changes []Change) (score int) {
+func countRemoved(changes []Change) (count int) {
 	for _, change := range changes {
 		if change.Removed {
-			score--
+			count++
 		}
 	}
-	return score
+	return count
 }
 
 // widenings compares two lists of rules in which the first match decides. open says
@@ -60,13 +59,14 @@ func widenings(key string, oldRules, newRules []config.Rule, open bool) []Change
 	}
 	old, now := clausesOf(oldRules), clausesOf(newRules)
 	var changes []Change
-	// heldAt says where in now each restriction of old is upheld, or is -1.
+	// heldAt[i] is the index in now of a clause that still enforces old[i], or -1.
 	heldAt := make([]int, len(old))
 	for i, c := range old {
 		if !c.restricts() {
 			continue
 		}
-		if heldAt[i] = slices.IndexFunc(now, c.upheldBy); heldAt[i] < 0 {
+		heldAt[i] = slices.IndexFunc(now, c.upheldBy)
+		if heldAt[i] < 0 {
 			changes = append(changes, c.change(key, true, ""))
 		}
 	}

@@ -46,7 +46,8 @@ func inStoreDir(create func(dir string) error) error {
 		return err
 	}
 	for range 3 {
-		if err = os.MkdirAll(dir, 0o700); err == nil {
+		err = os.MkdirAll(dir, 0o700)
+		if err == nil {
 			err = create(dir)
 		}
 		if !errors.Is(err, fs.ErrNotExist) {
@@ -61,14 +62,15 @@ func storePath(file string) (string, error) {
 	return filepath.Join(dir, digest([]byte(file))[:32]+".json"), err
 }
 
-// realPath does not follow a link in the file's own place, which the agent could have put there.
+// realPath follows links in the path of file's folder, but not file itself, which the
+// agent could have replaced with a link.
 func realPath(file string) string {
 	return filepath.Join(resolve(filepath.Dir(file)), filepath.Base(file))
 }
 
 // load returns the acceptance of file, an absolute path, or an error that is
-// fs.ErrNotExist. All spellings of a folder share an acceptance, and a spelling that has
-// come to lead elsewhere keeps the one that it had.
+// fs.ErrNotExist. All paths to a folder share one acceptance. If a symbolic link
+// now leads elsewhere, a path through it keeps the acceptance that it had.
 func load(file string) (acceptance, error) {
 	real := realPath(file)
 	r, err := loadAt(file)

@@ -19,7 +19,7 @@ type Change struct {
 	Plugin  string
 	Removed bool
 
-	// before and after stand around Text, and once around several that are alike.
+	// before and after surround Text. Similar changes share one line, and one pair of them.
 	before, after string
 }
 
@@ -51,7 +51,8 @@ func lines(changes []Change) (joined []string) {
 		first, texts := changes[0], []string{changes[0].Text}
 		for changes = changes[1:]; len(changes) > 0 && first.Was == "" && isBare(first.Text) && isBare(changes[0].Text); changes = changes[1:] {
 			next := changes[0]
-			if next.Text = first.Text; next != first {
+			next.Text = first.Text
+			if next != first {
 				break
 			}
 			texts = append(texts, changes[0].Text)

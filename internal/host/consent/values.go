@@ -86,7 +86,8 @@ func (l *lister) source(n node, source config.Source) {
 
 func secretName(n node) string { return strings.TrimPrefix(n.owner, "secrets.") }
 
-// exclusive outlives its secret: the hosts may stay allowed, and open to other credentials.
+// exclusive has no owner, so removing its secret asks too: the hosts may stay allowed,
+// and would then accept other credentials.
 func (l *lister) exclusive(n node) {
 	secret := l.cfg.Secrets[secretName(n)]
 	places := show(reflect.ValueOf(gatewayconf.Binding{Headers: secret.Headers, Query: secret.Query, Path: secret.Path, Form: secret.Form}))

@@ -17,9 +17,9 @@ type envFile struct {
 }
 
 var (
-	assignment     = regexp.MustCompile(`^[\s\x{a0}]*(?:export\s+)?([A-Za-z_][A-Za-z0-9_]*)[\s\x{a0}]*=(.*)$`)
-	trailingRemark = regexp.MustCompile(`\s#.*$`)
-	// plainAssignment is what no credential looks like, padded base64 included.
+	assignment      = regexp.MustCompile(`^[\s\x{a0}]*(?:export\s+)?([A-Za-z_][A-Za-z0-9_]*)[\s\x{a0}]*=(.*)$`)
+	trailingComment = regexp.MustCompile(`\s#.*$`)
+	// plainAssignment matches NAME=value, but no credential, not even padded base64.
 	plainAssignment = regexp.MustCompile(`^\s*(?:export\s+\w+|[A-Z][A-Z0-9_]*)\s*=\s*[^=\s]`)
 )
 
@@ -39,7 +39,8 @@ func (f *envFile) lookup(name string) (value string, found bool, err error) {
 		if parts == nil || parts[1] != name {
 			continue
 		}
-		if value, err = unquote(parts[2]); err != nil {
+		value, err = unquote(parts[2])
+		if err != nil {
 			err = fmt.Errorf("%s %w", name, err)
 		} else {
 			err = secret.Check(name, value)
@@ -69,7 +70,7 @@ func (f *envFile) set(name, value string) {
 func (f *envFile) otherLines() []string {
 	var lines []string
 	for _, line := range f.lines {
-		if !isRemark(line) {
+		if !isComment(line) {
 			lines = append(lines, line)
 		}
 	}
@@ -79,14 +80,14 @@ func (f *envFile) otherLines() []string {
 // unreadHint points at a line that may have been meant as the missing secret.
 func (f *envFile) unreadHint() string {
 	for i, line := range f.lines {
-		if !isRemark(line) && !assignment.MatchString(line) {
+		if !isComment(line) && !assignment.MatchString(line) {
 			return fmt.Sprintf("; line %d of secrets.env is not of the form NAME=value", i+1)
 		}
 	}
 	return ""
 }
 
-func isRemark(text string) bool {
+func isComment(text string) bool {
 	text = strings.TrimSpace(text)
 	return text == "" || text[0] == '#'
 }
@@ -97,12 +98,12 @@ func isRemark(text string) bool {
 func unquote(text string) (string, error) {
 	trimmed := strings.TrimSpace(text)
 	if trimmed == "" || trimmed[0] != '"' && trimmed[0] != '\'' {
-		return strings.TrimSpace(trailingRemark.ReplaceAllString(text, "")), nil
+		return strings.TrimSpace(trailingComment.ReplaceAllString(text, "")), nil
 	}
 	var value strings.Builder
 	for i, mark := 1, trimmed[0]; i < len(trimmed); i++ {
 		switch c := trimmed[i]; {
-		case c == mark && isRemark(trimmed[i+1:]):
+		case c == mark && isComment(trimmed[i+1:]):
 			return value.String(), nil
 		case c == mark:
 			return "", errors.New("has text after its closing quote: remove it, or use the other kind of quote")

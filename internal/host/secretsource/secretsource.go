@@ -124,7 +124,8 @@ func (b *cappedBuffer) Write(p []byte) (int, error) {
 	return b.kept.Write(p)
 }
 
-// Present reports each value that cannot be found. Of a command, which it does not run, it looks only for the program.
+// Present returns an error for each value that cannot be found. It runs no command, and
+// only checks that the program exists.
 func Present(ctx context.Context, cfg *config.Config) (faults []error) {
 	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
 	for _, value := range cfg.Values() {
