@@ -39,6 +39,7 @@ func Checkout() string {
 // tests of all packages share it, so it is linked once.
 func Postern(t testing.TB) string {
 	t.Helper()
+	Source(t)
 	path, err := buildPostern()
 	if err != nil {
 		t.Fatal(err)
@@ -48,13 +49,20 @@ func Postern(t testing.TB) string {
 
 var buildPostern = sync.OnceValues(func() (string, error) {
 	binary := filepath.Join(Checkout(), "bin", "test", "postern")
-	err := whileLocked(binary, func() error { return run(goProgram, "build", "-trimpath", "-buildvcs=false", "-o", binary, ".") })
-	return binary, errors.Join(err, watchSource())
+	return binary, whileLocked(binary, func() error { return run(goProgram, "build", "-trimpath", "-buildvcs=false", "-o", binary, ".") })
 })
 
-// watchSource lists each folder of the source. Go's test cache notices what a test reads,
-// but not what its child processes do, and would otherwise repeat an outdated "ok".
-func watchSource() error {
+// Source is for a test that runs the go command on the checkout. It lists each folder of
+// the source, because Go's test cache notices what a test reads but not what its child
+// processes do, and would otherwise repeat an outdated "ok".
+func Source(t testing.TB) {
+	t.Helper()
+	if err := listSource(); err != nil {
+		t.Fatal(err)
+	}
+}
+
+var listSource = sync.OnceValue(func() error {
 	return filepath.WalkDir(Checkout(), func(path string, entry fs.DirEntry, err error) error {
 		name := strings.TrimPrefix(path, Checkout()+"/")
 		if err == nil && entry.IsDir() && (name[0] == '.' || name == "bin" || name == "dist" || name == "workspace") {
@@ -62,7 +70,7 @@ func watchSource() error {
 		}
 		return err
 	})
-}
+})
 
 // Tools returns a folder with the programs of tools/compose: docker-compose, which is
 // Compose 5, and testcontainers.test. They take minutes to build, so they are kept in the
