@@ -51,7 +51,7 @@ func dispatch(args []string) error {
 	commands := map[string]func([]string) error{
 		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
 		"prepare-image": prepareImage, "sidecar": runSidecar, "dind": runDind, "channel": runChannel,
-		"expose": expose, "self-check": selfCheck,
+		"expose": expose, "self-check": selfCheck, "workspace": serveWorkspace, "lfs": runLFS,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
 		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind|channel|expose|self-check")

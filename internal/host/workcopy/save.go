@@ -1,0 +1,176 @@
+package workcopy
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/postern-sandbox/postern/internal/checkout"
+)
+
+// stranded names repositories in the copy whose work no snapshot carries.
+type stranded []string
+
+func (s stranded) Error() string {
+	return "these folders of the copy are submodules or work trees that you do not have, and hold work that only `postern cp` or a push takes out:" + listed(s)
+}
+
+// Save keeps all that the agent has done and you do not have, under refs that only you delete,
+// and says where. It works also if your folder is gone. The agent should have stopped.
+func (c *Copy) Save(ctx context.Context) error {
+	return c.run(ctx, func(s *session) error {
+		err := s.look(ctx)
+		if errors.Is(err, errNoFolder) {
+			err = s.lookWithoutFolder(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		return s.save(ctx)
+	})
+}
+
+// lookWithoutFolder fetches the whole copy into a repository of Postern's own.
+func (s *session) lookWithoutFolder(ctx context.Context) error {
+	root, err := s.privateRoot(ctx, s.Folder, s.FoldersDir)
+	if err != nil {
+		return err
+	}
+	empty := root.EmptyTree()
+	root.status, root.yours, root.orphaned = &checkout.Status{}, checkout.Snapshot{Committed: empty, Index: empty, Files: empty}, true
+	s.parts = []*part{root}
+	if err := s.open(ctx, root); err != nil {
+		return err
+	}
+	return s.lookAtCopy(ctx)
+}
+
+func (s *session) save(ctx context.Context) error {
+	var lost stranded
+	for _, p := range s.copiedParts() {
+		lost = append(lost, p.survey.Stranded...)
+		if err := s.savePart(ctx, p); err != nil {
+			return err
+		}
+	}
+	if len(lost) > 0 {
+		return lost
+	}
+	return nil
+}
+
+func (s *session) savePart(ctx context.Context, p *part) error {
+	if err := s.fetch(ctx, p, p.survey.Stash); err != nil {
+		return unreadable{err}
+	}
+	work, history := p.agent, ancestry{ctx: ctx, part: p}
+	work.Branches = maps.Clone(work.Branches)
+	maps.DeleteFunc(work.Branches, func(name string, tip checkout.OID) bool {
+		return tip == work.Head || tip == p.base.Branches[name] || history.contains(p.yours.Branches[name], tip)
+	})
+	files, err := p.Diff(ctx, p.base.Files, work.Files)
+	files = checkout.Only(files, func(c checkout.Change) bool { return p.withheld[c.Path] != dotenv })
+	staged, stagedErr := p.onlyStaged(ctx, work)
+	hasCommits := !p.filesOnly && !history.contains(p.base.Head, work.Head) && !history.contains(p.yours.Head, work.Head)
+	if err := errors.Join(err, stagedErr, history.err); err != nil {
+		return err
+	}
+	sameFiles := len(files) == 0 || work.Files == p.yours.Files
+	if sameFiles && !hasCommits && len(staged)+len(work.Branches)+len(p.survey.Stash) == 0 && !p.orphaned {
+		return nil
+	}
+	refs, where, err := p.savedRefs(ctx, work, p.survey.Stash, len(staged) > 0)
+	if err == nil {
+		err = p.UpdateRefs(ctx, refs...)
+	}
+	if err == nil {
+		s.say("The agent's unapplied work is saved %s", where)
+	}
+	return err
+}
+
+// savedRefs returns the new refs that keep work, and words for where they are.
+func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, stash []checkout.OID, withIndex bool) (refs []checkout.RefChange, where string, err error) {
+	prefix := p.refs + savedRefs + time.Now().Format("20060102-150405-") + strings.ToLower(rand.Text()[:3]) + "/"
+	add := func(name string, commit checkout.OID) {
+		refs = append(refs, checkout.RefChange{Name: prefix + name, To: commit})
+	}
+	tip := work.Head
+	if work.Files != work.Committed || tip == "" {
+		tip, err = p.note(ctx, "The agent's uncommitted work", work.Files, work.Head)
+	}
+	add("work", tip)
+	if withIndex && err == nil {
+		tip, err = p.note(ctx, "The agent's staged work", work.Index, work.Head)
+		add("staged", tip)
+	}
+	for _, name := range slices.Sorted(maps.Keys(work.Branches)) {
+		add("branches/"+name, work.Branches[name])
+	}
+	for i, entry := range stash {
+		add(fmt.Sprint("stash/", i), entry)
+	}
+	git := "git"
+	if p.private || p.path != "" {
+		git += fmt.Sprintf(" --git-dir=%q", p.CommonDir)
+	}
+	where = fmt.Sprintf("as %swork. To look at it: %s show %[1]swork", prefix, git)
+	if len(refs) > 1 {
+		where += fmt.Sprintf("\nIts other branches, stash and staged files lie beside that: %s for-each-ref %s", git, prefix)
+	}
+	return refs, where, err
+}
+
+// Forget drops what the host knows of a copy that is being deleted. Saved work stays, and so does what Undo needs.
+func (c *Copy) Forget(ctx context.Context) error {
+	err := c.run(ctx, func(s *session) error {
+		if err := s.lookAtFolder(ctx); errors.Is(err, errNoFolder) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if err := s.forgetRefs(ctx); err != nil || !s.root().private {
+			return err
+		}
+		return s.removeIfUnused(ctx, s.root())
+	})
+	return errors.Join(err, os.RemoveAll(filepath.Join(c.StateDir, manifestFile)), os.RemoveAll(filepath.Join(c.StateDir, lockFile)))
+}
+
+func (s *session) forgetRefs(ctx context.Context) error {
+	for _, p := range s.parts {
+		for _, name := range []string{baseRef, agentRef} {
+			if _, exists := p.stored[name]; exists {
+				if err := p.UpdateRefs(ctx, p.setRef(name, "")); err != nil {
+					return err
+				}
+				delete(p.stored, name)
+			}
+		}
+	}
+	return nil
+}
+
+// removeIfUnused deletes a private repository that keeps nothing, and that no other sandbox is working in.
+func (s *session) removeIfUnused(ctx context.Context, root *part) error {
+	unlock, err := s.lockFolder(ctx, root)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	refs, err := root.ListRefs(ctx, "refs/postern")
+	sessions, _ := filepath.Glob(filepath.Join(root.StateDir(), "scratch-*"))
+	if err != nil || len(refs) > 0 || len(sessions) > 1 {
+		return err
+	}
+	err = os.RemoveAll(root.GitDir)
+	_ = os.Remove(s.FoldersDir) // if that was the last
+	return err
+}

@@ -1,0 +1,393 @@
+package workcopy
+
+import (
+	"archive/tar"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/postern-sandbox/postern/internal/checkout"
+)
+
+// Create fills the volume with a copy of the folder. A copy that is there already is left as it is.
+func (c *Copy) Create(ctx context.Context) error {
+	return c.run(ctx, func(s *session) error {
+		d := s.newDelivery()
+		defer d.stopProgress()
+		if err := s.look(ctx); err != nil {
+			return err
+		}
+		if !s.root().survey.Absent {
+			return s.saveManifest(s.loadManifest())
+		}
+		return d.deliver(ctx, nil)
+	})
+}
+
+// Synced says what Sync did.
+type Synced struct {
+	// Files counts those that changed in the copy, and Marked names those left with conflict markers.
+	Files  int
+	Marked []string
+}
+
+// Sync brings your later changes into the copy. On a conflict it fails with a *Conflict,
+// unless markers lets it leave the conflict in the agent's files.
+func (c *Copy) Sync(ctx context.Context, markers bool) (synced Synced, err error) {
+	err = c.run(ctx, func(s *session) error {
+		d := s.newDelivery()
+		defer d.stopProgress()
+		if err := s.look(ctx); err != nil {
+			return err
+		}
+		if err := s.idle(true); err != nil {
+			return err
+		}
+		merges := map[*part]*combination{}
+		for _, p := range s.copiedParts() {
+			merge := p.combining(ctx, p.agent, true)
+			merge.markers = markers
+			if err := merge.all(ctx, func(string) bool { return false }); err != nil {
+				return err
+			}
+			merges[p], synced.Marked = merge, append(synced.Marked, p.inFolder(merge.conflicts)...)
+		}
+		if len(synced.Marked) > 0 && !markers {
+			return &Conflict{synced.Marked, "`postern sync --conflicts` leaves conflict markers in the copy, for the agent to resolve"}
+		}
+		err := d.deliver(ctx, merges)
+		for _, move := range d.moves {
+			synced.Files += len(move.Files)
+		}
+		return err
+	})
+	return synced, err
+}
+
+// Discard makes the copy like your folder again, after it has saved the agent's work as Save does.
+// With force it goes on if that fails, and starts from an empty volume.
+func (c *Copy) Discard(ctx context.Context, force bool) error {
+	return c.run(ctx, func(s *session) error {
+		err := s.look(ctx)
+		if err == nil {
+			err = s.save(ctx)
+		}
+		if err != nil && (!force || ctx.Err() != nil || !errors.As(err, new(unreadable)) && !errors.As(err, new(stranded))) {
+			return err
+		}
+		d := s.newDelivery()
+		defer d.stopProgress()
+		if err != nil {
+			s.connect(ctx) // the connection may be out of step
+			for _, p := range s.parts {
+				p.survey = checkout.Survey{Absent: true}
+			}
+		}
+		resets := map[*part]*combination{}
+		for _, p := range s.copiedParts() {
+			reset := p.combining(ctx, p.agent, true)
+			if reset.result, err = p.startingPoint(ctx); err != nil {
+				return err
+			}
+			resets[p] = reset
+		}
+		d.discarding, d.sent = true, manifest{Named: d.sent.Named}
+		return d.deliver(ctx, resets)
+	})
+}
+
+// startingPoint returns the snapshot of a new copy. Where no history is copied, one commit holds your files.
+func (p *part) startingPoint(ctx context.Context) (checkout.Snapshot, error) {
+	if !p.filesOnly {
+		return p.yours, nil
+	}
+	files := p.yours.Files
+	commit, err := p.note(ctx, "The folder as it was copied", files)
+	return checkout.Snapshot{Branch: "main", Head: commit, Committed: files, Index: files, Files: files,
+		Branches: map[string]checkout.OID{"main": commit}}, err
+}
+
+// delivery is one transfer to the copy: new parts are made, and the others are moved.
+type delivery struct {
+	*outbox
+	stopProgress func()
+	discarding   bool
+
+	sent   manifest
+	extras extras
+	inits  []checkout.InitRequest
+	fills  []checkout.FillRequest
+	moves  []checkout.Move
+	// bases are the changes of each part's refs to make once the copy has all.
+	bases map[*part]checkout.RefChange
+}
+
+func (s *session) newDelivery() *delivery {
+	d := &delivery{outbox: s.newOutbox(), sent: s.loadManifest(), extras: extras{}, bases: map[*part]checkout.RefChange{}}
+	d.stopProgress = d.progress.show(s.Progress)
+	return d
+}
+
+// deliver takes each part that the copy has to the result of its merge, and makes the others.
+func (d *delivery) deliver(ctx context.Context, merges map[*part]*combination) error {
+	if err := d.idle(false); err != nil {
+		return err
+	}
+	fresh := d.root().survey.Absent
+	if fresh {
+		d.sent = manifest{}
+	}
+	d.parts = slices.DeleteFunc(d.parts, func(p *part) bool {
+		_, wasCopied := p.stored[baseRef]
+		return p.survey.Plain || p.survey.Absent && wasCopied && !fresh && !d.discarding // the agent has removed it
+	})
+	for _, p := range d.parts {
+		if err := d.prepare(ctx, p, merges[p]); err != nil {
+			return err
+		}
+	}
+	now := manifest{Sent: map[string]string{}, Named: d.leftOut()}
+	var changed, gone []string
+	for _, name := range slices.Sorted(maps.Keys(d.extras)) {
+		now.Sent[name] = d.extras[name].version
+		if d.sent.Sent[name] != now.Sent[name] {
+			changed = append(changed, name)
+		}
+	}
+	for name := range d.sent.Sent {
+		if _, stays := d.extras[name]; !stays && !d.agentsOwn(ctx, name) {
+			gone = append(gone, name)
+		}
+	}
+	if len(changed) > 0 {
+		if err := d.addArchive(d.root().scratch, func(archive *tar.Writer) error { return d.extras.pack(archive, changed) }); err != nil {
+			return err
+		}
+	}
+	if err := d.send(ctx, fresh, gone); err != nil {
+		return err
+	}
+	d.stopProgress()
+	if news := slices.DeleteFunc(slices.Clone(now.Named), func(name string) bool { return slices.Contains(d.sent.Named, name) }); len(news) > 0 {
+		d.say("These untracked files are left out of the agent's copy. To let one in, name it in agent.copy, or `git add` it:%s", listed(news))
+	}
+	return d.saveManifest(now)
+}
+
+// agentsOwn reports whether the agent's snapshot has a file, which no extra may then replace or remove.
+func (d *delivery) agentsOwn(ctx context.Context, name string) bool {
+	for _, p := range slices.Backward(d.parts) {
+		inner, inside := strings.CutPrefix("/"+name, path.Clean("/"+p.path)+"/")
+		if p.path == "" {
+			inner, inside = name, true
+		}
+		if inside {
+			added, err := p.agentsAdditions(ctx)
+			return err != nil || added[inner]
+		}
+	}
+	return false
+}
+
+// agentsAdditions returns the files of the agent's snapshot that yours lacks.
+func (p *part) agentsAdditions(ctx context.Context) (pathSet, error) {
+	if p.additions != nil || p.survey.Absent {
+		return p.additions, nil
+	}
+	changes, err := p.Diff(ctx, p.yours.Files, p.agent.Files)
+	p.additions = setOf(checkout.Paths(checkout.Only(changes, func(c checkout.Change) bool { return !c.From.Exists() })))
+	return p.additions, err
+}
+
+// leftOut describes the withheld files that the user may be surprised to miss.
+func (d *delivery) leftOut() (notes []string) {
+	why := map[reason]string{credential: "seems to hold a credential", formerlyIgnored: "was ignored until an apply changed .gitignore"}
+	for _, p := range d.parts {
+		for name, reason := range p.withheld {
+			if _, sent := d.extras[path.Join(p.path, name)]; why[reason] != "" && !sent {
+				notes = append(notes, fmt.Sprintf("%s (%s)", path.Join(p.path, name), why[reason]))
+			}
+		}
+	}
+	slices.Sort(notes)
+	return notes
+}
+
+// prepare gathers and scans all that one part needs. merge is nil for a new one.
+func (d *delivery) prepare(ctx context.Context, p *part, merge *combination) error {
+	refs, err := d.sharedRefs(ctx, p)
+	if err != nil {
+		return err
+	}
+	next := base{Snapshot: p.yours, Follows: p.yours.Branch, Epoch: rand.Text()}
+	var wants, haves []checkout.OID
+	if merge == nil {
+		start, err := p.startingPoint(ctx)
+		if err == nil {
+			err = d.prepareNew(ctx, p, start, refs)
+		}
+		if err != nil {
+			return err
+		}
+		wants, next.Snapshot = slices.AppendSeq(start.Objects(), maps.Values(refs)), start
+	} else {
+		move, err := d.prepareMove(ctx, p, merge, refs)
+		if err != nil {
+			return err
+		}
+		wants = []checkout.OID{merge.result.Head, merge.result.Index, merge.result.Files}
+		for _, ref := range move.Refs {
+			wants = append(wants, ref.To)
+		}
+		if haves, err = p.Existing(ctx, slices.AppendSeq(p.agent.Objects(), maps.Values(p.survey.Refs))); err != nil {
+			return err
+		}
+		next.Branch = merge.result.Branch
+		if merge.result.Branch == p.base.Follows { // the copy may follow you later
+			next.Follows = p.base.Follows
+		}
+	}
+	if err := d.addObjects(ctx, p, wants, haves); err != nil {
+		return err
+	}
+	if err := d.prepareExtras(ctx, p); err != nil {
+		return err
+	}
+	d.bases[p], err = store(ctx, p, baseRef, next, next.Snapshot)
+	return err
+}
+
+func (d *delivery) prepareNew(ctx context.Context, p *part, start checkout.Snapshot, refs map[string]checkout.OID) (err error) {
+	request := checkout.InitRequest{Part: p.path, Format: p.Format, Refs: maps.Clone(refs), Symbolic: map[string]string{}, Branch: start.Branch, Head: start.Head}
+	for name, commit := range start.Branches {
+		request.Refs["refs/heads/"+name] = commit
+	}
+	if request.Config, err = p.settings(ctx); err != nil {
+		return err
+	}
+	symbolic, err := p.Git("for-each-ref", "--format=%(refname) %(symref)", "refs/remotes/*/HEAD").Lines(ctx)
+	for _, line := range symbolic {
+		if name, target, _ := strings.Cut(line, " "); refs[target] != "" {
+			request.Symbolic[name] = target
+		}
+	}
+	d.inits, d.fills = append(d.inits, request), append(d.fills, checkout.FillRequest{Part: p.path, Snapshot: start})
+	return errors.Join(err, d.checkText("a remote, a ref or a setting of "+p.Dir(), request))
+}
+
+func (d *delivery) prepareMove(ctx context.Context, p *part, merge *combination, refs map[string]checkout.OID) (checkout.Move, error) {
+	move, err := p.move(ctx, p.agent, merge.result)
+	if err != nil {
+		return move, err
+	}
+	move.Refs = append(move.Refs, merge.asideRefs(asideFromHost, p.survey.Refs)...)
+	// A tag is only ever added, and a remote-tracking branch only moved ahead: the agent may have fetched.
+	for _, name := range slices.Sorted(maps.Keys(refs)) {
+		theirs, yours := p.survey.Refs[name], refs[name]
+		switch {
+		case theirs == yours || strings.HasPrefix(name, asideFromHost):
+		case theirs == "" && !clashes(name, p.survey.Refs),
+			theirs != "" && strings.HasPrefix(name, "refs/remotes/") && (&ancestry{ctx: ctx, part: p}).contains(yours, theirs):
+			move.Refs = append(move.Refs, checkout.RefChange{Name: name, From: theirs, To: yours})
+		}
+	}
+	if len(move.Files)+len(move.Index)+len(move.Refs) > 0 || move.SwitchTo != "" {
+		d.moves = append(d.moves, move)
+	}
+	return move, d.checkText("the name of a file or ref in "+p.Dir(), move)
+}
+
+func (d *delivery) prepareExtras(ctx context.Context, p *part) error {
+	found := extras{}
+	unignored, err := d.findExtras(p, found)
+	if err != nil {
+		return err
+	}
+	maps.DeleteFunc(found, func(name string, _ extra) bool { return !d.discarding && d.agentsOwn(ctx, name) })
+	// An ignored file that both have had is in your snapshot.
+	for _, name := range p.inFolder(p.pinned) {
+		delete(found, name)
+	}
+	maps.Copy(d.extras, found)
+	files := p.gitFiles(ctx)
+	for _, name := range unignored {
+		files["info/exclude"] = append(files["info/exclude"], literal(name)+"\n"...)
+	}
+	for name, content := range files {
+		d.extras[path.Join(p.gitDir(), name)] = generated(content)
+	}
+	return nil
+}
+
+// send changes the copy, and then the bases.
+func (d *delivery) send(ctx context.Context, fresh bool, gone []string) error {
+	conn, err := d.connected()
+	if err != nil {
+		return err
+	}
+	call := calls{conn: conn}
+	if fresh {
+		// With no base, a copy that is marked as unfinished counts as none.
+		if err := errors.Join(os.RemoveAll(filepath.Join(d.StateDir, manifestFile)), d.forgetRefs(ctx)); err != nil {
+			return err
+		}
+		do(&call, checkout.OpBegin, true)
+	}
+	for _, request := range d.inits {
+		do(&call, checkout.OpInit, request)
+	}
+	call.then(func() error { return d.sendObjects(d.parts) })
+	if len(gone) > 0 {
+		do(&call, checkout.OpRemove, gone)
+	}
+	call.then(func() error { return d.sendArchives("") })
+	d.progress.begin("writing its files", 0)
+	for _, p := range d.copiedParts() {
+		if d.discarding {
+			do(&call, checkout.OpAbandon, checkout.FillRequest{Part: p.path, Snapshot: p.agent})
+		}
+	}
+	if len(d.moves) > 0 {
+		d.noteKept(do(&call, checkout.OpMove, d.moves))
+	}
+	for _, request := range d.fills {
+		do(&call, checkout.OpFill, request)
+	}
+	for _, p := range slices.Backward(d.parts) {
+		call.then(func() error { return p.UpdateRefs(ctx, p.setRef(baseRef, d.bases[p].To)) })
+	}
+	if fresh || d.root().survey.Unfinished {
+		do(&call, checkout.OpEnd, true)
+	}
+	if call.err != nil {
+		return fmt.Errorf("writing the agent's copy: %w", call.err)
+	}
+	return nil
+}
+
+// calls is a series of steps that ends at the first error.
+type calls struct {
+	conn *checkout.Conn
+	err  error
+}
+
+func (c *calls) then(step func() error) {
+	if c.err == nil {
+		c.err = step()
+	}
+}
+
+func do[In, Out any](c *calls, op checkout.Op[In, Out], in In) (out Out) {
+	c.then(func() (err error) {
+		out, err = op.Call(c.conn, in)
+		return err
+	})
+	return out
+}
