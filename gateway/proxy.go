@@ -14,8 +14,9 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
+	"github.com/postern-sandbox/postern/gateway/internal/core"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
-	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
+	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
 )
@@ -50,10 +51,10 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 	if err != nil {
 		return err
 	}
-	output, closeLog := openLog(options.StateDir, options.Log)
-	defer closeLog()
+	output := eventlog.NewQueue(options.Log)
+	defer output.Close()
 	go keepHeadroom(ctx)
-	p, err := pipeline.New(pipeline.Options{StateDir: options.StateDir, Log: output, Local: local})
+	p, err := core.New(core.Options{StateDir: options.StateDir, Log: output, Local: local})
 	if err != nil {
 		return err
 	}

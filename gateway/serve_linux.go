@@ -16,8 +16,9 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 
+	"github.com/postern-sandbox/postern/gateway/internal/core"
+	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/gateway/internal/firewall"
-	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
@@ -47,13 +48,13 @@ func serve() error {
 		debug.SetMemoryLimit(limit)
 	}
 	go keepHeadroom(ctx)
-	log, closeLog := openLog(contract.StateDir, os.Stdout)
-	defer closeLog()
-	options := pipeline.Options{StateDir: contract.StateDir, Log: log}
+	log := eventlog.NewQueue(os.Stdout)
+	defer log.Close()
+	options := core.Options{StateDir: contract.StateDir, Log: log}
 	if mounted, _ := mountinfo.Mounted(contract.LoginsDir); mounted {
 		options.LoginsDir = contract.LoginsDir
 	}
-	p, err := pipeline.New(options)
+	p, err := core.New(options)
 	if err != nil {
 		return err
 	}
@@ -76,7 +77,7 @@ func serve() error {
 // server holds the gateway's listeners, which last as long as the process.
 type server struct {
 	spec     contract.GatewaySpec
-	pipeline *pipeline.Pipeline
+	pipeline *core.Gateway
 	// failed receives the first listener's end. A gateway that lacks one exits,
 	// and Docker restarts it.
 	failed chan error

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
+	"github.com/postern-sandbox/postern/gateway/internal/core"
 	"github.com/postern-sandbox/postern/gateway/internal/docker/dind"
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
-	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/setup"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
@@ -63,7 +63,7 @@ func TestWhatEarlierReleasesStoredStillOpens(t *testing.T) {
 
 		// The sample's CA will expire, and the pipeline keeps the real time.
 		_, _ = os.Remove(filepath.Join(dir, ca.KeyFile)), os.Remove(filepath.Join(dir, ca.CertificateFile))
-		p := must(pipeline.New(pipeline.Options{StateDir: dir, Log: io.Discard}))
+		p := must(core.New(core.Options{StateDir: dir, Log: io.Discard}))
 		manager := &setup.Manager{Pipeline: p, StateDir: dir, SharedDir: t.TempDir(), Binary: os.DevNull, Ready: func() error { return nil }}
 		err := manager.Start(func(string) string { return "" })
 		if state := must(p.State(t.Context())); err != nil || manager.Health(t.Context()) != nil || !state.Paused || len(state.Secrets) != 2 {

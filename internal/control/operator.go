@@ -55,11 +55,26 @@ type Relayed struct {
 type Question struct {
 	ID string `json:"id"`
 	policy.Subject
-	// Peer and Rule are those of the first to wait.
-	Peer    string    `json:"peer"`
-	Rule    string    `json:"rule"`
-	Since   time.Time `json:"since"`
-	Waiting int       `json:"waiting"`
+	// Query and Body are the starts of those of one request, which has the question to itself.
+	Query string `json:"query,omitempty"`
+	Body  string `json:"body,omitempty"`
+	// BodySize is -1 for a body that is streamed, and so not shown.
+	BodySize int64     `json:"body_size,omitempty"`
+	Peer     string    `json:"peer"`
+	Rule     string    `json:"rule"`
+	Since    time.Time `json:"since"`
+	Waiting  int       `json:"waiting"`
+}
+
+// Content describes a request's body for the operator, or returns "".
+func (q Question) Content() string {
+	switch {
+	case q.BodySize < 0:
+		return "with a streamed body, which is not shown"
+	case q.BodySize > 0:
+		return fmt.Sprintf("with %d bytes: %s", q.BodySize, q.Body)
+	}
+	return ""
 }
 
 // Answer settles a Question for the traffic that waits, and with UntilRestart for its like.

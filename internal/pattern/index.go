@@ -1,27 +1,39 @@
 package pattern
 
 import (
+	"iter"
 	"net/netip"
 	"slices"
 	"strings"
 )
 
 // Index finds the values filed under targets that match a host, in a time that
-// does not grow with the number of targets. Ports are the caller's to compare.
+// does not grow with the targets of other domains. Ports are the caller's to compare.
 // The zero Index is empty.
 type Index[V any] struct {
 	names     map[string][]V
 	wildcards map[string][]V
-	prefixes  map[netip.Prefix][]V
-	lengths   []int
+	// starred holds the targets with a star inside the name, by the domain after it.
+	starred  map[string][]filed[V]
+	prefixes map[netip.Prefix][]V
+	lengths  []int
+}
+
+type filed[V any] struct {
+	target Target
+	value  V
 }
 
 // Add files value under target.
 func (x *Index[V]) Add(target Target, value V) {
 	if x.names == nil {
 		x.names, x.wildcards, x.prefixes = map[string][]V{}, map[string][]V{}, map[netip.Prefix][]V{}
+		x.starred = map[string][]filed[V]{}
 	}
 	switch {
+	case strings.Contains(target.Name, "*"):
+		domain := fixedDomain(target.Name)
+		x.starred[domain] = append(x.starred[domain], filed[V]{target, value})
 	case target.Wildcard:
 		x.wildcards[target.Name] = append(x.wildcards[target.Name], value)
 	case target.Name != "":
@@ -39,6 +51,11 @@ func (x *Index[V]) Lookup(host Host) []V {
 	found := slices.Clone(x.names[host.Name])
 	for _, parent, ok := strings.Cut(host.Name, "."); ok; _, parent, ok = strings.Cut(parent, ".") {
 		found = append(found, x.wildcards[parent]...)
+		for _, candidate := range x.starred[parent] {
+			if candidate.target.MatchesHost(host) {
+				found = append(found, candidate.value)
+			}
+		}
 	}
 	if host.Addr.IsValid() {
 		for _, length := range x.lengths {
@@ -48,4 +65,51 @@ func (x *Index[V]) Lookup(host Host) []V {
 		}
 	}
 	return found
+}
+
+// PathIndex finds the few path patterns, of many, that may cover another. The zero
+// PathIndex is empty.
+type PathIndex[V any] struct {
+	// byText files each pattern under one text that starts or ends a segment of it.
+	byText map[string][]V
+}
+
+// Add files value under the rarest of path's texts. The zero Path is found by every lookup.
+func (x *PathIndex[V]) Add(path Path, value V) {
+	if x.byText == nil {
+		x.byText = map[string][]V{}
+	}
+	rarest := ""
+	for _, segment := range path.segments {
+		start, end := literalEnds(segment)
+		for _, text := range []string{start + "*", "*" + end} {
+			if !strings.Contains(segment, "*") {
+				text = segment
+			}
+			if text != "*" && (rarest == "" || len(x.byText[text]) < len(x.byText[rarest])) {
+				rarest = text
+			}
+		}
+	}
+	x.byText[rarest] = append(x.byText[rarest], value)
+}
+
+// Candidates yields the value of every pattern that covers path, among some that do not.
+func (x *PathIndex[V]) Candidates(path Path) iter.Seq[V] {
+	texts := []string{""}
+	for _, segment := range path.segments {
+		texts = append(texts, segment)
+		for i := range len(segment) {
+			texts = append(texts, segment[:i+1]+"*", "*"+segment[i:])
+		}
+	}
+	return func(yield func(V) bool) {
+		for _, text := range texts {
+			for _, value := range x.byText[text] {
+				if !yield(value) {
+					return
+				}
+			}
+		}
+	}
 }

@@ -7,8 +7,9 @@ import (
 	"strings"
 )
 
-// Target is a name, *.name, an address or a CIDR block, with an optional port.
+// Target is a name with or without stars, an address or a CIDR block, with an optional port.
 type Target struct {
+	// Name may hold stars, each of which matches any text within one label.
 	Name string
 	// Wildcard matches names below Name at any depth, and never Name itself.
 	Wildcard bool
@@ -50,7 +51,12 @@ func ParseTarget(text string) (Target, error) {
 	}
 	hostText, target.Wildcard = strings.CutPrefix(hostText, "*.")
 	if strings.Contains(hostText, "*") {
-		return Target{}, fmt.Errorf("%q: a wildcard is one leading \"*.\" before a name, as in *.example.com", text)
+		name, err := parseStarred(hostText)
+		if err != nil {
+			return Target{}, fmt.Errorf("%q: %w", text, err)
+		}
+		target.Name = name
+		return target, nil
 	}
 	host, err := ParseHost(hostText)
 	switch {
@@ -77,24 +83,37 @@ func ParsePort(text string) (uint16, error) {
 
 // MatchesHost reports whether the target covers host, whatever the port.
 func (t Target) MatchesHost(host Host) bool {
-	switch {
-	case t.Name == "":
+	if t.Name == "" {
 		return t.Prefix.Contains(host.Addr)
-	case t.Wildcard:
-		return strings.HasSuffix(host.Name, "."+t.Name)
 	}
-	return host.Name == t.Name
+	extra, matches := alignLabels(t.Name, host.Name, Glob)
+	return matches && (extra == 0 && !t.Wildcard || extra > 0 && t.Wildcard)
 }
 
 // CoversHosts reports whether every host that other matches is matched by t.
 func (t Target) CoversHosts(other Target) bool {
-	switch {
-	case other.Name == "":
+	if other.Name == "" {
 		return t.Name == "" && t.Prefix.Bits() <= other.Prefix.Bits() && t.Prefix.Contains(other.Prefix.Addr())
-	case other.Wildcard:
-		return t.Wildcard && (t.Name == other.Name || t.MatchesHost(Host{Name: other.Name}))
 	}
-	return t.MatchesHost(Host{Name: other.Name})
+	return (t.Wildcard || !other.Wildcard) && t.MatchesHost(other.Sample())
+}
+
+// SharesHosts reports whether some name, or some address, is matched by both targets.
+func (t Target) SharesHosts(other Target) bool {
+	if t.Name == "" || other.Name == "" {
+		return t.Prefix.Overlaps(other.Prefix)
+	}
+	extra, matches := alignLabels(t.Sample().Name, other.Sample().Name, globsIntersect)
+	return matches && (extra == 0 || extra > 0 && t.Wildcard || extra < 0 && other.Wildcard)
+}
+
+// Sample returns a host that t matches. Its stars stay in the name, so that no target
+// with a narrower name matches it too.
+func (t Target) Sample() Host {
+	if t.Wildcard {
+		return Host{Name: "*." + t.Name}
+	}
+	return Host{Name: t.Name, Addr: t.Prefix.Addr()}
 }
 
 // String gives the canonical spelling.

@@ -4,14 +4,16 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // HostMachine is the one name by which the user's own machine can be reached.
 const HostMachine = "host.docker.internal"
 
-func opensHostMachine(e entry) bool {
-	return e.private && !e.target.Wildcard && e.target.Port != 0
+// opensHostMachine reports whether a rule with this target and `private` key opens HostMachine.
+func opensHostMachine(target pattern.Target, private bool) bool {
+	return private && target.Name == HostMachine && !target.Wildcard && target.Port != 0
 }
 
 // Class says what it takes to reach an address.
@@ -59,7 +61,8 @@ func inAny(blocks []netip.Prefix, addr netip.Addr) bool {
 
 // embeddedIPv4 returns the IPv4 address that addr stands for, or addr itself.
 func embeddedIPv4(addr netip.Addr) netip.Addr {
-	if addr = addr.Unmap().WithZone(""); !addr.Is6() || addr.IsLoopback() {
+	addr = addr.Unmap().WithZone("")
+	if !addr.Is6() || addr.IsLoopback() {
 		return addr
 	}
 	switch raw := addr.As16(); {
@@ -74,7 +77,8 @@ func embeddedIPv4(addr netip.Addr) netip.Addr {
 // Classify returns the class of an address. The documentation ranges are public,
 // so that tests can stand in for the internet with them.
 func (p *Policy) Classify(addr netip.Addr) Class {
-	switch addr = embeddedIPv4(addr); {
+	addr = embeddedIPv4(addr)
+	switch {
 	case !addr.IsValid(), inAny(forbidden, addr), p.linkBlock.Contains(addr):
 		return Forbidden
 	case inAny(private, addr):

@@ -38,22 +38,22 @@ func (p *Policy) Approved() *Policy {
 func (p *Policy) Connect(dest Destination) Decision {
 	decision := p.connect(dest)
 	if decision.Refusal == nil && p.asksOnOtherPorts(dest) {
-		decision.Intercept = true
+		decision.Action = max(decision.Action, Intercept)
 	}
 	if decision.Refusal == nil || p.approved == nil {
 		return decision
 	}
-	if approved := p.approved.connect(dest); approved.Refusal != nil || approved.HTTPOnly { // there each request is asked about
+	if approved := p.approved.connect(dest); approved.Refusal != nil || approved.Action == InterceptOnly { // there each request is asked about
 		return approved
 	}
 	return needsApproval(Subject{Host: dest.Host.String(), Port: dest.Port}, decision.Rule)
 }
 
-// asksOnOtherPorts finds an ask about requests that covers the port as a deny, and not as an allow.
-// Only the approved policy has any.
+// asksOnOtherPorts reports whether an ask about requests applies on a port that its
+// allow form does not cover. That happens only in the approved policy.
 func (p *Policy) asksOnOtherPorts(dest Destination) bool {
 	return slices.ContainsFunc(p.index.Lookup(dest.Host), func(e entry) bool {
-		return e.asks && e.conditional() && !e.matchesPort(dest.Port) && MatchesPort(e.target, false, dest.Port)
+		return e.asks && e.conditional() && !e.matchesPort(dest.Port) && matchesPort(&e.target, false, dest.Port)
 	})
 }
 
@@ -104,14 +104,14 @@ func (s Subject) Target() string {
 }
 
 func (s Subject) String() string {
-	return strings.TrimSpace(fmt.Sprintf("%.64s %s%.256s", s.Method, s.Target(), s.Path))
+	return strings.TrimSpace(refusal.Excerpt(s.Method) + " " + s.Target() + refusal.Excerpt(s.Path))
 }
 
 func needsApproval(subject Subject, rule string) Decision {
-	decision := refuse(&refusal.Refusal{
+	decision := Refused(&refusal.Refusal{
 		Code: refusal.ApprovalRequired, Rule: rule,
 		Message: fmt.Sprintf("%s waits for the operator's approval", subject), Remediation: "Ask the operator to run: postern pending",
 	})
-	decision.Ask = &subject
+	decision.Action, decision.Subject = Ask, subject
 	return decision
 }

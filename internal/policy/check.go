@@ -46,7 +46,7 @@ func (p *Policy) Check(method, target string) (Report, error) {
 	}
 	host, namedPort, err := pattern.ParseAuthority(authority)
 	if errors.Is(err, pattern.ErrNumericHost) {
-		return Report{Host: authority, Port: port}.with(refuse(InvalidHost(err))), nil
+		return Report{Host: authority, Port: port}.with(Refused(InvalidHost(err))), nil
 	} else if err != nil {
 		return Report{}, err
 	}
@@ -60,7 +60,7 @@ func (p *Policy) Check(method, target string) (Report, error) {
 			return p.Request(req)
 		}
 	}
-	// As the dialer does: the name first, and then its address.
+	// As the gateway does: the name first, and then its address.
 	decision := judge(dest)
 	if addr, ok := p.FixedAddr(host.Name); ok && decision.Refusal == nil {
 		dest = dest.At(addr)
@@ -69,8 +69,10 @@ func (p *Policy) Check(method, target string) (Report, error) {
 	if dest.Host.Addr.IsLoopback() && decision.Refusal == nil {
 		report.Notes = []string{"only `postern proxy` reaches loopback; from a sandbox, use " + HostMachine}
 	}
-	if decision.Push.Repository() != nil {
-		decision = refuse(decision.Push.Repository())
+	for _, obligation := range decision.Obligations {
+		if push, ok := obligation.(PushLimit); ok && push.Repository() != nil {
+			return report.with(Refused(push.Repository())), nil
+		}
 	}
 	return report.with(decision), nil
 }
@@ -91,7 +93,8 @@ func splitTarget(target string) (authority, path string, port uint16, err error)
 	}
 	rest = cutAtAny(rest, "#")
 	authority = cutAtAny(rest, "/?")
-	if path = rest[len(authority):]; (isURL || path != "") && !strings.HasPrefix(path, "/") {
+	path = rest[len(authority):]
+	if (isURL || path != "") && !strings.HasPrefix(path, "/") {
 		path = "/" + path
 	}
 	return authority[strings.LastIndexByte(authority, '@')+1:], path, port, nil
@@ -101,23 +104,14 @@ func (r Report) with(d Decision) Report {
 	r.Rule = d.Rule
 	if d.Refusal != nil {
 		r.Decision, r.Code, r.Message, r.Remediation = "deny", d.Refusal.Code, d.Refusal.Message, d.Refusal.Remediation
-		if d.Ask != nil {
+		if d.Action == Ask {
 			r.Decision = "ask"
 		}
 		return r
 	}
-	r.Allowed, r.Decision, r.Intercepted, r.Secrets = true, "allow", d.Intercept, d.Secrets
-	for _, term := range d.Push.all() {
-		r.Notes = appendNew(r.Notes, "the pushed refs must pass "+term.rule.name)
-	}
-	for _, limit := range d.GraphQL {
-		r.Notes = appendNew(r.Notes, "the GraphQL operations must pass "+limit.rule.name)
-	}
-	for _, limit := range d.Bodies {
-		r.Notes = appendNew(r.Notes, "the request's content must pass "+limit.rule.name)
-	}
-	for _, quota := range d.Quotas {
-		r.Notes = append(r.Notes, "it counts against the limit of "+quota.Rule)
+	r.Allowed, r.Decision, r.Intercepted, r.Secrets = true, "allow", d.Intercepts(), d.Secrets
+	for _, obligation := range d.Obligations {
+		r.Notes = appendNew(r.Notes, obligation.String())
 	}
 	return r
 }

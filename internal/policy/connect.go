@@ -12,59 +12,18 @@ import (
 // defaultRule names egress.default where a rule's name would stand.
 const defaultRule = "default"
 
-// Decision is the policy's answer.
-type Decision struct {
-	// Refusal is nil when the traffic may pass.
-	Refusal *refusal.Refusal
-	// Ask is set on a refusal that the operator's approval would lift.
-	Ask *Subject
-	// Rule names the rule that decided.
-	Rule string
-	// Secrets names the secrets bound to the destination.
-	Secrets []string
-	// Quotas are the caps that the traffic counts against.
-	Quotas []*Quota
-
-	// Intercept is set on a connection whose requests must be judged one by one.
-	Intercept bool
-	// HTTPOnly is set on a connection that may carry nothing but such requests.
-	HTTPOnly bool
-
-	// Push is set on a git push whose commands must pass it too.
-	Push *PushLimit
-	// GraphQL is set on a request whose operations must pass these too.
-	GraphQL []*GraphQLLimit
-	// Bodies is set on a request whose content must pass these too.
-	Bodies []*BodyLimit
-	// ByMethod is set on a request that another method could have been refused for.
-	ByMethod bool
-
-	private bool
-}
-
-// Quota is a rule's cap on traffic. The gateway does the counting.
-type Quota struct {
-	gatewayconf.Quota
-	Rule string
-	// Key stays the same while the rule's reach does, so that a reload keeps the count.
-	Key string
-}
-
-func refuse(r *refusal.Refusal) Decision { return Decision{Refusal: r, Rule: r.Rule} }
-
 func (p *Policy) connect(dest Destination) Decision {
 	return p.judge(dest, func(entries []entry, fallback *refusal.Refusal) Decision { return connect(dest, entries, fallback) })
 }
 
 // OwnCall judges a connection that the gateway makes for itself, to a token endpoint.
-// Its name needs no rule, since the agent has no use for it. Its address is held to
-// all that the agent's would be.
+// The name needs no rule, since the agent cannot use the connection. The address is
+// checked as it would be for the agent.
 func (p *Policy) OwnCall(dest Destination) Decision {
 	decision := p.judge(dest, func(entries []entry, _ *refusal.Refusal) Decision {
-		d := connect(dest, slices.DeleteFunc(slices.Clone(entries), func(e entry) bool { return !e.allow && e.target.Name != "" }), nil)
-		return Decision{Refusal: d.Refusal, Rule: d.Rule, private: d.private}
+		return connect(dest, slices.DeleteFunc(slices.Clone(entries), func(e entry) bool { return !e.allow && e.target.Name != "" }), nil)
 	})
-	return Decision{Refusal: decision.Refusal, Rule: decision.Rule}
+	return Decision{Action: min(decision.Action, Relay), Refusal: decision.Refusal, Rule: decision.Rule}
 }
 
 // AllowsByRule reports whether a rule, and not just the default, allows a connection.
@@ -73,11 +32,11 @@ func (p *Policy) AllowsByRule(dest Destination) bool {
 	return decision.Refusal == nil && decision.Rule != defaultRule
 }
 
-// decider applies one list of rules. What matches none of them gets fallback, which may be nil.
-type decider func(entries []entry, fallback *refusal.Refusal) Decision
+// ruleList applies one list of rules. What matches none of them gets fallback, which may be nil.
+type ruleList func(entries []entry, fallback *refusal.Refusal) Decision
 
 // throughGates holds traffic to each gate that has entries, and to the rules after them.
-func (p *Policy) throughGates(dest Destination, entries []entry, decide decider) Decision {
+func (p *Policy) throughGates(dest Destination, entries []entry, decide ruleList) Decision {
 	if len(entries) == 0 || entries[0].gate == 0 {
 		decision := decide(entries, p.refuseByDefault(dest))
 		if decision.Refusal == unlisted {
@@ -102,9 +61,9 @@ func (p *Policy) throughGates(dest Destination, entries []entry, decide decider)
 
 // judge decides by the name alone, so that an allowed address opens no name, and
 // then by name and address together, so that a name opens no denied address.
-func (p *Policy) judge(dest Destination, decide decider) Decision {
+func (p *Policy) judge(dest Destination, decide ruleList) Decision {
 	if p.fallback == gatewayconf.DefaultNone {
-		return refuse(nothingAllowed(dest))
+		return Refused(nothingAllowed(dest))
 	}
 	asked := dest
 	if dest.Host.Name != "" {
@@ -112,8 +71,8 @@ func (p *Policy) judge(dest Destination, decide decider) Decision {
 	}
 	entries := p.matching(asked)
 	decision := p.throughGates(dest, entries, decide)
-	if dest.Host.Name == HostMachine && !slices.ContainsFunc(entries, opensHostMachine) {
-		return refuse(HostMachineClosed(dest))
+	if dest.Host.Name == HostMachine && !slices.ContainsFunc(entries, func(e entry) bool { return opensHostMachine(e.target, e.private) }) {
+		return Refused(HostMachineClosed(dest))
 	}
 	if decision.Refusal == nil && asked != dest {
 		if withAddr := p.matching(dest); len(withAddr) > len(entries) {
@@ -121,86 +80,71 @@ func (p *Policy) judge(dest Destination, decide decider) Decision {
 		}
 	}
 	if r := p.refuseAddress(dest, decision); r != nil {
-		return refuse(r)
+		return Refused(r)
 	}
 	for _, e := range entries {
 		if e.secret != "" && decision.Refusal == nil && !slices.Contains(decision.Secrets, e.secret) {
 			decision.Secrets = append(decision.Secrets, e.secret)
-			decision.Intercept, decision.HTTPOnly = true, true
+			decision.Action = InterceptOnly
 		}
 	}
 	return decision
 }
 
-// and holds traffic to both decisions.
-func (d Decision) and(other Decision) Decision {
-	if other.Refusal != nil {
-		return other
-	}
-	d.Intercept, d.HTTPOnly = d.Intercept || other.Intercept, d.HTTPOnly || other.HTTPOnly
-	d.ByMethod, d.private = d.ByMethod || other.ByMethod, d.private || other.private
-	d.Quotas, d.GraphQL = appendNew(d.Quotas, other.Quotas...), appendNew(d.GraphQL, other.GraphQL...)
-	d.Push, d.Bodies = d.Push.and(other.Push), appendNew(d.Bodies, other.Bodies...)
-	return d
-}
-
-// SameTerms reports whether two allowing decisions hold traffic to the same checks.
-func (d Decision) SameTerms(other Decision) bool {
-	samePush := slices.Equal(d.Push.all(), other.Push.all())
-	return d.Intercept == other.Intercept && d.HTTPOnly == other.HTTPOnly && d.ByMethod == other.ByMethod &&
-		samePush && slices.Equal(d.GraphQL, other.GraphQL) && slices.Equal(d.Bodies, other.Bodies) && slices.Equal(d.Quotas, other.Quotas)
-}
-
-func appendNew[T comparable](list []T, items ...T) []T {
-	for _, item := range items {
-		if !slices.Contains(list, item) {
-			list = append(list, item)
-		}
-	}
-	return list
-}
-
+// connect applies one list of rules to a connection. It intercepts only if some request
+// could be treated differently from the connection as a whole.
 func connect(dest Destination, entries []entry, fallback *refusal.Refusal) Decision {
-	d := Decision{private: slices.ContainsFunc(entries, func(e entry) bool { return e.private })}
-	// `private` is granted by any rule that matches, so one that grants it to some
-	// requests only must see them, wherever it stands.
+	// The first rule with no methods or paths decides all that the rules before it do not.
+	d := Decision{Action: Relay, Rule: defaultRule, Refusal: fallback}
+	if at := slices.IndexFunc(entries, func(e entry) bool { return !e.conditional() }); at >= 0 {
+		last := entries[at]
+		d.Rule, d.Refusal = last.name, nil
+		if !last.allow {
+			d.Refusal = last.explain(deniedByRule(dest, last.name), dest)
+		}
+		if last.quota != nil {
+			d.Obligations = []Obligation{last.quota}
+		}
+		d.Action = actionFor(dest, entries[:at+1])
+	} else {
+		d.Action = actionFor(dest, entries)
+	}
+	if d.Refusal != nil {
+		first := slices.IndexFunc(entries, func(e entry) bool { return e.allow || !e.conditional() })
+		if first < 0 || !entries[first].allow {
+			return Refused(d.Refusal)
+		}
+		d.Action, d.Rule, d.Refusal = InterceptOnly, entries[first].name, nil
+	}
+	// Any rule that matches grants `private`, wherever it stands. If it is granted only
+	// to some requests, the gateway must see them.
+	d.private = slices.ContainsFunc(entries, func(e entry) bool { return e.private })
 	if d.private && !slices.ContainsFunc(entries, func(e entry) bool { return e.private && !e.conditional() }) {
-		d.Intercept, d.HTTPOnly = true, true
-	}
-	var someAllowed *rule
-	final := Decision{Rule: defaultRule, Refusal: fallback}
-	for _, e := range entries {
-		if e.conditional() || e.limited() {
-			d.Intercept = true
-		}
-		// A deny with no port covers all of them, yet a rule about methods and paths
-		// is not meant to close the host's SSH.
-		if (e.conditional() || e.readsBody()) && (e.target.Port != 0 || isWebPort(dest.Port)) {
-			d.HTTPOnly = true
-		}
-		if e.conditional() {
-			if e.allow && someAllowed == nil {
-				someAllowed = e.rule
-			}
-			continue
-		}
-		if final = (Decision{Rule: e.name}); !e.allow {
-			final.Refusal = e.explain(deniedByRule(dest, e.name), dest)
-		}
-		if e.quota != nil {
-			d.Quotas = append(d.Quotas, e.quota)
-		}
-		break
-	}
-	switch {
-	case final.Refusal == nil:
-		d.Rule = final.Rule
-	case someAllowed != nil:
-		d.Rule, d.HTTPOnly = someAllowed.name, true
-	default:
-		return refuse(final.Refusal)
+		d.Action = InterceptOnly
 	}
 	return d
+}
+
+// actionFor returns what entries need of a connection that is otherwise allowed.
+func actionFor(dest Destination, entries []entry) Action {
+	if !slices.ContainsFunc(entries, entry.singlesOutRequests) {
+		return Relay
+	}
+	// A deny with no port covers all of them, yet a rule about methods and paths is
+	// not meant to close the host's SSH.
+	needsHTTP := func(e entry) bool {
+		return (e.conditional() || e.readsBody()) && (e.target.Port != 0 || isWebPort(dest.Port))
+	}
+	if slices.ContainsFunc(entries, needsHTTP) {
+		return InterceptOnly
+	}
+	return Intercept
+}
+
+// singlesOutRequests reports whether the rule treats some request otherwise than a
+// plain allow does. `paths: ["/**"]` counts, as the way to ask for interception.
+func (e entry) singlesOutRequests() bool {
+	return e.limited() || e.conditional() && (!e.allow || e.asks || e.allPaths)
 }
 
 // unlisted stands for the default's refusal, which is worded only once no rule has matched.

@@ -58,9 +58,9 @@ func TestAPluginsLimitsAllowNothingAndItsHostsComeAfterTheUsersRules(t *testing.
 
 func TestAPushPassesThePluginsLimitAndTheUsers(t *testing.T) {
 	p := compile(t, forge(t)+`egress: {rules: [{allow: [git.test], push: {refs: [main, agent/a]}}]}`)
-	push := p.Request(Request{Destination: Destination{pattern.Host{Name: "git.test"}, 443}, Method: "POST", Target: "/r.git/git-receive-pack"}).Push
+	push := p.Request(Request{Destination: Destination{pattern.Host{Name: "git.test"}, 443}, Method: "POST", Target: "/r.git/git-receive-pack"})
 	for ref, wantRule := range map[string]string{"main": "plugin /", "agent/b": "egress.rules[0]", "agent/a": ""} {
-		if r := push.Update("refs/heads/"+ref, false); (r == nil) != (wantRule == "") || r != nil && !strings.HasPrefix(r.Rule, wantRule) {
+		if r := refusalOfPush(push, "refs/heads/"+ref, false); (r == nil) != (wantRule == "") || r != nil && !strings.HasPrefix(r.Rule, wantRule) {
 			t.Errorf("%s: got %v, want it refused by %q", ref, r, wantRule)
 		}
 	}

@@ -40,9 +40,11 @@ type rule struct {
 	secret  string // set on the rule that a secret's hosts imply
 	methods []string
 	paths   []pattern.Path
-	push    *pushScope
-	graphQL *GraphQLLimit
-	body    *BodyLimit
+	// allPaths is set for `paths: ["/**"]` with no methods.
+	allPaths bool
+	push     *pushScope
+	// content holds the obligations of `graphql`, `mcp` and `fields`.
+	content []Obligation
 	quota   *Quota
 }
 
@@ -52,7 +54,7 @@ func (r *rule) conditional() bool { return len(r.methods) > 0 || len(r.paths) > 
 // limited reports whether the rule restricts what it allows.
 func (r *rule) limited() bool { return r.readsBody() || r.quota != nil }
 
-func (r *rule) readsBody() bool { return r.push != nil || r.graphQL != nil || r.body != nil }
+func (r *rule) readsBody() bool { return r.push != nil || len(r.content) > 0 }
 
 // entry is one target of a rule.
 type entry struct {
@@ -60,23 +62,9 @@ type entry struct {
 	target pattern.Target
 }
 
-func isWebPort(port uint16) bool  { return port == 80 || port == 443 }
-func isMailPort(port uint16) bool { return port == 25 || port == 465 || port == 587 }
+func (e entry) scope() Scope { return Scope{e.target, e.allow, e.methods, e.paths} }
 
-func (e entry) matchesPort(port uint16) bool { return MatchesPort(e.target, e.allow, port) }
-
-// MatchesPort reports whether target covers port in an allow rule, or else in a deny rule.
-func MatchesPort(target pattern.Target, allow bool, port uint16) bool {
-	switch {
-	case target.Port != 0:
-		return port == target.Port
-	case !allow:
-		return true
-	case target.AnyPort:
-		return !isMailPort(port)
-	}
-	return isWebPort(port)
-}
+func (e entry) matchesPort(port uint16) bool { return matchesPort(&e.target, e.allow, port) }
 
 // Destination is where traffic is going. A named host also carries its address
 // once that is known, and is then judged by both.
@@ -158,16 +146,20 @@ func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error)
 	for _, method := range spec.Methods {
 		r.methods = append(r.methods, strings.ToUpper(method))
 	}
+	r.allPaths = len(spec.Methods) == 0 && slices.Contains(spec.Paths, "/**")
 	if spec.Push != nil {
 		if r.push, err = compilePush(r, *spec.Push); err != nil {
 			return nil, err
 		}
 	}
 	if spec.GraphQL != nil {
-		r.graphQL = &GraphQLLimit{rule: r, mutations: spec.GraphQL.Mutations}
+		r.content = append(r.content, &GraphQLLimit{rule: r, mutations: spec.GraphQL.Mutations})
 	}
-	if spec.MCP != nil || len(spec.Fields) > 0 {
-		r.body = &BodyLimit{rule: r, mcp: spec.MCP, fields: spec.Fields}
+	if spec.MCP != nil {
+		r.content = append(r.content, &ToolLimit{rule: r, mcp: *spec.MCP})
+	}
+	if len(spec.Fields) > 0 {
+		r.content = append(r.content, &FieldLimit{rule: r, fields: spec.Fields})
 	}
 	if spec.Limit != nil {
 		r.quota = &Quota{Quota: *spec.Limit, Rule: name, Key: fmt.Sprint(spec.Plugin, r.targets, r.methods, spec.Paths)}
@@ -201,7 +193,9 @@ func parseAll[T any](texts []string, parse func(string) (T, error)) ([]T, error)
 // matching returns the entries that cover dest, in the order of their rules.
 func (p *Policy) matching(dest Destination) []entry {
 	dest.Host.Addr = embeddedIPv4(dest.Host.Addr)
-	entries := slices.DeleteFunc(p.index.Lookup(dest.Host), func(e entry) bool { return !e.matchesPort(dest.Port) })
+	entries := slices.DeleteFunc(p.index.Lookup(dest.Host), func(e entry) bool {
+		return !e.matchesPort(dest.Port) || e.allow && e.target.IsLookAlike(dest.Host.Name)
+	})
 	slices.SortFunc(entries, func(a, b entry) int { return a.order - b.order })
 	return entries
 }

@@ -11,7 +11,9 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 func compile(t testing.TB, yaml string) *Policy {
@@ -180,6 +182,75 @@ func TestLookup(t *testing.T) {
 	}
 }
 
+func refusalOfPush(decision Decision, ref string, deletes bool) *refusal.Refusal {
+	for _, obligation := range decision.Obligations {
+		if limit, ok := obligation.(PushLimit); ok && limit.Update(ref, deletes) != nil {
+			return limit.Update(ref, deletes)
+		}
+	}
+	return nil
+}
+
+func TestOnlyHostsWhoseRequestsCouldDifferAreIntercepted(t *testing.T) {
+	for rules, want := range map[string]string{
+		`rules: [{allow: [a.test], methods: [GET]}]`:                                     "relay",
+		`rules: [{allow: [a.test], paths: [/a]}, {allow: [a.test], methods: [PUT]}]`:     "relay",
+		`default: deny, rules: [{allow: [a.test], methods: [GET]}, {allow: ["*.test"]}]`: "relay",
+		`rules: [{allow: [a.test]}, {deny: [a.test], methods: [PUT]}]`:                   "relay",
+		`default: deny, rules: [{allow: [a.test], methods: [GET]}]`:                      "intercept",
+		`default: ask, rules: [{allow: [a.test], methods: [GET]}]`:                       "intercept",
+		`rules: [{allow: [a.test], methods: [GET]}, {deny: [a.test]}]`:                   "intercept",
+		`rules: [{allow: [a.test], methods: [GET]}, {deny: [a.test], paths: [/a]}]`:      "intercept",
+		`rules: [{ask: [a.test], methods: [PUT]}]`:                                       "intercept",
+		`rules: [{allow: [a.test], paths: [/a], graphql: {}}]`:                           "intercept",
+		`rules: [{allow: [a.test], limit: {upload_total: 1m}}]`:                          "intercept",
+		`rules: [{allow: [a.test], paths: ["/**"]}]`:                                     "intercept",
+	} {
+		expect(t, "egress: {"+rules+"}", map[string]string{"a.test:443": want})
+	}
+	const plugins = "plugins: {pypi: true, go: true}\n"
+	expect(t, plugins, each("relay", "", "pypi.org", "files.pythonhosted.org", "proxy.golang.org", "storage.googleapis.com"))
+	expect(t, plugins+"egress: {default: deny}", map[string]string{"pypi.org": "intercept", "POST pypi.org": noRequest})
+}
+
+func TestAStarWithinANameOpensNoLookAlike(t *testing.T) {
+	expect(t, `egress: {default: deny, rules: [{allow: ["models.*.cloud.example", "*-ai.apis.example", "api.*.amazonaws.com", "*-aiplatform.googleapis.com"]}]}`,
+		map[string]string{
+			"models.eu.cloud.example": "relay", "models.a.b.cloud.example": noHost, "models.cloud.example": noHost, "storage.eu.cloud.example": noHost,
+			"eu-ai.apis.example": "relay", "x.eu-ai.apis.example": noHost, "eu-ai.apis.example.test": noHost, "us-east5-aiplatform.googleapis.com": "relay",
+			"api.eu-west-1.amazonaws.com": "relay", "api.s3.amazonaws.com": noHost,
+		})
+	expect(t, `egress: {rules: [{deny: ["api.*.amazonaws.com"]}]}`, each(noHost, "api.", "eu-west-1.amazonaws.com", "s3.amazonaws.com"))
+}
+
+func TestScopes(t *testing.T) {
+	for _, tc := range []struct {
+		wide, narrow     gatewayconf.Rule
+		covers, overlaps bool
+	}{
+		{allow("*.a.test"), allow("x.*.a.test"), true, true},
+		{allow("x.*.a.test"), allow("*.a.test"), false, true},
+		{allow("x-*.a.test"), allow("*-y.a.test"), false, true},
+		{allow("x-*.a.test"), allow("y-*.a.test"), false, false},
+		{allow("x*.a.test"), allow("x-*.a.test"), true, true},
+		{allow("api.*.amazonaws.com"), allow("api.s3.amazonaws.com"), false, true},
+		{allow("a.test:*"), allow("a.test:22"), true, true},
+		{allow("a.test:*"), allow("a.test:25"), false, false},
+		{allow("a.test:22"), allow("a.test:*"), false, true},
+		{allow("a.test"), gatewayconf.Rule{Deny: []string{"a.test"}}, false, true},
+		{allow("10.0.0.0/8"), allow("10.1.0.0/16"), true, true},
+		{allow("10.0.0.0/8"), allow("a.test"), false, false},
+		{gatewayconf.Rule{Allow: []string{"a.test"}, Methods: []string{"get"}}, allow("a.test"), false, true},
+	} {
+		wide, narrow := ScopesOf(tc.wide)[0], ScopesOf(tc.narrow)[0]
+		if wide.Covers(narrow) != tc.covers || wide.Overlaps(narrow) != tc.overlaps || narrow.Overlaps(wide) != tc.overlaps {
+			t.Errorf("%v and %v: covers is %v, overlaps is %v", wide, narrow, wide.Covers(narrow), wide.Overlaps(narrow))
+		}
+	}
+}
+
+func allow(target string) gatewayconf.Rule { return gatewayconf.Rule{Allow: []string{target}} }
+
 func TestPushLimits(t *testing.T) {
 	p := compile(t, `
 egress:
@@ -195,8 +266,9 @@ egress:
 	} {
 		parts := strings.Fields(push)
 		for _, service := range []string{"/git-receive-pack", "/git-receive-p%61ck/", "//Git-Receive-Pack?x"} {
-			limit := p.Request(Request{Destination: Destination{pattern.Host{Name: "a.test"}, 443}, Method: "POST", Target: parts[0] + service}).Push
-			if limit == nil || want && service == "/git-receive-pack" && limit.Update(parts[1], len(parts) > 2) != nil || !want && limit.Update(parts[1], len(parts) > 2) == nil {
+			decision := p.Request(Request{Destination: Destination{pattern.Host{Name: "a.test"}, 443}, Method: "POST", Target: parts[0] + service})
+			allowed := refusalOfPush(decision, parts[1], len(parts) > 2) == nil
+			if want && service == "/git-receive-pack" && !allowed || !want && allowed {
 				t.Errorf("%s by %s: want allowed to be %v", push, service, want)
 			}
 		}
@@ -228,6 +300,34 @@ func TestWarnings(t *testing.T) {
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s: got %q, want %q", rules, got, want)
 		}
+	}
+}
+
+// BenchmarkPathRules reports how many times the work of 1,000 path rules on one host 10,000 are.
+func BenchmarkPathRules(b *testing.B) {
+	for name, work := range map[string]func(*Policy){
+		"warnings": func(p *Policy) { p.Warnings() },
+		"request":  func(p *Policy) { _, _ = p.Check("GET", "https://a.test/repos/acme/none") },
+	} {
+		b.Run(name, func(b *testing.B) {
+			var policies [2]*Policy
+			for i, count := range []int{1000, 10_000} {
+				var yaml strings.Builder
+				for n := range count {
+					fmt.Fprintf(&yaml, "  - {deny: [a.test], paths: [\"/repos/*/r%d%s\"]}\n", n, []string{"/**", "-*"}[n%2])
+				}
+				policies[i] = compile(b, "egress:\n  rules:\n"+yaml.String())
+			}
+			var took [2]time.Duration
+			for b.Loop() {
+				for i, p := range policies {
+					start := time.Now()
+					work(p)
+					took[i] += time.Since(start)
+				}
+			}
+			b.ReportMetric(float64(took[1])/float64(took[0]), "times")
+		})
 	}
 }
 

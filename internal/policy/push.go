@@ -40,20 +40,26 @@ func (s *pushScope) covers(repos [][]string) bool {
 	})
 }
 
-// PushLimit judges the commands of one git push. A nil one allows all.
-type PushLimit struct{ terms []pushTerm }
-
-// pushTerm is what one list of rules asks of a push.
-type pushTerm struct {
-	*pushScope
+// PushLimit is the obligation to check the commands of a git push.
+type PushLimit struct {
+	scope *pushScope
 	// unlisted is set when no rule lists the repository.
 	unlisted bool
 }
 
-// pushLimit returns nil unless the request is a push. The first of the entries
-// whose `push` lists the repository decides.
-func (j requestJudge) pushLimit(entries []entry, paths []readings) *PushLimit {
-	isPush := slices.ContainsFunc(j.req.headers("Content-Type"), func(value string) bool {
+// Kind implements Obligation.
+func (PushLimit) Kind() string { return "push" }
+
+// Terms implements Obligation.
+func (l PushLimit) Terms() string {
+	return fmt.Sprint(l.unlisted, l.scope.refs, l.scope.delete, l.scope.options)
+}
+
+func (l PushLimit) String() string { return "the pushed refs must pass " + l.scope.rule.name }
+
+// pushLimit returns the limit of the first entry whose `push` lists the repository.
+func (j requestJudge) pushLimit(entries []entry, paths []readings) (_ PushLimit, isPush bool) {
+	isPush = slices.ContainsFunc(j.req.headers("Content-Type"), func(value string) bool {
 		return strings.Contains(strings.ToLower(value), "x-git-receive-pack")
 	})
 	var repos [][]string
@@ -70,76 +76,52 @@ func (j requestJudge) pushLimit(entries []entry, paths []readings) *PushLimit {
 		}
 	}
 	if !isPush {
-		return nil
+		return PushLimit{}, false
 	}
 	for _, e := range entries {
 		if e.push != nil && e.touches(paths) && e.push.covers(repos) {
-			return &PushLimit{[]pushTerm{{pushScope: e.push}}}
+			return PushLimit{scope: e.push}, true
 		}
 	}
-	return &PushLimit{[]pushTerm{{pushScope: entries[0].push, unlisted: true}}}
-}
-
-func (l *PushLimit) all() []pushTerm {
-	if l == nil {
-		return nil
-	}
-	return l.terms
-}
-
-func (l *PushLimit) and(other *PushLimit) *PushLimit {
-	if other == nil {
-		return l
-	}
-	return &PushLimit{appendNew(slices.Clone(l.all()), other.terms...)}
+	return PushLimit{scope: entries[0].push, unlisted: true}, true
 }
 
 // Repository refuses a push to a repository that no rule lists, or returns nil.
-func (l *PushLimit) Repository() *refusal.Refusal {
-	for _, term := range l.all() {
-		if term.unlisted {
-			return term.refuse("allows no pushes to this repository")
-		}
+func (l PushLimit) Repository() *refusal.Refusal {
+	if l.unlisted {
+		return l.refuse("allows no pushes to this repository")
 	}
 	return nil
 }
 
 // Update refuses one command of the push, or returns nil.
-func (l *PushLimit) Update(ref string, deletes bool) *refusal.Refusal {
-	if r := l.Repository(); r != nil {
-		return r
-	}
-	for _, term := range l.all() {
-		switch {
-		case len(term.refs) == 0:
-			return term.refuse("allows no pushes")
-		case !pattern.AnyGlob(term.refs, ref) || strings.Contains(ref, ".."):
-			return term.refuse("allows pushes only to " + strings.Join(term.refs, ", "))
-		case deletes && !term.delete:
-			return term.refuse("allows no deletions")
-		}
+func (l PushLimit) Update(ref string, deletes bool) *refusal.Refusal {
+	switch refs := l.scope.refs; {
+	case l.unlisted:
+		return l.Repository()
+	case len(refs) == 0:
+		return l.refuse("allows no pushes")
+	case !pattern.AnyGlob(refs, ref) || strings.Contains(ref, ".."):
+		return l.refuse("allows pushes only to " + strings.Join(refs, ", "))
+	case deletes && !l.scope.delete:
+		return l.refuse("allows no deletions")
 	}
 	return nil
 }
 
 // Options refuses a push that carries push options, or returns nil.
-func (l *PushLimit) Options() *refusal.Refusal {
-	for _, term := range l.all() {
-		if !term.options {
-			return term.refuse("allows no push options (-o), with which a server may change other refs")
-		}
+func (l PushLimit) Options() *refusal.Refusal {
+	if !l.scope.options {
+		return l.refuse("allows no push options (-o), with which a server may change other refs")
 	}
 	return nil
 }
 
 // Unreadable refuses a push whose commands could not be read.
-func (l *PushLimit) Unreadable(cause error) *refusal.Refusal {
-	return l.terms[0].refuse(fmt.Sprintf("limits pushes, and this one cannot be read: %v", cause))
+func (l PushLimit) Unreadable(cause error) *refusal.Refusal {
+	return l.refuse(fmt.Sprintf("limits pushes, and this one cannot be read: %v", cause))
 }
 
-func (s *pushScope) refuse(why string) *refusal.Refusal {
-	return &refusal.Refusal{
-		Code: refusal.PushNotAllowed, Rule: s.rule.name,
-		Message: s.rule.withReason(s.rule.name + " " + why), Remediation: AskToChange(s.rule.name, ".push"),
-	}
+func (l PushLimit) refuse(why string) *refusal.Refusal {
+	return l.scope.rule.refuse(refusal.PushNotAllowed, l.Kind(), "%s %s", l.scope.rule.name, why)
 }

@@ -130,7 +130,7 @@ func NotHTTP(dest Destination, rule string) *refusal.Refusal {
 }
 
 func requestRefused(req Request, method, rule string) *refusal.Refusal {
-	what := fmt.Sprintf("%.32s %s%.256s", method, shortest(req.Destination), req.path())
+	what := refusal.Excerpt(method) + " " + shortest(req.Destination) + refusal.Excerpt(req.path())
 	if rule == defaultRule {
 		return &refusal.Refusal{
 			Code: refusal.RequestNotAllowed, Rule: rule,
@@ -143,4 +143,9 @@ func requestRefused(req Request, method, rule string) *refusal.Refusal {
 		Message:     what + " is refused by " + rule,
 		Remediation: AskToChange(rule),
 	}
+}
+
+// refuse words the refusal of one of the rule's keys, such as "push".
+func (r *rule) refuse(code refusal.Code, key, format string, args ...any) *refusal.Refusal {
+	return &refusal.Refusal{Code: code, Rule: r.name, Message: r.withReason(fmt.Sprintf(format, args...)), Remediation: AskToChange(r.name, "."+key)}
 }

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"iter"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -17,8 +18,8 @@ type Request struct {
 	Target string
 	// Header yields each field's name and value. It may be nil.
 	Header iter.Seq2[string, string]
-	// FormMethods are the values of a form body's _method field.
-	FormMethods []string
+	// BodyMethods are the values of the _method field in the body.
+	BodyMethods []string
 }
 
 // maxOverrides bounds the methods and paths that one request can ask to be judged by.
@@ -47,9 +48,10 @@ func (r Request) methods() []string {
 	_, query, _ := strings.Cut(r.Target, "?")
 	methods := []string{strings.ToUpper(r.Method)}
 	for _, list := range slices.Concat(r.headers("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override"),
-		FormValues(query, "_method"), r.FormMethods) {
+		FormValues(query, "_method"), r.BodyMethods) {
 		for method := range strings.SplitSeq(list, ",") {
-			if method = strings.TrimSpace(method); method != "" && len(methods) <= maxOverrides {
+			method = strings.TrimSpace(method)
+			if method != "" && len(methods) <= maxOverrides {
 				methods = appendNew(methods, strings.ToUpper(method))
 			}
 		}
@@ -72,7 +74,7 @@ func (r Request) paths() []readings {
 
 func (p *Policy) request(req Request) Decision {
 	decision := p.judge(req.Destination, func(entries []entry, fallback *refusal.Refusal) Decision {
-		if connection := connect(req.Destination, entries, fallback); connection.Refusal != nil || !connection.Intercept {
+		if connection := connect(req.Destination, entries, fallback); connection.Refusal != nil || !connection.Intercepts() {
 			return connection
 		}
 		return requestJudge{req: req, entries: entries, open: fallback == nil}.decide()
@@ -95,13 +97,13 @@ type requestJudge struct {
 func (j requestJudge) decide() Decision {
 	methods, paths := j.req.methods(), j.req.paths()
 	if len(methods) > maxOverrides || len(paths) > maxOverrides {
-		return refuse(&refusal.Refusal{
+		return Refused(&refusal.Refusal{
 			Code: refusal.RequestNotAllowed, Rule: j.entries[0].name,
 			Message:     "the request names too many overriding methods or paths to be judged",
 			Remediation: "Send it with one method and one path",
 		})
 	}
-	d := Decision{Intercept: true}
+	d := Decision{Action: Intercept}
 	last := 0 // the latest entry that any spelling of the request falls to
 	for _, method := range methods {
 		for _, path := range paths {
@@ -111,7 +113,7 @@ func (j requestJudge) decide() Decision {
 				if at < len(j.entries) {
 					r = j.entries[at].explain(r, j.req.Destination)
 				}
-				return refuse(r)
+				return Refused(r)
 			}
 			if d.Rule == "" {
 				d.Rule = j.ruleName(at)
@@ -119,24 +121,26 @@ func (j requestJudge) decide() Decision {
 			last = max(last, at)
 		}
 	}
+	byMethod, pushSeen := false, false
 	for i, e := range j.entries {
-		d.ByMethod = d.ByMethod || len(e.methods) > 0
+		byMethod = byMethod || len(e.methods) > 0
 		d.private = d.private || e.private && e.matches(methods[0], paths[0].all[0])
-		if i > last || !e.touches(paths) {
+		if i > last || !e.limited() || !e.touches(paths) {
 			continue
 		}
-		if e.graphQL != nil {
-			d.GraphQL = appendNew(d.GraphQL, e.graphQL)
-		}
-		if e.body != nil {
-			d.Bodies = appendNew(d.Bodies, e.body)
-		}
 		if e.quota != nil && slices.ContainsFunc(methods, e.matchesMethod) {
-			d.Quotas = appendNew(d.Quotas, e.quota)
+			d.Obligations = appendNew(d.Obligations, Obligation(e.quota))
 		}
-		if e.push != nil && d.Push == nil {
-			d.Push = j.pushLimit(j.entries[i:], paths)
+		if e.push != nil && !pushSeen {
+			pushSeen = true
+			if limit, isPush := j.pushLimit(j.entries[i:], paths); isPush {
+				d.Obligations = append(d.Obligations, limit)
+			}
 		}
+		d.Obligations = appendNew(d.Obligations, e.content...)
+	}
+	if byMethod && methods[0] == http.MethodPost {
+		d.Obligations = append(d.Obligations, MethodOverride{})
 	}
 	return d
 }
@@ -152,9 +156,9 @@ func (j requestJudge) decisive(method string, path readings) int {
 	if !j.allows(at) {
 		return at
 	}
-	// Another reading refuses when it runs into a rule that the spelling would get
-	// round. Falling to a catch-all counts only with dot segments, or a GitLab
-	// project's %2F could never match a *.
+	// Refuse if another reading of the path meets a deny that this reading avoids. A
+	// reading that only falls through to a catch-all deny counts just when the path has
+	// dot segments; otherwise a GitLab project's %2F could never match a *.
 	for _, other := range path.all {
 		if otherAt := j.first(method, other); !j.allows(otherAt) && (path.climbs || !j.deniesAlike(otherAt, method, meant)) {
 			return otherAt

@@ -16,14 +16,16 @@ func (p *Policy) Warnings() []string {
 	if p.fallback == gatewayconf.DefaultNone && len(p.rules) > 0 {
 		return []string{"egress.default is none, so no rule or secret can ever match: write deny to use them"}
 	}
-	var warnings []string
 	p = p.Approved() // where an ask covers no more than it lets through
+	all := groupByTarget(p.rules)
+	var warnings []string
 	for _, r := range p.rules {
-		if r.plugin != "" { // the user's own rules are meant to come first
-			continue
-		}
 		for _, target := range r.targets {
-			if reason := p.futile(entry{r, target}); reason != "" {
+			if r.plugin != "" { // the user's own rules are meant to come first
+				break
+			}
+			e, covering := entry{r, target}, all.covering(target)
+			if reason := cmp.Or(p.unreachable(e, covering), shadowed(e, covering)); reason != "" {
 				warnings = append(warnings, fmt.Sprintf("%s can never match %s: %s", r.name, target, reason))
 			}
 		}
@@ -31,78 +33,106 @@ func (p *Policy) Warnings() []string {
 	return warnings
 }
 
-func (p *Policy) futile(e entry) string {
-	if prefix := e.target.Prefix; e.allow && prefix.IsValid() {
-		switch {
-		case insideAny(forbidden, e.target) || prefix.IsSingleIP() && p.Classify(prefix.Addr()) == Forbidden:
-			return "such addresses are never reachable"
-		case insideAny(private, e.target) && !p.grantsPrivate(e):
-			return "the address is private, so allow it with `private: true`"
+// group holds the rules that name one target, so that each rule is compared with few others.
+type group struct {
+	target  pattern.Target
+	private bool // whether one of them has `private: true`
+	byPath  pattern.PathIndex[*rule]
+}
+
+type groups struct{ index pattern.Index[*group] }
+
+// groupByTarget leaves out the plugins' limits, which allow nothing and hide no rule.
+func groupByTarget(rules []*rule) (all groups) {
+	known := map[pattern.Target]*group{}
+	for _, r := range rules {
+		if r.gate != 0 {
+			continue
+		}
+		for _, target := range r.targets {
+			g := known[target]
+			if g == nil {
+				g = &group{target: target}
+				known[target] = g
+				all.index.Add(target, g)
+			}
+			g.private = g.private || r.private
+			if len(r.paths) == 0 {
+				g.byPath.Add(pattern.Path{}, r)
+			}
+			for _, path := range r.paths {
+				g.byPath.Add(path, r)
+			}
 		}
 	}
-	if e.allow && e.target.Name == HostMachine && !slices.ContainsFunc(p.covering(e), opensHostMachine) {
+	return all
+}
+
+// covering returns the groups whose hosts include all of target's.
+func (all *groups) covering(target pattern.Target) []*group {
+	return slices.DeleteFunc(all.index.Lookup(target.Sample()), func(g *group) bool { return !g.target.CoversHosts(target) })
+}
+
+// unreachable says why the guards on addresses refuse all that e allows, or returns "".
+func (p *Policy) unreachable(e entry, covering []*group) string {
+	prefix := e.target.Prefix
+	switch {
+	case !e.allow:
+	case e.target.Name == HostMachine && !slices.ContainsFunc(covering, func(g *group) bool { return opensHostMachine(g.target, g.private) }):
 		return "allow it with its port and `private: true`"
-	}
-	const fix = " comes first and covers it; reorder them, or remove one"
-	// A rule about requests is meant for the web ports, though a deny covers all.
-	onWeb := e
-	onWeb.rule = &rule{allow: true, methods: e.methods, paths: e.paths}
-	// Bodies come by POST, and nearly always over TLS.
-	posts := e
-	posts.rule = &rule{allow: true, methods: []string{http.MethodPost}, paths: e.paths}
-	posts.target.Port = cmp.Or(e.target.Port, 443)
-	for _, earlier := range p.covering(e) {
-		switch {
-		case earlier.order >= e.order:
-		case earlier.shadows(e):
-			return earlier.name + fix
-		case !e.allow && e.conditional() && earlier.shadows(onWeb):
-			return "on ports 80 and 443, " + earlier.name + fix
-		case e.readsBody() && e.matchesMethod(http.MethodPost) && earlier.allow && !earlier.readsBody() && earlier.shadows(posts):
-			return "for POST, " + earlier.name + fix
-		}
+	case !prefix.IsValid():
+	case insideAny(forbidden, e.target) || prefix.IsSingleIP() && p.Classify(prefix.Addr()) == Forbidden:
+		return "such addresses are never reachable"
+	case insideAny(private, e.target) && !slices.ContainsFunc(covering, func(g *group) bool { return g.private }):
+		return "the address is private, so allow it with `private: true`"
 	}
 	return ""
 }
 
-func insideAny(blocks []netip.Prefix, target pattern.Target) bool {
-	return slices.ContainsFunc(blocks, func(block netip.Prefix) bool { return pattern.Target{Prefix: block}.CoversHosts(target) })
-}
-
-func (p *Policy) grantsPrivate(e entry) bool {
-	return slices.ContainsFunc(p.covering(e), func(other entry) bool { return other.private })
-}
-
-// covering returns the entries whose hosts include all of e's.
-func (p *Policy) covering(e entry) []entry {
-	sample := pattern.Host{Name: e.target.Name, Addr: e.target.Prefix.Addr()}
-	if e.target.Wildcard {
-		sample.Name = "*." + sample.Name
+// shadowed names the first rule that takes all of e's traffic, or returns "".
+func shadowed(e entry, covering []*group) (reason string) {
+	var path pattern.Path // a rule that covers e covers its first path
+	if len(e.paths) > 0 {
+		path = e.paths[0]
 	}
-	entries := slices.DeleteFunc(p.index.Lookup(sample), func(other entry) bool { return other.gate != 0 || !other.target.CoversHosts(e.target) })
-	slices.SortFunc(entries, func(a, b entry) int { return a.order - b.order })
-	return entries
-}
-
-// shadows reports whether e takes all the traffic that later would have any say over.
-func (e entry) shadows(later entry) bool {
-	onlyGrants := later.secret != "" || later.private && !e.private && !later.limited()
-	if e.allow && (onlyGrants || e.push != nil && later.push != nil && len(e.push.repos) > 0) {
-		return false
-	}
-	// Each kind of port, and the ones that the two name.
-	for _, port := range []uint16{25, 465, 80, 443, 1, 2, e.target.Port, later.target.Port} {
-		if port != 0 && later.matchesPort(port) && !e.matchesPort(port) {
-			return false
+	first := e.order
+	for _, g := range covering {
+		for r := range g.byPath.Candidates(path) {
+			if r.order >= first {
+				continue
+			}
+			if when, hides := (entry{r, g.target}).hides(e); hides {
+				first, reason = r.order, when+r.name+" comes first and covers it; reorder them, or remove one"
+			}
 		}
 	}
-	return coversAll(e.methods, later.methods, func(a, b string) bool { return a == b }) &&
-		coversAll(e.paths, later.paths, pattern.Path.Covers)
+	return reason
 }
 
-// coversAll treats an empty list as everything.
-func coversAll[T any](wide, narrow []T, covers func(wide, narrow T) bool) bool {
-	return len(wide) == 0 || len(narrow) > 0 && !slices.ContainsFunc(narrow, func(n T) bool {
-		return !slices.ContainsFunc(wide, func(w T) bool { return covers(w, n) })
-	})
+// hides reports whether e leaves later nothing to do, and for which traffic if not for all.
+func (e entry) hides(later entry) (when string, _ bool) {
+	onlyGrants := later.secret != "" || later.private && !e.private && !later.limited()
+	addsRepos := e.push != nil && later.push != nil && len(e.push.repos) > 0
+	if e.allow && (onlyGrants || addsRepos) {
+		return "", false
+	}
+	// A rule about requests is meant for the web ports, though a deny covers all.
+	onWeb := later.scope()
+	onWeb.Allow = true
+	// Bodies come by POST, and nearly always over TLS.
+	posts := onWeb
+	posts.Methods, posts.Target.Port = []string{http.MethodPost}, cmp.Or(later.target.Port, 443)
+	switch scope := e.scope(); {
+	case scope.Covers(later.scope()):
+		return "", true
+	case !later.allow && later.conditional() && scope.Covers(onWeb):
+		return "on ports 80 and 443, ", true
+	case later.readsBody() && later.matchesMethod(http.MethodPost) && e.allow && !e.readsBody() && scope.Covers(posts):
+		return "for POST, ", true
+	}
+	return "", false
+}
+
+func insideAny(blocks []netip.Prefix, target pattern.Target) bool {
+	return slices.ContainsFunc(blocks, func(block netip.Prefix) bool { return pattern.Target{Prefix: block}.CoversHosts(target) })
 }

@@ -1,125 +1,122 @@
 package record
 
 import (
+	"bytes"
 	"cmp"
-	"fmt"
-	"net"
-	"slices"
-	"strconv"
-	"strings"
+	"encoding/json"
 	"time"
-	"unicode"
-	"unicode/utf16"
 
-	"github.com/docker/go-units"
-
-	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
+
+// The values of Line.Msg that readers act on. Any other is a message for people.
+const (
+	// MsgEvent is traffic that has ended.
+	MsgEvent = "egress"
+	// MsgSending is a request with a secret, written before it leaves. The MsgEvent
+	// with the same Use follows when it ends.
+	MsgSending = "sending"
+	// MsgStarted is the first line of each of the gateway's processes.
+	MsgStarted = "gateway started"
+)
+
+// The kinds of event.
+const (
+	KindDNS  = "dns"
+	KindTCP  = "tcp"
+	KindTLS  = "tls"
+	KindHTTP = "http"
+	// KindDocker is a call of the Docker API.
+	KindDocker = "docker"
+)
+
+// The values of Event.Decision.
+const (
+	Allow = "allow"
+	Deny  = "deny"
+	// Ask is only for a DNS query: other traffic is logged once it has its answer.
+	Ask = "ask"
+)
+
+// Event is one DNS query, relayed connection or request. It is the schema for the gateway
+// and for every reader. It has no place for a body, a header's value or a query.
+type Event struct {
+	Start time.Time `json:"-"`
+
+	Peer string `json:"peer,omitempty"`
+	Kind string `json:"kind,omitempty"`
+	// Decision becomes Allow when the event is written, if it is empty.
+	Decision string `json:"decision,omitempty"`
+	Host     string `json:"host,omitempty"`
+	Port     uint16 `json:"port,omitempty"`
+	// Private is set when the traffic needed a rule with `private: true`.
+	Private bool `json:"private,omitempty"`
+	// Approved is set when the operator has let the traffic through.
+	Approved bool `json:"approved,omitempty"`
+	// QueryType is that of a DNS query, such as "A".
+	QueryType string `json:"type,omitempty"`
+	Method    string `json:"method,omitempty"`
+	// Path is the one that the agent sent, before any swap.
+	Path   string `json:"path,omitempty"`
+	Status int    `json:"status,omitempty"`
+	Rule   string `json:"rule,omitempty"`
+	// Checks are the kinds of the decision's obligations.
+	Checks []string `json:"checks,omitempty"`
+	// Code is that of a refusal, or with Allow that of a failure.
+	Code   refusal.Code `json:"code,omitempty"`
+	Reason string       `json:"reason,omitempty"`
+	// Secrets names those that were sent, and Masked those that came back.
+	Secrets []string `json:"secrets,omitempty"`
+	Masked  []string `json:"masked,omitempty"`
+	// Use pairs the two lines of a request that carried a secret.
+	Use string `json:"use,omitempty"`
+	// A DNS query has no byte counts.
+	BytesUp   int64 `json:"bytes_up"`
+	BytesDown int64 `json:"bytes_down"`
+	Duration  int64 `json:"duration_ms"`
+}
+
+// Refused notes a refusal, or an upstream's failure.
+func (e *Event) Refused(r *refusal.Refusal) {
+	e.Code, e.Reason, e.Rule = r.Code, r.Message, cmp.Or(r.Rule, e.Rule)
+	switch {
+	case r.Upstream():
+		e.Decision = Allow
+	case r.Code == refusal.ApprovalRequired:
+		e.Decision = Ask
+	default:
+		e.Decision = Deny
+	}
+}
 
 // Line is a line of the record: an event, or a message of the gateway's own.
 type Line struct {
-	Time                           time.Time
-	Level, Msg                     string
-	Peer, Kind, Decision, Host     string
-	Type, Method, Path, Rule, Code string
-	Reason, Name, Error            string
-	Port, Status                   int
-	Secrets, Masked                []string
-	BytesUp                        int64 `json:"bytes_up"`
-	BytesDown                      int64 `json:"bytes_down"`
-	Duration                       int64 `json:"duration_ms"`
+	Time  time.Time `json:"time"`
+	Level string    `json:"level"`
+	Msg   string    `json:"msg"`
+	Event
+	// Name and Error are attributes of messages.
+	Name  string `json:"name,omitempty"`
+	Error string `json:"error,omitempty"`
+	// Position is added by the reader, for Query.From.
+	Position string `json:"position,omitempty"`
 }
 
 // IsEvent reports whether the line is of traffic.
-func (l Line) IsEvent() bool { return l.Msg == "egress" }
+func (l Line) IsEvent() bool { return l.Msg == MsgEvent }
 
-// Filter selects events. Each list that is not empty must have a match.
-type Filter struct {
-	Decisions, Kinds, Secrets []string
-	// Hosts may hold * for any text.
-	Hosts []string
+// ParseLine reads what it can of a line: a message's attributes may have any type.
+func ParseLine(raw []byte) (line Line) {
+	_ = json.Unmarshal(raw, &line)
+	return line
 }
 
-// Selects passes the gateway's own messages only if f is empty.
-func (f Filter) Selects(l Line) bool {
-	among := func(wanted []string, values ...string) bool {
-		return len(wanted) == 0 || slices.ContainsFunc(values, func(value string) bool { return value != "" && pattern.AnyGlob(wanted, value) })
-	}
-	return among(f.Decisions, l.Decision) && among(f.Kinds, l.Kind) && among(f.Hosts, l.Host) && among(f.Secrets, slices.Concat(l.Secrets, l.Masked)...)
-}
+// These tests need no parsing, because a quote within a JSON string is always escaped.
 
-// The terminal's colours.
-const (
-	red, green, yellow, cyan, faint = "31", "32", "33", "36", "2"
-)
+func hasUse(raw []byte) bool  { return bytes.Contains(raw, []byte(`"use":"`)) }
+func isStart(raw []byte) bool { return bytes.Contains(raw, []byte(`"msg":"`+MsgStarted+`"`)) }
 
-// Format returns the line for a person, with no line break.
-func (l Line) Format(colour bool) string {
-	paint := func(code, text string) string {
-		if text = Printable(text); !colour || text == "" {
-			return text
-		}
-		return "\x1b[" + code + "m" + text + "\x1b[0m"
-	}
-	columns := []string{paint(faint, l.Time.Local().Format("Jan 02 15:04:05"))}
-	if !l.IsEvent() {
-		code := cmp.Or(map[string]string{"WARN": yellow, "ERROR": red}[l.Level], faint)
-		text := strings.Join(slices.DeleteFunc([]string{l.Msg, l.Name, l.Host, l.Error}, isEmpty), ": ")
-		return strings.Join(append(columns, paint(code, fmt.Sprintf("%-5s %s", strings.ToLower(l.Level), text))), " ")
-	}
-	verdict, code := l.Decision, cmp.Or(map[string]string{"deny": red, "ask": yellow}[l.Decision], green)
-	if l.Decision == "allow" && l.Code != "" {
-		verdict, code = "fail", yellow
-	}
-	target, status, size := l.Host, "", ""
-	if l.Port != 0 && (l.Port != 443 || l.Kind == "tcp") {
-		target = net.JoinHostPort(l.Host, strconv.Itoa(l.Port))
-	}
-	if l.Status != 0 {
-		status = strconv.Itoa(l.Status)
-	}
-	if total := l.BytesUp + l.BytesDown; total > 0 {
-		size = units.HumanSizeWithPrecision(float64(total), 3)
-	}
-	columns = append(columns,
-		paint(code, fmt.Sprintf("%-5s", verdict)), Printable(fmt.Sprintf("%-7s %-6s %-7s %3s", l.Peer, l.Kind, l.Method+l.Type, status)),
-		paint(faint, fmt.Sprintf("%6s %7s", size, (time.Duration(l.Duration)*time.Millisecond).Round(roundingOf(l.Duration)))),
-		Printable(target+l.Path), paint(cyan, labelled("sent", l.Secrets)), paint(yellow, labelled("masked", l.Masked)),
-	)
-	if l.Code != "" {
-		columns = append(columns, paint(code, strings.TrimSuffix(l.Code+": "+l.Reason, ": ")))
-	}
-	return strings.Join(slices.DeleteFunc(columns, isEmpty), " ")
-}
-
-func isEmpty(text string) bool { return text == "" }
-
-func roundingOf(milliseconds int64) time.Duration {
-	if milliseconds >= 10_000 {
-		return time.Second
-	}
-	return time.Millisecond
-}
-
-func labelled(label string, names []string) string {
-	if len(names) == 0 {
-		return ""
-	}
-	return "[" + label + " " + strings.Join(names, ", ") + "]"
-}
-
-// Printable spells out each character that could end a line, steer a terminal, or reorder
-// text. JSON stays JSON, and means the same.
-func Printable(text string) string {
-	var plain strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			plain.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(&plain, `\u%04x`, unit)
-		}
-	}
-	return plain.String()
+// isKept reports whether a line outlives its segment.
+func isKept(raw []byte) bool {
+	return hasUse(raw) || isStart(raw) || bytes.Contains(raw, []byte(`"secrets":[`))
 }

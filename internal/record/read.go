@@ -2,9 +2,13 @@ package record
 
 import (
 	"bufio"
+	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
+	"hash/crc32"
 	"io"
 	"io/fs"
 	"os"
@@ -14,23 +18,16 @@ import (
 
 const pollEvery = 100 * time.Millisecond
 
-// Query selects lines.
-type Query struct {
-	// After leaves out those up to that time.
-	After time.Time `json:"after"`
-	// Follow goes on with new lines until the context ends.
-	Follow bool `json:"follow"`
-}
-
-// Source writes the lines that a query selects, each whole and valid JSON.
-type Source func(context.Context, Query, io.Writer) error
-
 // InDir returns the Source of the record in dir.
 func InDir(dir string) Source {
 	return func(ctx context.Context, query Query, to io.Writer) error {
-		r := &reader{Query: query, dir: dir, to: bufio.NewWriterSize(to, 64<<10)}
+		r := &reader{dir: dir, after: query.After, next: resumeAt(dir, query.From), to: bufio.NewWriterSize(to, 64<<10)}
 		for {
-			if err := errors.Join(r.catchUp(ctx), r.to.Flush()); err != nil || !query.Follow {
+			err := errors.Join(r.catchUp(ctx), r.to.Flush())
+			if errors.Is(err, fs.ErrNotExist) { // a segment has just been deleted
+				continue
+			}
+			if err != nil || !query.Follow {
 				return err
 			}
 			select {
@@ -42,23 +39,104 @@ func InDir(dir string) Source {
 	}
 }
 
-type reader struct {
-	Query
-	dir string
-	to  *bufio.Writer
-	// The next line is in this segment, at offset.
+// place is where a line starts in allLines.
+type place struct {
 	segment int
 	offset  int64
 }
 
+func (p place) before(other place) bool {
+	return p.segment < other.segment || p.segment == other.segment && p.offset < other.offset
+}
+
+// A position is a line's place and checksum. The checksum shows when a record has been
+// deleted and begun anew.
+const positionFormat = "%d-%d-%x"
+
+func parsePosition(text string) (at place, checksum uint32, ok bool) {
+	_, err := fmt.Sscanf(text, positionFormat, &at.segment, &at.offset, &checksum)
+	return at, checksum, err == nil && at.offset >= 0
+}
+
+func isObject(line []byte) bool {
+	return bytes.HasSuffix(line, []byte("}\n")) && len(line) > 3 && json.Valid(line)
+}
+
+// appendStamped appends line, a JSON object, with its position as a last field.
+func appendStamped(dst, line []byte, segment int, offset int64) []byte {
+	dst = append(dst, line[:len(line)-2]...)
+	return fmt.Appendf(dst, `,"position":"`+positionFormat+"\"}\n", segment, offset, crc32.ChecksumIEEE(line))
+}
+
+// resumeAt returns the place after the line at position, or the start of the record if
+// that is not a position of it.
+func resumeAt(dir, position string) (next place) {
+	at, checksum, ok := parsePosition(position)
+	numbers, _ := allLines.numbers(dir) // catchUp reports the error
+	if !ok || len(numbers) == 0 {
+		return place{}
+	}
+	if at.segment < numbers[0] {
+		return place{at.segment, at.offset + 1}
+	}
+	_ = eachLine(allLines.path(dir, at.segment), at.offset, func(line []byte, offset int64) error {
+		if crc32.ChecksumIEEE(line) == checksum {
+			next = place{at.segment, offset + int64(len(line))}
+		}
+		return io.EOF // one line is enough
+	})
+	return next
+}
+
+type reader struct {
+	dir   string
+	after time.Time
+	next  place
+	to    *bufio.Writer
+}
+
 // catchUp lists the segments before it reads, so that any but the last is complete.
 func (r *reader) catchUp(ctx context.Context) error {
-	numbers, err := segments(r.dir)
-	for _, number := range slices.DeleteFunc(numbers, func(number int) bool { return number < r.segment }) {
-		if number != r.segment {
-			r.segment, r.offset = number, 0
+	numbers, err := allLines.numbers(r.dir)
+	if err != nil || len(numbers) == 0 {
+		r.next = place{}
+		return cmp.Or(err, ctx.Err())
+	}
+	if r.next.segment < numbers[0] {
+		if err := r.readKept(place{segment: numbers[0]}); err != nil {
+			return err
 		}
-		if err := errors.Join(ctx.Err(), r.readSegment()); err != nil {
+	}
+	for _, number := range numbers {
+		if number < r.next.segment {
+			continue
+		}
+		if number > r.next.segment {
+			r.next = place{segment: number}
+		}
+		if err := cmp.Or(ctx.Err(), r.readSegment()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readKept reads what was kept of the deleted segments, up to end.
+func (r *reader) readKept(end place) error {
+	numbers, err := keptLines.numbers(r.dir)
+	for _, number := range numbers {
+		err := eachLine(keptLines.path(r.dir, number), 0, func(raw []byte, _ int64) error {
+			line := ParseLine(raw)
+			at, _, ok := parsePosition(line.Position)
+			// A crash between copying and deleting a segment leaves lines here twice.
+			if !ok || at.before(r.next) || !at.before(end) || line.Time.Before(r.after) {
+				return nil
+			}
+			r.next = place{at.segment, at.offset + 1}
+			_, err := r.to.Write(raw)
+			return err
+		})
+		if err != nil {
 			return err
 		}
 	}
@@ -66,92 +144,52 @@ func (r *reader) catchUp(ctx context.Context) error {
 }
 
 func (r *reader) readSegment() error {
-	file, err := os.Open(segmentPath(r.dir, r.segment))
-	if errors.Is(err, fs.ErrNotExist) { // it has just been rotated out
-		return nil
-	} else if err != nil {
+	path := allLines.path(r.dir, r.next.segment)
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	if info.ModTime().Add(time.Minute).Before(r.after) {
+		r.next.offset = info.Size()
+	}
+	return eachLine(path, r.next.offset, func(line []byte, offset int64) error {
+		r.next.offset = offset + int64(len(line))
+		if !isObject(line) || !r.after.IsZero() && !ParseLine(line).Time.After(r.after) {
+			return nil
+		}
+		_, err := r.to.Write(appendStamped(r.to.AvailableBuffer(), line, r.next.segment, offset))
+		return err
+	})
+}
+
+// eachLine visits the whole lines that a file has now, from offset on.
+func eachLine(path string, offset int64, visit func(line []byte, offset int64) error) error {
+	file, err := os.Open(path)
+	if err != nil {
 		return err
 	}
 	defer func() { _ = file.Close() }()
 	info, err := file.Stat()
-	if err != nil || info.ModTime().Add(time.Minute).Before(r.After) {
+	if err != nil || info.Size() <= offset {
 		return err
 	}
-	for lines := bufio.NewReader(io.NewSectionReader(file, r.offset, info.Size()-r.offset)); ; {
-		line, err := lines.ReadBytes('\n')
+	lines := bufio.NewReaderSize(io.NewSectionReader(file, offset, info.Size()-offset), 64<<10)
+	for {
+		line, err := lines.ReadSlice('\n')
+		if errors.Is(err, bufio.ErrBufferFull) {
+			start := slices.Clone(line)
+			line, err = lines.ReadBytes('\n')
+			line = append(start, line...)
+		}
 		if errors.Is(err, io.EOF) {
 			return nil
-		} else if err != nil {
-			return err
 		}
-		if r.offset += int64(len(line)); !r.selects(line) {
-			continue
-		}
-		if _, err := r.to.Write(line); err != nil {
-			return err
-		}
-	}
-}
-
-func (r *reader) selects(line []byte) bool {
-	if r.After.IsZero() {
-		return json.Valid(line)
-	}
-	return timeOf(line).After(r.After)
-}
-
-func timeOf(line []byte) time.Time {
-	var head struct{ Time time.Time }
-	_ = json.Unmarshal(line, &head) // a broken line has none
-	return head.Time
-}
-
-// Lines calls each for every line of source, until each fails.
-func (source Source) Lines(ctx context.Context, query Query, each func(line []byte) error) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	from, to := io.Pipe()
-	defer func() { _ = from.Close() }()
-	go func() { to.CloseWithError(source(ctx, query, to)) }()
-	for lines := bufio.NewReaderSize(from, 64<<10); ; {
-		line, err := lines.ReadBytes('\n')
 		if err == nil {
-			err = each(line)
+			err = visit(line, offset)
 		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
+		if err != nil {
 			return err
 		}
-	}
-}
-
-// Resuming returns a Source that follows source across the gateway's restarts. Only a
-// failure of the first reading, which does not follow, ends it.
-func (source Source) Resuming() Source {
-	return func(ctx context.Context, query Query, to io.Writer) error {
-		var last []byte
-		var failed error
-		copyLine := func(line []byte) error {
-			last = line
-			_, failed = to.Write(line)
-			return failed
-		}
-		if err := source.Lines(ctx, Query{After: query.After}, copyLine); err != nil || !query.Follow {
-			return err
-		}
-		for {
-			if last != nil {
-				query.After = timeOf(last)
-			}
-			if _ = source.Lines(ctx, query, copyLine); failed != nil {
-				return failed
-			}
-			select {
-			case <-ctx.Done():
-				return ctx.Err()
-			case <-time.After(time.Second):
-			}
-		}
+		offset += int64(len(line))
 	}
 }

@@ -4,6 +4,7 @@ package refusal
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"time"
 )
@@ -40,6 +41,8 @@ const (
 	ApprovalRequired Code = "approval_required"
 	ApprovalDenied   Code = "approval_denied"
 	ApprovalTimeout  Code = "approval_timeout"
+	// Unanswered reaches no client either: it left while its traffic was held.
+	Unanswered       Code = "approval_unanswered"
 	TooManyQuestions Code = "too_many_questions"
 	Paused           Code = "paused"
 )
@@ -49,6 +52,8 @@ const (
 	RateLimited        Code = "rate_limited"
 	UploadLimit        Code = "upload_limit"
 	TooManyConnections Code = "too_many_connections"
+	GatewayBusy        Code = "gateway_busy"
+	StorageFailed      Code = "storage_failed"
 	HandshakeFailed    Code = "handshake_failed"
 	BodyTooLarge       Code = "body_too_large"
 	HeaderTooLarge     Code = "header_too_large"
@@ -73,6 +78,8 @@ const (
 const (
 	BodyCut    Code = "body_cut"
 	ClientLeft Code = "client_left"
+	// Unfinished marks a secret's use whose end is not in the record.
+	Unfinished Code = "unfinished"
 )
 
 // Refusal says what was refused and why, and what would allow it.
@@ -82,8 +89,29 @@ type Refusal struct {
 	Remediation string `json:"remediation"`
 	// Rule names the rule that refused, if one did.
 	Rule string `json:"-"`
-	// RetryAfter is set when waiting would help.
+	// RetryAfter is set when the same request will pass later. The status is then 429 or 503.
 	RetryAfter time.Duration `json:"-"`
+	// Reply, if set, is sent in place of Status and JSON.
+	Reply *Reply `json:"-"`
+}
+
+// Reply is a refusal in the client's own protocol, such as git's.
+type Reply struct {
+	Status      int
+	ContentType string
+	Body        []byte
+}
+
+// maxExcerpt bounds the agent's text within a message.
+const maxExcerpt = 512
+
+// Excerpt returns the agent's text for use in a message, or only its length if it is
+// long. It never cuts: the log could not recognise the first half of a secret.
+func Excerpt(text string) string {
+	if len(text) > maxExcerpt {
+		return fmt.Sprintf("[%d bytes]", len(text))
+	}
+	return text
 }
 
 func (r *Refusal) Error() string { return r.Message }
@@ -102,6 +130,10 @@ func (r *Refusal) Status() int {
 	switch {
 	case r.Upstream():
 		return http.StatusBadGateway
+	case r.Code == RateLimited:
+		return http.StatusTooManyRequests
+	case r.RetryAfter > 0:
+		return http.StatusServiceUnavailable
 	case r.Code == BadRequest:
 		return http.StatusBadRequest
 	case r.Code == HeaderTooLarge:
@@ -126,5 +158,19 @@ func Missing(secret, value string) *Refusal {
 		Code: SecretMissing, Rule: "secret " + secret,
 		Message:     "the request needs the secret " + value + ", and the gateway was started without it",
 		Remediation: "Ask the operator to set " + value + " and start the sandbox again",
+	}
+}
+
+// Invalid refuses a request that is not valid HTTP, or that the gateway cannot carry.
+func Invalid(why string) *Refusal {
+	return &Refusal{Code: BadRequest, Message: "the request cannot be carried: " + why, Remediation: "Send it again as valid HTTP"}
+}
+
+// Unstored refuses traffic that may leave only after what is written to the gateway's volume.
+func Unstored(what string, cause error) *Refusal {
+	return &Refusal{
+		Code: StorageFailed, RetryAfter: 30 * time.Second,
+		Message:     fmt.Sprintf("the traffic is refused, because the gateway cannot store %s: %v", what, cause),
+		Remediation: "Ask the operator to free space on the disk of the gateway's volume, and try again",
 	}
 }

@@ -47,27 +47,17 @@ func FieldValues(req *wire.Request, body []byte, name string) ([]string, error) 
 	return nil, errors.New("its Content-Type is not plainly that of JSON or of a form")
 }
 
-// partValues counts each part whose head mentions name as a word, however it is escaped.
+// partValues returns the value of each part that a server might take for the named field.
 func partValues(body []byte, boundary, name string) (values []string, _ error) {
-	first := true
-	for part := range bytes.SplitSeq(body, []byte("--"+boundary)) {
-		if first || string(bytes.TrimSpace(part)) == "--" {
-			first = false
-			continue
-		}
-		head, value, ok := bytes.Cut(part, []byte("\r\n\r\n"))
-		if !ok || !bytes.HasSuffix(value, []byte("\r\n")) {
+	for part := range form.Parts(body, boundary) {
+		switch {
+		case part.IsClosing:
+		case !part.WellFormed:
 			return nil, errors.New("its multipart form is malformed")
-		}
-		if bytes.Contains(bytes.ToLower(head), []byte(form.URLEncoded)) { // Telegram reads such a part as more fields
+		case bytes.Contains(bytes.ToLower(part.Head), []byte(form.URLEncoded)): // Telegram reads such a part as more fields
 			return nil, errors.New("a part of its multipart form is itself a form")
-		}
-		plain := strings.ReplaceAll(policy.PercentDecode(strings.ReplaceAll(string(head), `\`, "")), `\`, "")
-		for word := range strings.FieldsFuncSeq(plain, func(r rune) bool { return r <= ' ' || strings.ContainsRune(`"';=[]`, r) }) {
-			if strings.EqualFold(word, name) {
-				values = append(values, string(value[:len(value)-2]))
-				break
-			}
+		case part.Mentions(name):
+			values = append(values, string(body[part.Start:part.End]))
 		}
 	}
 	return values, nil

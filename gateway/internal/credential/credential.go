@@ -99,7 +99,8 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 			req.Header.Set(name, strings.ReplaceAll(c.Set[name], gatewayconf.SecretMark, s.use(c)))
 		}
 	}
-	if req.Target = s.inPath(path); hasQuery {
+	req.Target = s.inPath(path)
+	if hasQuery {
 		req.Target += "?" + string(s.inFields(Form{Data: []byte(query), Whole: true}, queryNames))
 	}
 	if body != nil {
@@ -116,16 +117,16 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 }
 
 // AWS returns the request as one to sign, if it is signed with the placeholder of a secret.
-func (s *Swap) AWS(req *wire.Request, host string) (name string, _ *sigv4.Request, _ *refusal.Refusal) {
+func (s *Swap) AWS(req *wire.Request, host string) (*sigv4.Request, *refusal.Refusal) {
 	for _, c := range s.secrets {
 		if c.aws == nil {
 			continue
 		}
 		if call, r := c.aws.Claim(req, host); call != nil || r != nil {
-			return c.name, call, r
+			return call, r
 		}
 	}
-	return "", nil, nil
+	return nil, nil
 }
 
 // Rejected says that the server did not accept the request's credential.
@@ -230,7 +231,8 @@ func (s *Swap) inText(text string, secrets []*secret) string {
 			}
 		}
 		if longest != nil {
-			if s.swaps++; s.swaps > maxSwaps {
+			s.swaps++
+			if s.swaps > maxSwaps {
 				return text
 			}
 			swapped.WriteString(text[done:at] + s.use(longest))

@@ -1,5 +1,5 @@
-// Package dial is the gateway's one way out. It resolves a name itself, has every
-// address judged, and dials exactly those, so that a second DNS answer changes nothing.
+// Package dial is the gateway's one way out. It resolves names, and dials exactly the
+// addresses of a Route, so that a second DNS answer changes nothing.
 package dial
 
 import (
@@ -7,7 +7,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/resolve"
@@ -32,8 +31,8 @@ func TCP(ctx context.Context, to netip.AddrPort) (net.Conn, error) {
 // Dialer dials under one configuration.
 type Dialer struct {
 	Resolver *resolve.Resolver
-	Policy   *policy.Policy
-	Local    *Local
+	// Classify keeps the corporate proxy off the addresses that are never reachable.
+	Classify func(netip.Addr) policy.Class
 	Proxy    *Proxy // may be nil
 	// Timeout bounds connecting, and again a TLS handshake.
 	Timeout time.Duration
@@ -52,46 +51,24 @@ type Route struct {
 	Private bool
 }
 
-// Route has dest judged by its name, and then at each of its addresses. A refused
-// name is never looked up. A dest that already has an address gets no other.
-func (d *Dialer) Route(ctx context.Context, dest policy.Destination, judge func(policy.Destination) policy.Decision) (Route, policy.Decision) {
-	decision := judge(dest)
-	if decision.Refusal != nil {
-		return Route{}, decision
+// Resolve returns dest's addresses. A dest that already has one gets no other. A name
+// that only the proxy can resolve gets the one invalid address.
+func (d *Dialer) Resolve(ctx context.Context, dest policy.Destination) ([]netip.Addr, *refusal.Refusal) {
+	if dest.Host.Addr.IsValid() {
+		return []netip.Addr{dest.Host.Addr}, nil
 	}
-	addrs, err := []netip.Addr{dest.Host.Addr}, error(nil)
-	if !dest.Host.Addr.IsValid() {
-		addrs, err = d.resolve(ctx, dest)
+	addrs, err := d.lookUp(ctx, dest)
+	switch {
+	case err == nil:
+		return addrs, nil
+	case d.Proxy.Takes(dest):
+		return []netip.Addr{{}}, nil
 	}
-	route := Route{Dest: dest, Proxied: d.Proxy.Takes(dest)}
-	if err != nil {
-		if route.Addrs = []netip.Addr{{}}; !route.Proxied {
-			decision.Refusal = unresolved(dest, err)
-		}
-		return route, decision
-	}
-	_, route.Pinned = d.Policy.FixedAddr(dest.Host.Name)
-	for i, addr := range addrs {
-		at := judge(dest.At(addr))
-		if at.Refusal == nil {
-			at.Refusal = d.Local.refuse(dest.At(addr))
-		}
-		switch {
-		case at.Refusal != nil && i == 0:
-			decision = at
-		case at.Refusal != nil:
-		case len(route.Addrs) == 0:
-			decision, route.Addrs, route.Proxied = at, []netip.Addr{addr}, d.Proxy.Takes(dest.At(addr))
-		case at.SameTerms(decision):
-			route.Addrs = append(route.Addrs, addr)
-		}
-	}
-	route.Private = slices.ContainsFunc(route.Addrs, func(addr netip.Addr) bool { return d.Policy.Classify(addr) == policy.Private })
-	return route, decision
+	return nil, unresolved(dest, err)
 }
 
-// resolve spares a network whose DNS knows no outside names a wait on each request.
-func (d *Dialer) resolve(ctx context.Context, dest policy.Destination) ([]netip.Addr, error) {
+// lookUp spares a network whose DNS knows no outside names a wait on each request.
+func (d *Dialer) lookUp(ctx context.Context, dest policy.Destination) ([]netip.Addr, error) {
 	proxied := d.Proxy.Takes(dest)
 	if proxied {
 		if since, ok := d.Proxy.unanswered.Get(dest.Host.Name); ok && time.Since(since) < time.Minute {
@@ -123,8 +100,9 @@ func (d *Dialer) Dial(ctx context.Context, route Route) (net.Conn, netip.Addr, *
 func (d *Dialer) first(ctx context.Context, addrs []netip.Addr, port uint16) (conn net.Conn, addr netip.Addr, err error) {
 	addrs = addrs[:min(len(addrs), maxAttempts)]
 	for i := range addrs {
+		addr = addrs[i]
 		timeout := earlyTimeout
-		if addr = addrs[i]; i == len(addrs)-1 {
+		if i == len(addrs)-1 {
 			timeout = d.Timeout
 		}
 		attempt, cancel := context.WithTimeout(ctx, timeout)

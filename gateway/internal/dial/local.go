@@ -36,7 +36,8 @@ func OnHost(port uint16) (*Local, error) {
 	return &Local{Own: own, Ports: []uint16{port}}, err
 }
 
-func (l *Local) refuse(dest policy.Destination) *refusal.Refusal {
+// Refuse refuses the gateway's own addresses, and the machine's under any name but its own.
+func (l *Local) Refuse(dest policy.Destination) *refusal.Refusal {
 	addr := dest.Host.Addr
 	if (addr.IsLoopback() || slices.Contains(l.Own, addr)) && (len(l.Ports) == 0 || slices.Contains(l.Ports, dest.Port)) {
 		return policy.AddressForbidden(dest)

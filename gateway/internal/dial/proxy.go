@@ -93,7 +93,7 @@ func (d *Dialer) DialProxy(ctx context.Context) (net.Conn, error) {
 			return nil, err
 		}
 	}
-	if slices.ContainsFunc(addrs, func(addr netip.Addr) bool { return d.Policy.Classify(addr) == policy.Forbidden }) {
+	if slices.ContainsFunc(addrs, func(addr netip.Addr) bool { return d.Classify(addr) == policy.Forbidden }) {
 		return nil, errors.New("its address is one that is never reachable")
 	}
 	conn, _, err := d.first(ctx, addrs, dest.Port)

@@ -15,6 +15,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 const (
@@ -27,8 +28,9 @@ const (
 type coding struct {
 	decoder func(*bufio.Reader) (io.Reader, error)
 	encoder func(io.Writer) (encoder, error)
-	// window is nil where it is always small.
-	window func(*bufio.Reader) window
+	window  func(*bufio.Reader) window
+	// encoderSize is the memory that an encoder keeps.
+	encoderSize int64
 }
 
 type encoder interface {
@@ -39,18 +41,18 @@ type encoder interface {
 var (
 	gzipCoding = coding{
 		func(r *bufio.Reader) (io.Reader, error) { return &gzipMembers{source: r}, nil },
-		func(w io.Writer) (encoder, error) { return gzip.NewWriterLevel(w, gzip.HuffmanOnly) },
-		nil,
+		func(w io.Writer) (encoder, error) { return gzip.NewWriterLevel(w, gzip.StatelessCompression) },
+		deflateWindow, 8 << 10,
 	}
 	codings = map[string]coding{
 		"gzip": gzipCoding, "x-gzip": gzipCoding,
-		"deflate": {newInflater, func(w io.Writer) (encoder, error) { return zlib.NewWriterLevel(w, zlib.HuffmanOnly) }, nil},
+		"deflate": {newInflater, func(w io.Writer) (encoder, error) { return zlib.NewWriterLevel(w, zlib.HuffmanOnly) }, deflateWindow, 384 << 10},
 		"br": {
 			func(r *bufio.Reader) (io.Reader, error) { return brotli.NewReader(r), nil },
 			func(w io.Writer) (encoder, error) {
 				return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: 1, LGWin: 16}), nil
 			},
-			brotliWindow,
+			brotliWindow, 512 << 10,
 		},
 		"zstd": {
 			// With a concurrency of one, neither starts a goroutine or needs closing.
@@ -61,7 +63,7 @@ var (
 				return zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest),
 					zstd.WithWindowSize(64<<10), zstd.WithLowerEncoderMem(true), zstd.WithZeroFrames(true))
 			},
-			zstdWindow,
+			zstdWindow, 1 << 20,
 		},
 	}
 	unreadable = []string{"compress", "x-compress", "dcb", "dcz", "bzip2", "xz", "lzma", "lz4", "snappy"}
@@ -77,7 +79,7 @@ func codingsOf(list, accepted string) ([]coding, error) {
 		if c, ok := codings[name]; ok {
 			found = append(found, c)
 		} else if name != "" && name != "identity" && (slices.Contains(unreadable, name) || strings.Contains(strings.ToLower(accepted), name)) {
-			return nil, fmt.Errorf("it is compressed with %.32q, and the gateway reads gzip, deflate, br and zstd", name)
+			return nil, fmt.Errorf("it is compressed with %q, and the gateway reads gzip, deflate, br and zstd", refusal.Excerpt(name))
 		}
 	}
 	if len(found) > maxCodings {
@@ -86,17 +88,15 @@ func codingsOf(list, accepted string) ([]coding, error) {
 	return found, nil
 }
 
-// decode charges the decoders' windows to share, unless that is nil.
-func decode(applied []coding, r io.Reader, share *budget.Buffer) (io.Reader, error) {
+// decode charges the decoders' windows to memory.
+func decode(applied []coding, r io.Reader, memory *budget.Buffer) (io.Reader, error) {
 	for _, c := range slices.Backward(applied) {
 		source := bufio.NewReader(r)
 		var err error
 		if r, err = c.decoder(source); err != nil {
 			return nil, err
 		}
-		if c.window != nil && share != nil {
-			r = &chargedReader{decoded: r, window: c.window(source), share: share}
-		}
+		r = &chargedReader{decoded: r, window: c.window(source), memory: memory}
 	}
 	return r, nil
 }
@@ -141,10 +141,13 @@ type recoder struct {
 	out      *bufio.Writer
 }
 
-func newRecoder(applied []coding, dst io.Writer) (*recoder, error) {
+func newRecoder(applied []coding, dst io.Writer, memory *budget.Buffer) (*recoder, error) {
 	r := &recoder{out: bufio.NewWriter(dst)}
 	var next io.Writer = r.out
 	for _, c := range slices.Backward(applied) {
+		if err := memory.Charge(c.encoderSize); err != nil {
+			return nil, err
+		}
 		e, err := c.encoder(next)
 		if err != nil {
 			return nil, err

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 )
 
@@ -37,13 +38,16 @@ func (g *Guard) compressed(ctx context.Context, applied []coding, req *wire.Requ
 	}
 	resp.Arrived = false
 	stream := mediaType(resp) == "text/event-stream"
-	body, whole := resp.Body, false
+	body, whole, held := resp.Body, false, g.Memory.NewBuffer(ctx)
 	if !stream && resp.Length <= maxHeld {
-		body, whole = g.hold(resp)
+		var err error
+		if body, whole, err = hold(resp, held); err != nil {
+			return nil, err
+		}
 	}
 	fixed := ranged || !stream && len(applied) == 1 && isDownload(req, resp)
 	if whole {
-		found, err := g.scan(ctx, applied, g.held.Bytes)
+		found, err := g.scan(ctx, applied, held.Bytes)
 		switch {
 		case found && ranged:
 			return nil, ErrFixedBytes
@@ -59,60 +63,53 @@ func (g *Guard) compressed(ctx context.Context, applied []coding, req *wire.Requ
 		return func(dst io.Writer) error { return g.passChecked(ctx, applied, ranged, dst, body) }, nil
 	}
 	resp.Length = wire.Unknown
-	return func(dst io.Writer) error { return g.recode(applied, dst, body) }, nil
+	return func(dst io.Writer) error { return g.recode(ctx, applied, dst, body) }, nil
 }
 
-// hold reads ahead, and returns the body from its start.
-func (g *Guard) hold(resp *wire.Response) (body io.Reader, whole bool) {
-	source := &impatientReader{source: resp.Body}
-	if resp.Length == wire.Unknown {
-		source.deadline = time.Now().Add(streamTime)
+// hold reads ahead into held, and returns the body from its start.
+func hold(resp *wire.Response, held *budget.Buffer) (body io.Reader, whole bool, err error) {
+	if err := held.Grow(int(resp.Length) + 1); err != nil {
+		return nil, false, err
 	}
-	g.held = g.Budget.NewBuffer()
-	whole, _ = g.held.Fill(source, maxHeld) // the body's own error comes again
-	source.deadline = time.Time{}
-	return io.MultiReader(bytes.NewReader(g.held.Bytes), source), whole
+	source := &timedReader{source: resp.Body, timed: resp.Length == wire.Unknown, left: streamTime}
+	whole, _ = held.Fill(source, maxHeld) // the body's own error comes again
+	source.timed = false
+	return io.MultiReader(bytes.NewReader(held.Bytes), source), whole, nil
 }
 
 var errTooLong = errors.New("it expands too far")
 
-// scanning bounds the decoders that are not charged to the budget. They wait for nobody.
-var scanning = make(chan struct{}, 4)
-
 // scan reports whether compressed data holds a secret. Data from which nothing at
 // all decodes is only labelled as compressed, and counts as clean.
 func (g *Guard) scan(ctx context.Context, applied []coding, data []byte) (found bool, err error) {
-	select {
-	case scanning <- struct{}{}:
-		defer func() { <-scanning }()
-	case <-ctx.Done():
-		return false, context.Cause(ctx)
-	}
+	memory := g.Memory.NewBuffer(ctx)
+	defer memory.Release()
 	finder := g.Masker.Finder()
 	scanned := 0
-	decoded, err := decode(applied, bytes.NewReader(data), nil)
+	decoded, err := decode(applied, bytes.NewReader(data), memory)
 	if err == nil {
 		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
-			if scanned += len(p); finder.Find(p) || scanned > maxScanned {
+			scanned += len(p)
+			if finder.Find(p) || scanned > maxScanned {
 				return errTooLong
 			}
 			return context.Cause(ctx)
 		}), decoded)
 	}
-	if scanned == 0 && !bytes.HasPrefix(data, []byte("\x1f\x8b")) && !bytes.Contains(data, []byte("\x28\xb5\x2f\xfd")) {
+	if scanned == 0 && !errors.Is(err, budget.ErrBusy) && ctx.Err() == nil && !bytes.HasPrefix(data, []byte("\x1f\x8b")) && !bytes.Contains(data, []byte("\x28\xb5\x2f\xfd")) {
 		err = nil
 	}
 	return finder.Find(nil), err
 }
 
-func (g *Guard) recode(applied []coding, dst io.Writer, body io.Reader) error {
-	share := g.Budget.NewBuffer()
-	defer share.Release()
-	decoded, err := decode(applied, body, share)
+func (g *Guard) recode(ctx context.Context, applied []coding, dst io.Writer, body io.Reader) error {
+	memory := g.Memory.NewBuffer(ctx)
+	defer memory.Release()
+	decoded, err := decode(applied, body, memory)
 	if err != nil {
 		return err
 	}
-	encoded, err := newRecoder(applied, dst)
+	encoded, err := newRecoder(applied, dst, memory)
 	if err != nil {
 		return err
 	}
@@ -126,10 +123,12 @@ func (g *Guard) recode(applied []coding, dst io.Writer, body io.Reader) error {
 	return encoded.Close()
 }
 
-// impatientReader gives up on a read, without losing it, while it has a deadline.
-type impatientReader struct {
-	source   io.Reader
-	deadline time.Time
+// timedReader gives up on a read that takes too long, without losing its bytes.
+type timedReader struct {
+	source io.Reader
+	// While timed is set, left is how long all further reads may take together.
+	timed bool
+	left  time.Duration
 
 	pending chan struct{} // closed when the read under way has set unread and err
 	buffer  []byte
@@ -139,10 +138,11 @@ type impatientReader struct {
 
 var errPaused = errors.New("the body has paused")
 
-func (r *impatientReader) Read(p []byte) (n int, err error) {
+func (r *timedReader) Read(p []byte) (n int, err error) {
 	var timeout <-chan time.Time
-	if !r.deadline.IsZero() {
-		timeout = time.After(min(streamPause, time.Until(r.deadline)))
+	if r.timed {
+		timeout = time.After(min(streamPause, r.left))
+		defer func(start time.Time) { r.left -= time.Since(start) }(time.Now())
 	}
 	if r.pending == nil && len(r.unread) == 0 && r.err == nil {
 		if timeout == nil {
@@ -160,13 +160,14 @@ func (r *impatientReader) Read(p []byte) (n int, err error) {
 		}
 	}
 	n = copy(p, r.unread)
-	if r.unread = r.unread[n:]; len(r.unread) > 0 {
+	r.unread = r.unread[n:]
+	if len(r.unread) > 0 {
 		return n, nil
 	}
 	return n, r.err
 }
 
-func (r *impatientReader) startRead() {
+func (r *timedReader) startRead() {
 	if r.buffer == nil {
 		r.buffer = make([]byte, 16<<10)
 	}

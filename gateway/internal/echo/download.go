@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 )
 
@@ -40,11 +41,11 @@ func isDownload(req *wire.Request, resp *wire.Response) bool {
 func (g *Guard) passChecked(ctx context.Context, applied []coding, ranged bool, dst io.Writer, body io.Reader) error {
 	out := g.Masker.Writer(dst)
 	defer out.Discard()
-	input := &withheld{source: body}
+	memory := g.Memory.NewBuffer(ctx)
+	defer memory.Release()
+	input := &withheld{source: body, memory: memory}
 	finder := g.Masker.Finder()
-	share := g.Budget.NewBuffer()
-	defer share.Release()
-	decoded, err := decode(applied, input, share)
+	decoded, err := decode(applied, input, memory)
 	if err == nil {
 		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
 			if finder.Find(p) {
@@ -66,6 +67,8 @@ func (g *Guard) passChecked(ctx context.Context, applied []coding, ranged bool, 
 // withheld keeps what a decoder reads until it may be released.
 type withheld struct {
 	source  io.Reader
+	memory  *budget.Buffer
+	charged int
 	ended   bool
 	scanned int64 // bytes decoded so far
 	waiting bytes.Buffer
@@ -84,6 +87,13 @@ func (w *withheld) Read(p []byte) (int, error) {
 	}
 	if last := len(w.pieces) - 1; last >= 0 {
 		w.pieces[last].scanned = w.scanned
+	}
+	// A bytes.Buffer takes up to four times what it holds.
+	if due := 4 * (w.waiting.Len() + len(p)); due > w.charged {
+		if err := w.memory.Charge(int64(due - w.charged)); err != nil {
+			return 0, err
+		}
+		w.charged = due
 	}
 	n, err := w.source.Read(p)
 	w.ended = errors.Is(err, io.EOF)

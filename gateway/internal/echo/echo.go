@@ -12,16 +12,12 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 )
 
-// Guard masks one response. It must be released.
+// Guard masks one response.
 type Guard struct {
 	Masker *mask.Masker
-	Budget *budget.Budget
-
-	held *budget.Buffer
+	// Memory pays for what is read ahead, and for decoders.
+	Memory *budget.Share
 }
-
-// Release frees what the guard holds.
-func (g *Guard) Release() { g.held.Release() }
 
 // Header masks fields in place.
 func (g *Guard) Header(header wire.Header) {
@@ -49,7 +45,7 @@ func (g *Guard) Body(ctx context.Context, req *wire.Request, resp *wire.Response
 	case len(codings) > 0:
 		return g.compressed(ctx, codings, req, resp)
 	case isGRPC(mediaType(resp)):
-		return g.grpc(resp), nil
+		return g.grpc(ctx, resp), nil
 	}
 	return g.plain(resp.Body), nil
 }

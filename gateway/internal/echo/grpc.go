@@ -28,7 +28,7 @@ func isGRPC(mediaType string) bool {
 }
 
 // grpc masks message by message, so that the end of one is never held back.
-func (g *Guard) grpc(resp *wire.Response) Send {
+func (g *Guard) grpc(ctx context.Context, resp *wire.Response) Send {
 	compression := cmp.Or(resp.Header.Get("Grpc-Encoding"), resp.Header.Get("Connect-Content-Encoding"))
 	if compression != "" {
 		resp.Length = wire.Unknown
@@ -47,7 +47,7 @@ func (g *Guard) grpc(resp *wire.Response) Send {
 			}
 			message := io.LimitReader(body, grpcPrefix+int64(binary.BigEndian.Uint32(prefix[1:])))
 			if prefix[0]&grpcCompressed != 0 {
-				err = g.compressedMessage(out, message, compression)
+				err = g.compressedMessage(ctx, out, message, compression)
 			} else {
 				err = wire.Pump(out, message)
 			}
@@ -62,12 +62,12 @@ func (g *Guard) grpc(resp *wire.Response) Send {
 }
 
 // compressedMessage sends a message as it is, or uncompressed if it needs a mask.
-func (g *Guard) compressedMessage(out *mask.Writer, message io.Reader, compression string) error {
+func (g *Guard) compressedMessage(ctx context.Context, out *mask.Writer, message io.Reader, compression string) error {
 	applied, err := codingsOf(compression, compression)
 	if err != nil {
 		return err
 	}
-	packed, plain := g.Budget.NewBuffer(), g.Budget.NewBuffer()
+	packed, plain := g.Memory.NewBuffer(ctx), g.Memory.NewBuffer(ctx)
 	defer packed.Release()
 	defer plain.Release()
 	tooLarge := fmt.Errorf("a compressed gRPC message is larger than %d MiB", maxHeld>>20)
@@ -75,7 +75,7 @@ func (g *Guard) compressedMessage(out *mask.Writer, message io.Reader, compressi
 		return cmp.Or(err, tooLarge)
 	}
 	prefix, data := packed.Bytes[:grpcPrefix], packed.Bytes[grpcPrefix:]
-	if found, err := g.scan(context.Background(), applied, data); !found {
+	if found, err := g.scan(ctx, applied, data); !found {
 		if err == nil {
 			_, err = out.Write(packed.Bytes)
 		}
@@ -89,6 +89,9 @@ func (g *Guard) compressedMessage(out *mask.Writer, message io.Reader, compressi
 		return cmp.Or(err, tooLarge)
 	}
 	prefix = binary.BigEndian.AppendUint32([]byte{prefix[0] &^ grpcCompressed}, uint32(len(plain.Bytes)))
-	_, err = out.Write(append(prefix, plain.Bytes...))
+	if _, err := out.Write(prefix); err != nil {
+		return err
+	}
+	_, err = out.Write(plain.Bytes)
 	return err
 }

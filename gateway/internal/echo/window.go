@@ -15,13 +15,15 @@ type window struct {
 	first, most int64
 }
 
+func deflateWindow(*bufio.Reader) window { return window{first: 64 << 10, most: 64 << 10} }
+
 // brotliWindow reads WBITS (RFC 7932, 9.1). The decoder grows into it.
 func brotliWindow(r *bufio.Reader) window {
 	bits := 17 // or fewer
 	if head, _ := r.Peek(1); len(head) == 1 && head[0]&1 == 1 {
 		bits += int(head[0] >> 1 & 7)
 	}
-	return window{most: 1 << bits}
+	return window{first: 128 << 10, most: 1 << bits}
 }
 
 // zstdWindow reads the first frame's header. The decoder takes it all at once.
@@ -37,20 +39,21 @@ func zstdWindow(r *bufio.Reader) window {
 		size = header.FrameContentSize
 	}
 	bounded := int64(min(size, maxZstdWindow))
+	bounded += min(bounded, 1<<20) + 128<<10 // its buffers for blocks
 	return window{first: bounded, most: bounded}
 }
 
-// chargedReader adds a decoder's window to a share of the budget, as it grows.
+// chargedReader adds a decoder's window to the budget, as it grows.
 type chargedReader struct {
 	decoded       io.Reader
 	window        window
-	share         *budget.Buffer
+	memory        *budget.Buffer
 	read, charged int64
 }
 
 func (r *chargedReader) Read(p []byte) (int, error) {
 	if due := min(max(r.window.first, 2*r.read), r.window.most); due > r.charged {
-		if err := r.share.Reserve(due - r.charged); err != nil {
+		if err := r.memory.Charge(due - r.charged); err != nil {
 			return 0, err
 		}
 		r.charged = due

@@ -1,128 +1,115 @@
 package eventlog
 
 import (
-	"context"
-	"log/slog"
+	"cmp"
+	"encoding/json"
+	"reflect"
+	"strconv"
+	"strings"
+	"sync"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-// The kinds of event.
-const (
-	KindDNS  = "dns"
-	KindTCP  = "tcp"
-	KindTLS  = "tls"
-	KindHTTP = "http"
-	// KindDocker is a call of the Docker API.
-	KindDocker = "docker"
-)
-
-// maxText bounds each field that the agent has a say in.
+// maxText bounds each text field.
 const maxText = 2048
 
-// Event is one DNS query, relayed connection or request. It has no place for a
-// body, a header's value or a query.
-type Event struct {
-	Start time.Time
-	Peer  string
-	Kind  string
-	Host  string
-	Port  uint16
-	// Private is set when the traffic needed a rule with `private: true`.
-	Private bool
-	// Approved is set when the operator has let the traffic through.
-	Approved bool
-	// QueryType is that of a DNS query, such as "A".
-	QueryType string
-	Method    string
-	// Path is the one that the agent sent, before any swap.
-	Path   string
-	Status int
-	Rule   string
-	// Secrets names those that were sent, and Masked those that came back.
-	Secrets, Masked    []string
-	BytesUp, BytesDown int64
-
-	// Denied is set when the gateway stopped the traffic; Code without it is a failure.
-	Denied bool
-	Code   refusal.Code
-	Reason string
-}
-
-// Refused records a refusal, or an upstream's failure.
-func (e *Event) Refused(r *refusal.Refusal) {
-	e.Denied, e.Code, e.Reason = !r.Upstream(), r.Code, r.Message
-	if r.Rule != "" {
-		e.Rule = r.Rule
-	}
-}
-
-// Decision is "ask" only for a DNS query: other traffic is logged once it has its answer.
-func (e *Event) Decision() string {
-	switch {
-	case e.Code == refusal.ApprovalRequired:
-		return "ask"
-	case e.Denied:
-		return "deny"
-	}
-	return "allow"
-}
-
-// Record writes the event's line.
-func (l *Log) Record(e *Event) {
+// Record writes the line of traffic that has ended. Events are the record of what the
+// agent did, so no log level leaves them out.
+func (l *Log) Record(e *record.Event) {
+	e.Decision, e.Duration = cmp.Or(e.Decision, record.Allow), time.Since(e.Start).Milliseconds()
 	if l.Count != nil {
 		l.Count(e)
 	}
-	attrs := make([]slog.Attr, 0, 16)
-	// Secrets are replaced before a text is cut, so that no half of one is left.
-	secrets := l.secrets()
-	text := func(key, value string) {
-		// A secret is replaced first, or the cut could leave a part of it.
-		if value = secrets.Replace(value, Redacted); len(value) > maxText {
-			value = value[:maxText] + "..."
-		}
-		if value != "" {
-			attrs = append(attrs, slog.String(key, value))
-		}
-	}
-	number := func(key string, value int) {
-		if value != 0 {
-			attrs = append(attrs, slog.Int(key, value))
-		}
-	}
-	names := func(key string, list []string) {
-		if len(list) > 0 {
-			attrs = append(attrs, slog.Any(key, redactor{secrets}.list(list)))
-		}
-	}
-	text("peer", e.Peer)
-	text("kind", e.Kind)
-	text("decision", e.Decision())
-	text("host", e.Host)
-	number("port", int(e.Port))
-	if e.Private {
-		attrs = append(attrs, slog.Bool("private", true))
-	}
-	if e.Approved {
-		attrs = append(attrs, slog.Bool("approved", true))
-	}
-	text("type", e.QueryType)
-	text("method", e.Method)
-	text("path", e.Path)
-	number("status", e.Status)
-	text("rule", e.Rule)
-	text("code", string(e.Code))
-	text("reason", e.Reason)
-	names("secrets", e.Secrets)
-	names("masked", e.Masked)
-	if e.Kind != KindDNS {
-		attrs = append(attrs, slog.Int64("bytes_up", e.BytesUp), slog.Int64("bytes_down", e.BytesDown))
-	}
-	attrs = append(attrs, slog.Int64("duration_ms", time.Since(e.Start).Milliseconds()))
+	_ = l.writeEvent(record.MsgEvent, e, l.write) // the record tells of its own failures
+}
 
-	// Events are the record of what the agent did, so no log level leaves them out.
-	record := slog.NewRecord(time.Now(), slog.LevelInfo, "egress", 0)
-	record.AddAttrs(attrs...)
-	_ = l.lines.Handle(context.Background(), record) // a log that fails has nowhere to say so
+// Sending writes to the record that a request is about to carry a secret. With a refusal
+// it must not leave. Record must follow in either case.
+func (l *Log) Sending(e *record.Event) *refusal.Refusal {
+	e.Decision, e.Use = record.Allow, l.process+strconv.FormatUint(l.uses.Add(1), 36)
+	if err := l.writeEvent(record.MsgSending, e, l.store); err != nil {
+		e.Secrets, e.Use = nil, ""
+		return refusal.Unstored("the record of a secret's use", err)
+	}
+	return nil
+}
+
+// eventField is a field of record.Event, as its tag describes it.
+type eventField struct {
+	index     int
+	key       string // with its punctuation
+	omitEmpty bool
+	isSize    bool
+}
+
+// eventFields drives the encoding, so that a new field is redacted without anyone's care.
+var eventFields = func() (fields []eventField) {
+	for field := range reflect.TypeFor[record.Event]().Fields() {
+		if name, option, _ := strings.Cut(field.Tag.Get("json"), ","); name != "-" {
+			fields = append(fields, eventField{field.Index[0], `,"` + name + `":`, option == "omitempty", strings.HasPrefix(name, "bytes_")})
+		}
+	}
+	return fields
+}()
+
+var lineBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+func (l *Log) writeEvent(msg string, e *record.Event, write func([]byte) error) error {
+	buffer := lineBuffers.Get().(*[]byte)
+	defer lineBuffers.Put(buffer)
+	line, event := appendStart((*buffer)[:0], msg), reflect.ValueOf(e).Elem()
+	for _, field := range eventFields {
+		value := event.Field(field.index)
+		if field.omitEmpty && value.IsZero() || field.isSize && e.Kind == record.KindDNS {
+			continue
+		}
+		line = l.appendValue(append(line, field.key...), value)
+	}
+	*buffer = append(line, "}\n"...)
+	return write(*buffer)
+}
+
+// appendStart appends the fields that every line starts with, as slog writes them.
+func appendStart(line []byte, msg string) []byte {
+	line = time.Now().AppendFormat(append(line, `{"time":"`...), time.RFC3339Nano)
+	return appendString(append(line, `","level":"INFO","msg":`...), msg)
+}
+
+func (l *Log) appendValue(line []byte, value reflect.Value) []byte {
+	switch kind := value.Kind(); {
+	case kind == reflect.String:
+		// Secrets are replaced before the cut, which could otherwise leave half of one.
+		text := l.redact(value.String())
+		if len(text) > maxText {
+			text = text[:maxText] + "..."
+		}
+		return appendString(line, text)
+	case kind == reflect.Slice:
+		line = append(line, '[')
+		for i := range value.Len() {
+			if i > 0 {
+				line = append(line, ',')
+			}
+			line = l.appendValue(line, value.Index(i))
+		}
+		return append(line, ']')
+	case kind == reflect.Bool:
+		return strconv.AppendBool(line, value.Bool())
+	case value.CanUint():
+		return strconv.AppendUint(line, value.Uint(), 10)
+	}
+	return strconv.AppendInt(line, value.Int(), 10) // a field of another kind panics, and leaks nothing
+}
+
+func appendString(line []byte, text string) []byte {
+	for i := range len(text) {
+		if c := text[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
+			quoted, _ := json.Marshal(text) // strings always encode
+			return append(line, quoted...)
+		}
+	}
+	return append(append(append(line, '"'), text...), '"')
 }

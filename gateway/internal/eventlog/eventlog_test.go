@@ -6,11 +6,13 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/mask"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 const key = `hush"/+0123456789`
@@ -21,11 +23,11 @@ func (lazy) LogValue() slog.Value { return slog.StringValue(key) }
 
 func newLog(level slog.Level) (*Log, *slog.Logger, *strings.Builder) {
 	var out strings.Builder
-	secrets := mask.NewSet(nil)
-	log := New(&out, func() *mask.Set { return secrets })
+	secrets := mask.NewRegistry()
+	log := New(func([]byte) error { return nil }, &out, secrets.Redact)
 	early := log.With("early", key).WithGroup("group")
 	log.SetLevel(level)
-	secrets = mask.NewSet([]mask.Secret{{Name: "KEY", Value: key}})
+	secrets.Configure([]mask.Secret{{Name: "KEY", Value: key}})
 	return log, early, &out
 }
 
@@ -44,13 +46,13 @@ func TestKnownValuesAreReplacedEverywhere(t *testing.T) {
 		"lazy value":     func() { log.Info("", "a", lazy{}) },
 		"set beforehand": func() { early.Info("") },
 		"library":        func() { slog.NewLogLogger(log.Handler(), slog.LevelDebug).Printf("http: %s", key) },
-		"event":          func() { log.Record(&Event{Path: "/" + key}) },
-		"event's list":   func() { log.Record(&Event{Masked: []string{key}}) },
-		"cut field":      func() { log.Record(&Event{Path: strings.Repeat("/", maxText-12) + key}) },
+		"event":          func() { log.Record(&record.Event{Path: "/" + key}) },
+		"event's list":   func() { log.Record(&record.Event{Masked: []string{key}}) },
+		"cut field":      func() { log.Record(&record.Event{Path: strings.Repeat("/", maxText-12) + key}) },
 	} {
 		out.Reset()
 		write()
-		if line := out.String(); strings.Contains(line, "hush") || !strings.Contains(line, Redacted) || !json.Valid([]byte(line)) {
+		if line := out.String(); strings.Contains(line, "hush") || !strings.Contains(line, mask.Redacted) || !json.Valid([]byte(line)) {
 			t.Errorf("%s: %s", name, line)
 		}
 	}
@@ -67,8 +69,40 @@ func TestAttributesNamedLikeCredentialsAreDropped(t *testing.T) {
 
 func TestAnEventIsOneBoundedLineAtAnyLevel(t *testing.T) {
 	log, _, out := newLog(slog.LevelError)
-	log.Record(&Event{Start: time.Now(), Kind: KindHTTP, Host: "a\n{\"forged\":1}\x1b[0m", Path: strings.Repeat("/", 1<<20)})
+	log.Record(&record.Event{Start: time.Now(), Kind: record.KindHTTP, Host: "a\n{\"forged\":1}\x1b[0m", Path: strings.Repeat("/", 1<<20)})
 	if line := out.String(); strings.Count(line, "\n") != 1 || strings.Contains(line, "\x1b") || len(line) > 2*maxText || !strings.Contains(line, `"level":"INFO","msg":"egress"`) {
 		t.Error(line)
+	}
+}
+
+// The reader's own decoder is the check that the two agree on the schema.
+func TestEveryFieldOfAnEventIsWrittenAndRedacted(t *testing.T) {
+	fill := func(text string) (e record.Event) {
+		for _, value := range reflect.ValueOf(&e).Elem().Fields() {
+			switch {
+			case value.Kind() == reflect.String:
+				value.SetString(text)
+			case value.Kind() == reflect.Slice:
+				value.Set(reflect.ValueOf([]string{"é\n", text}))
+			case value.Kind() == reflect.Bool:
+				value.SetBool(true)
+			case value.CanInt():
+				value.SetInt(7)
+			case value.CanUint():
+				value.SetUint(7)
+			case value.Type() != reflect.TypeFor[time.Time]():
+				t.Fatalf("the log cannot write a %s", value.Type())
+			}
+		}
+		return e
+	}
+	for _, spelling := range []string{key, strings.ToUpper(key)} {
+		log, _, out := newLog(slog.LevelInfo)
+		event, want := fill("a "+spelling), fill("a "+mask.Redacted)
+		log.Record(&event)
+		want.Duration = event.Duration
+		if got := record.ParseLine([]byte(out.String())); !reflect.DeepEqual(got.Event, want) {
+			t.Errorf("got %s", out)
+		}
 	}
 }

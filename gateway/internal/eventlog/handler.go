@@ -1,40 +1,55 @@
-// Package eventlog is the gateway's one log. Every line passes through a handler
-// that drops attributes named like credentials and replaces known secrets.
+// Package eventlog is the gateway's one log. Known secrets are replaced in every text of
+// every line, and a message's attributes that are named like credentials are dropped.
 package eventlog
 
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
 
-	"github.com/postern-sandbox/postern/gateway/internal/mask"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
-// Redacted stands where a secret's value was.
-const Redacted = "[REDACTED]"
-
-// Log writes JSON lines.
+// Log writes JSON lines to the record and to an output.
 type Log struct {
 	*slog.Logger
 	// Count, if set, sees each event.
-	Count   func(*Event)
-	level   slog.LevelVar
-	secrets func() *mask.Set
-	// lines redacts nothing.
-	lines slog.Handler
+	Count func(*record.Event)
+
+	store  func(line []byte) error
+	output io.Writer
+	redact func(string) string
+	level  slog.LevelVar
+	// process and uses make each record.Event.Use unique.
+	process string
+	uses    atomic.Uint64
 }
 
-// New returns a log at level info that asks for the secrets to replace at each line.
-func New(w io.Writer, secrets func() *mask.Set) *Log {
-	l := &Log{secrets: secrets}
-	l.lines = slog.NewJSONHandler(w, &slog.HandlerOptions{Level: &l.level})
-	l.Logger = slog.New(&handler{log: l, next: l.lines})
+// New returns a log at level info, and writes its first line. store appends a line to the
+// record. It and output must be safe for concurrent use.
+func New(store func(line []byte) error, output io.Writer, redact func(string) string) *Log {
+	l := &Log{store: store, output: output, redact: redact, process: strconv.FormatUint(uint64(rand.Uint32()), 36) + "-"}
+	l.Logger = slog.New(&handler{log: l, next: slog.NewJSONHandler(lineWriter(l.write), &slog.HandlerOptions{Level: &l.level})})
+	_ = l.store(append(appendStart(nil, record.MsgStarted), "}\n"...)) // the record tells of its own failures
 	return l
 }
+
+func (l *Log) write(line []byte) error {
+	_, err := l.output.Write(line)
+	return errors.Join(err, l.store(line))
+}
+
+type lineWriter func([]byte) error
+
+func (w lineWriter) Write(line []byte) (int, error) { return len(line), w(line) }
 
 // SetLevel sets the level of every logger derived from l.
 func (l *Log) SetLevel(level slog.Level) { l.level.Set(level) }
@@ -64,8 +79,8 @@ func (h *handler) with(s scope) slog.Handler {
 	return &handler{log: h.log, next: h.next, scopes: append(slices.Clip(h.scopes), s)}
 }
 
-func (h *handler) Handle(ctx context.Context, record slog.Record) error {
-	attrs := slices.AppendSeq(make([]slog.Attr, 0, record.NumAttrs()), record.Attrs)
+func (h *handler) Handle(ctx context.Context, message slog.Record) error {
+	attrs := slices.AppendSeq(make([]slog.Attr, 0, message.NumAttrs()), message.Attrs)
 	for _, s := range slices.Backward(h.scopes) {
 		if s.group != "" {
 			attrs = []slog.Attr{slog.GroupAttrs(s.group, attrs...)}
@@ -73,15 +88,13 @@ func (h *handler) Handle(ctx context.Context, record slog.Record) error {
 			attrs = slices.Concat(s.attrs, attrs)
 		}
 	}
-	r := redactor{h.log.secrets()}
-	clean := slog.NewRecord(record.Time, record.Level, r.text(record.Message), record.PC)
+	r := redactor{h.log.redact}
+	clean := slog.NewRecord(message.Time, message.Level, r.text(message.Message), message.PC)
 	clean.AddAttrs(r.attrs(attrs)...)
 	return h.next.Handle(ctx, clean)
 }
 
-type redactor struct{ secrets *mask.Set }
-
-func (r redactor) text(text string) string { return r.secrets.Replace(text, Redacted) }
+type redactor struct{ text func(string) string }
 
 func (r redactor) list(texts []string) []string {
 	clean := make([]string, len(texts))

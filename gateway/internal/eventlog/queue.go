@@ -36,7 +36,10 @@ func (q *Queue) Write(line []byte) (int, error) {
 	defer q.mu.Unlock()
 	if len(q.waiting) >= maxQueued {
 		q.dropped++
-	} else if q.waiting = append(q.waiting, line...); q.drained == nil {
+		return len(line), nil
+	}
+	q.waiting = append(q.waiting, line...)
+	if q.drained == nil {
 		q.drained = make(chan struct{})
 		time.AfterFunc(gather, q.drain)
 	}
@@ -47,7 +50,8 @@ func (q *Queue) drain() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for batch := []byte(nil); len(q.waiting) > 0; {
-		if batch, q.waiting = q.waiting, batch[:0]; q.dropped > 0 {
+		batch, q.waiting = q.waiting, batch[:0]
+		if q.dropped > 0 {
 			batch = fmt.Appendf(batch, `{"time":%q,"level":"WARN","msg":"this output is read too slowly, and lacks lines that the record has","lines":%d}`+"\n",
 				time.Now().Format(time.RFC3339Nano), q.dropped)
 			q.dropped = 0

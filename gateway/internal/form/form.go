@@ -3,10 +3,8 @@
 package form
 
 import (
-	"bufio"
 	"bytes"
 	"mime"
-	"net/textproto"
 	"net/url"
 	"strings"
 
@@ -71,11 +69,11 @@ func (s Syntax) Values(data []byte, name string) []string {
 		return policy.FormValues(string(data), name)
 	}
 	var values []string
-	s.each(data, false, func(field Field) {
-		if strings.EqualFold(field.Name, name) {
-			values = append(values, string(data[field.Start:field.End]))
+	for part := range Parts(data, s.boundary) {
+		if own, isField := part.fieldName(); isField && strings.EqualFold(own, name) {
+			values = append(values, string(data[part.Start:part.End]))
 		}
-	})
+	}
 	return values
 }
 
@@ -93,9 +91,14 @@ func (s Syntax) encode(value string) string {
 	return strings.ReplaceAll(url.QueryEscape(value), "+", "%20") // which every decoder reads as a space
 }
 
+// each visits only the fields that every server reads alike, since a secret may be put there.
 func (s Syntax) each(data []byte, whole bool, visit func(Field)) {
 	if s.boundary != "" {
-		s.eachPart(data, visit)
+		for part := range Parts(data, s.boundary) {
+			if name, isField := part.fieldName(); isField && part.WellFormed {
+				visit(Field{Name: name, Start: part.Start, End: part.End})
+			}
+		}
 		return
 	}
 	start := 0
@@ -105,29 +108,5 @@ func (s Syntax) each(data []byte, whole bool, visit func(Field)) {
 			visit(Field{Name: s.decode(name), Start: start + len(name) + 1, End: end})
 		}
 		start = end + 1
-	}
-}
-
-// eachPart visits the parts that a later boundary has ended.
-func (s Syntax) eachPart(data []byte, visit func(Field)) {
-	delimiter := []byte("\r\n--" + s.boundary)
-	start := bytes.Index(data, delimiter[2:])
-	if start < 0 {
-		return
-	}
-	start += len(delimiter) - 2
-	for {
-		part, _, ended := bytes.Cut(data[start:], delimiter)
-		if !ended {
-			return
-		}
-		if head, _, ok := bytes.Cut(part, []byte("\r\n\r\n")); ok {
-			header, _ := textproto.NewReader(bufio.NewReader(bytes.NewReader(bytes.TrimSpace(head)))).ReadMIMEHeader()
-			_, parameters, _ := mime.ParseMediaType(header.Get("Content-Disposition"))
-			if _, isFile := parameters["filename"]; !isFile {
-				visit(Field{Name: parameters["name"], Start: start + len(head) + 4, End: start + len(part)})
-			}
-		}
-		start += len(part) + len(delimiter)
 	}
 }

@@ -15,7 +15,9 @@ import (
 	"github.com/vektah/gqlparser/v2/parser"
 
 	"github.com/postern-sandbox/postern/gateway/internal/form"
+	"github.com/postern-sandbox/postern/gateway/internal/body"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // maxTokens bounds a document, and with it how deep the parser recurses.
@@ -103,10 +105,10 @@ func namesStored(extensions []byte) bool {
 	return json.Unmarshal(extensions, &known) != nil || known.PersistedQuery != nil
 }
 
-func fromJSON(body []byte) ([]string, error) {
+func fromJSON(data []byte) ([]string, error) {
 	var batch []json.RawMessage
-	if json.Unmarshal(body, &batch) != nil {
-		batch = []json.RawMessage{body}
+	if json.Unmarshal(data, &batch) != nil {
+		batch = []json.RawMessage{data}
 	}
 	var documents []string
 	for _, item := range batch {
@@ -197,4 +199,23 @@ func (w *walker) collect(selections ast.SelectionSet) {
 			w.collect(inside)
 		}
 	}
+}
+
+// Check lets a request through only if every mutation in it may pass.
+func Check(limit *policy.GraphQLLimit, b *body.Body) *refusal.Refusal {
+	data, r := b.Whole(body.MaxDocument, limit.Unreadable)
+	if r != nil {
+		return r
+	}
+	_, query, _ := strings.Cut(b.Request.Target, "?")
+	fields, err := Mutations(Request{Query: query, ContentType: b.Request.Header.Get("Content-Type"), Body: data})
+	if err != nil {
+		return limit.Unreadable(err)
+	}
+	for _, field := range fields {
+		if r := limit.Mutation(field); r != nil {
+			return r
+		}
+	}
+	return nil
 }

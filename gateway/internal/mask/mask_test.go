@@ -2,6 +2,7 @@ package mask
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/url"
+	"runtime"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -179,4 +181,58 @@ func BenchmarkSecrets(b *testing.B) {
 	}
 	b.ReportMetric(float64(took[0])/float64(took[1]), "ratio")
 	b.ReportMetric(float64(b.N)/took[0].Seconds(), "MiB/s-with-one")
+}
+
+func TestWhatIsHeldBackDoesNotTellARightGuessFromAWrongOne(t *testing.T) {
+	const value, other = "sk-0123456789abcdef", "zz-9876s43210"
+	set := NewSet([]Secret{{"KEY", value}, {"OTHER", other}})
+	timeline := func(guess string) (lengths [2]int) {
+		synctest.Test(t, func(*testing.T) {
+			var out bytes.Buffer
+			w := set.Masker([]string{"KEY"}).Writer(&out)
+			_, _ = w.Write([]byte("echo " + guess))
+			for i := range lengths {
+				w.mu.Lock()
+				lengths[i] = out.Len()
+				w.mu.Unlock()
+				time.Sleep(time.Hour)
+			}
+		})
+		return lengths
+	}
+	guesses := map[string]string{other[:8]: "zz-9X76s"}
+	for n := anchorLength; n < len(value)-1; n++ {
+		guesses[value[:n+1]] = value[:n] + "X"
+	}
+	for right, wrong := range guesses {
+		if timeline(right) != timeline(wrong) {
+			t.Errorf("%s is passed on as %v, and %s as %v", right, timeline(right), wrong, timeline(wrong))
+		}
+	}
+}
+
+func TestSecretsTakeMemoryInProportion(t *testing.T) {
+	heap := func() int {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int(stats.HeapAlloc)
+	}
+	const count, size, rotations = 20, 30_000, 3
+	random, registry, before := rand.New(rand.NewPCG(5, 5)), NewRegistry(), heap()
+	var oldest string
+	for range rotations {
+		var values []Secret
+		for i := range count {
+			values = append(values, Secret{fmt.Sprint("KEY", i), randomFrom(random, "abcXYZ019-_/+", size)})
+		}
+		oldest = cmp.Or(oldest, values[0].Value)
+		registry.Configure(values)
+	}
+	if grown := heap() - before; grown > 8*count*size*rotations {
+		t.Errorf("%d kB of secrets take %d kB", count*size*rotations/1000, grown/1000)
+	}
+	if got := registry.Redact("<" + oldest + ">"); got != "<"+Redacted+">" {
+		t.Errorf("a retired value came out as %.40s", got)
+	}
 }

@@ -16,6 +16,11 @@ const (
 	releaseAfter = 250 * time.Millisecond
 )
 
+// anchorLength is how many of a secret's first characters decide whether a stream's end
+// is held back. The rest of the end is not compared with the secret: if it were, a host
+// that echoes would tell the agent, by the delay, whether a guess is right so far.
+const anchorLength = 4
+
 // Masker masks one response, and notes which secrets it held.
 type Masker struct {
 	set   *Set
@@ -72,17 +77,53 @@ func (m *Masker) String(text string) string {
 	return string(raw)
 }
 
+// suspectEnd returns where text ends in what may be the start of a bound secret, or
+// len(text): its first characters, and then any that a credential may have.
+func (m *Masker) suspectEnd(text []byte, hits []hit) int {
+	earliest := len(text)
+	for _, name := range m.bound {
+		for _, n := range m.set.bySecret[name] {
+			from, anchor := len(text), n.start(anchorLength)
+			for from > 0 && len(text)-from < n.longest && n.alphabet[text[from-1]] {
+				from--
+			}
+			for ; from < earliest; from++ {
+				if len(m.set.byFirstByte[text[from]]) == 0 {
+					continue
+				}
+				if length, open := n.match(anchor, text[from:]); (length > 0 || open) && !isSettled(hits, from) {
+					earliest = from
+				}
+			}
+		}
+	}
+	return earliest
+}
+
+// isSettled reports whether a whole secret starts at start, and no longer one could.
+func isSettled(hits []hit, start int) (settled bool) {
+	at, _ := slices.BinarySearchFunc(hits, start, func(h hit, start int) int { return h.start - start })
+	for ; at < len(hits) && hits[at].start == start; at++ {
+		if hits[at].open {
+			return false
+		}
+		settled = true
+	}
+	return settled
+}
+
 // Writer masks a stream. It passes each write on at once, but for an ending that
 // may be the start of a secret.
 type Writer struct {
 	masker *Masker
 	dst    io.Writer
 
-	mu    sync.Mutex // guards all below, and dst, against the timer
-	tail  []byte     // as it came, from the earliest match still open
-	held  []byte     // the end of tail that is not yet written, masked
-	timer *time.Timer
-	err   error
+	mu      sync.Mutex // guards all below, and dst, against the timer
+	tail    []byte     // as it came, from the earliest match still open
+	held    []byte     // the end of tail that is not yet written, masked
+	suspect int        // how much of tail may be the start of a bound secret
+	timer   *time.Timer
+	err     error
 }
 
 // Writer returns a Writer to dst. Call Flush or Discard when the stream ends.
@@ -97,15 +138,14 @@ func (w *Writer) Write(p []byte) (int, error) {
 		window = slices.Concat(w.tail, p)
 	}
 	hits := w.masker.set.scan(window)
-	keep, hold := len(window), len(window)
+	suspect := w.masker.suspectEnd(window, hits)
+	keep, hold := suspect, max(suspect, sent)
 	for _, h := range hits {
 		if h.open {
 			keep = min(keep, h.start)
-			if slices.Contains(w.masker.bound, h.secret) {
-				hold = min(hold, max(h.start, sent))
-			}
 		}
 	}
+	w.suspect = len(window) - suspect
 	w.tail = append(w.tail[:0], window[keep:]...)
 	copy(window[sent:], w.held)
 	w.masker.cover(window[sent:], sent, hits)
@@ -120,7 +160,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	return len(p), w.err
 }
 
-func (w *Writer) releasable() bool { return len(w.tail) <= min(maxReleased, w.masker.set.shortest/2) }
+func (w *Writer) releasable() bool { return w.suspect <= min(maxReleased, w.masker.set.shortest/2) }
 
 func (w *Writer) release() {
 	w.mu.Lock()

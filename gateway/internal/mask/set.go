@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"strings"
+	"unicode/utf8"
 )
 
 // Cover is the byte that a mask is made of.
@@ -28,6 +29,7 @@ type Secret struct {
 // long enough to hold one such sample, and the filter knows all that it could be.
 type Set struct {
 	byFirstByte [256][]*needle
+	bySecret    map[string][]*needle
 	stride      int // 0 when a secret is too short to sample
 	filter      *gramFilter
 	shortest    int
@@ -41,7 +43,11 @@ func NewSet(secrets []Secret) *Set {
 			needles = append(needles, needlesFor(secret)...)
 		}
 	}
-	s := &Set{}
+	return newSet(needles)
+}
+
+func newSet(needles []*needle) *Set {
+	s := &Set{bySecret: map[string][]*needle{}}
 	if len(needles) == 0 {
 		return s
 	}
@@ -49,8 +55,10 @@ func NewSet(secrets []Secret) *Set {
 	s.stride = max(0, min(maxStride, s.shortest-gramSize+1))
 	s.filter = new(gramFilter)
 	for _, n := range needles {
-		for _, spelling := range n.spellings[0] {
-			if list := &s.byFirstByte[spelling[0]]; !slices.Contains(*list, n) {
+		s.bySecret[n.secret] = append(s.bySecret[n.secret], n)
+		first, _ := utf8.DecodeRuneInString(n.text)
+		for _, spelling := range n.spellings(first) {
+			if list := &s.byFirstByte[spelling[0]]; len(*list) == 0 || (*list)[len(*list)-1] != n {
 				*list = append(*list, n)
 			}
 		}
@@ -92,7 +100,7 @@ func (s *Set) scan(text []byte) []hit {
 		return nil
 	}
 	var hits []hit
-	unsampled := 0 // the first start that no sample has spoken for
+	unsampled := 0 // the first start that no sample has ruled out
 	if stride, filter := s.stride, s.filter; stride > 0 {
 		for sample := stride - 1; sample+gramSize <= len(text); sample += stride {
 			if filter.mayHold(text[sample:]) {
@@ -110,7 +118,7 @@ func (s *Set) try(hits []hit, text []byte, from, to int) []hit {
 			continue
 		}
 		for _, n := range s.byFirstByte[text[start]] {
-			if length, open := n.match(text[start:]); length > 0 || open {
+			if length, open := n.match(n.text, text[start:]); length > 0 || open {
 				hits = append(hits, hit{start: start, end: start + length, open: open, secret: n.secret})
 			}
 		}

@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/common/expfmt"
 
-	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 // Metrics is safe for concurrent use.
@@ -44,8 +44,8 @@ func (m *Metrics) Gauge(name, help string, read func() int) {
 }
 
 // Count takes an event that has ended.
-func (m *Metrics) Count(e *eventlog.Event) {
-	m.decisions.WithLabelValues(e.Peer, e.Kind, e.Decision(), string(e.Code)).Inc()
+func (m *Metrics) Count(e *record.Event) {
+	m.decisions.WithLabelValues(e.Peer, e.Kind, e.Decision, string(e.Code)).Inc()
 	m.bytes.WithLabelValues(e.Peer, "up").Add(float64(e.BytesUp))
 	m.bytes.WithLabelValues(e.Peer, "down").Add(float64(e.BytesDown))
 	m.durations.WithLabelValues(e.Kind).Observe(time.Since(e.Start).Seconds())

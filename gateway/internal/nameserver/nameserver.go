@@ -19,15 +19,16 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/resolve"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // inventedTTL is short, so that a name that was just allowed soon gets its true address.
 const inventedTTL = 5 * time.Second
 
-// proxiedPatience is the wait for DNS before a name that the corporate proxy can resolve
+// proxiedTimeout is the wait for DNS before a name that the corporate proxy can resolve
 // gets an invented address. Such networks often drop queries, and a client gives up after 5 s.
-const proxiedPatience = time.Second
+const proxiedTimeout = time.Second
 
 // Server answers under one configuration.
 type Server struct {
@@ -72,8 +73,8 @@ func (s *Server) Answer(ctx context.Context, peer string, w dns.ResponseWriter, 
 }
 
 func (s *Server) judge(ctx context.Context, peer string, question dns.Question, reply *dns.Msg) {
-	event := &eventlog.Event{
-		Start: time.Now(), Peer: peer, Kind: eventlog.KindDNS,
+	event := &record.Event{
+		Start: time.Now(), Peer: peer, Kind: record.KindDNS,
 		Host: strings.ToLower(strings.TrimSuffix(question.Name, ".")), QueryType: dns.Type(question.Qtype).String(),
 	}
 	if !s.Limiter.Allow() {
@@ -127,7 +128,7 @@ var forwardedTypes = []uint16{
 func (s *Server) answerAddresses(ctx context.Context, name string, question dns.Question, reply *dns.Msg) error {
 	if s.Proxied(name) {
 		var cancel func()
-		ctx, cancel = context.WithTimeout(ctx, proxiedPatience)
+		ctx, cancel = context.WithTimeout(ctx, proxiedTimeout)
 		defer cancel()
 	}
 	result, err := s.Resolver.Host(ctx, name)
@@ -159,17 +160,18 @@ func copyResult(result resolve.Result, question dns.Question, reply *dns.Msg) {
 		reply.Rcode = dns.RcodeNameError
 	}
 	ttl := uint32(max(0, time.Until(result.Expires).Round(time.Second).Seconds()))
-	for _, record := range result.Records {
-		record = dns.Copy(record)
-		if record.Header().Ttl = ttl; strings.EqualFold(record.Header().Name, question.Name) {
-			record.Header().Name = question.Name
+	for _, rr := range result.Records {
+		rr = dns.Copy(rr)
+		rr.Header().Ttl = ttl
+		if strings.EqualFold(rr.Header().Name, question.Name) {
+			rr.Header().Name = question.Name
 		}
-		reply.Answer = append(reply.Answer, record)
+		reply.Answer = append(reply.Answer, rr)
 	}
 }
 
 // explain puts a refusal in the log, and in the extended error that dig shows.
-func explain(event *eventlog.Event, reply *dns.Msg, r *refusal.Refusal) {
+func explain(event *record.Event, reply *dns.Msg, r *refusal.Refusal) {
 	event.Refused(r)
 	if edns := reply.IsEdns0(); edns != nil {
 		code := dns.ExtendedErrorCodeBlocked

@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"crypto/sha256"
@@ -106,7 +106,8 @@ func TestAWSCallsThatAreRefused(t *testing.T) {
 		"cannot be read":     {post("sts", "/", ""), post("iam", "/?Action=ListUsers", "x", "Content-Encoding: gzip")},
 		"option services":    {post("ec2", "/", "Action=RunInstances")},
 		"option regions":     {w.signed("us-east-1/s3", http.MethodGet, "any.amazonaws.com/", "")},
-		"the host's own":     {w.signed("eu-west-2/s3", http.MethodGet, bucket, ""), w.signed("eu-west-1/s3", http.MethodGet, "id.execute-api.eu-west-1.amazonaws.com", "")},
+		"the host's own":     {w.signed("eu-west-2/s3", http.MethodGet, bucket, "")},
+		"service's own host": {w.signed("eu-west-1/s3", http.MethodGet, "id.execute-api.eu-west-1.amazonaws.com", "")},
 		"presigned":          {w.get(transparent, "https://"+bucket+"/a?X-Amz-Credential=AKIAPOSTERNPLACEHOLD%2F2020")},
 		"event stream":       {post("s3", "/", "", "X-Amz-Content-Sha256: STREAMING-AWS4-HMAC-SHA256-EVENTS")},
 		"query is malformed": {post("s3", "/?a=%zz", "")},

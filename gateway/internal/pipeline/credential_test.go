@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"bytes"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -61,7 +62,7 @@ func multipartForm(token string) (contentType, body string) {
 
 func TestSecretsGoInTheirPlacesAndNowhereElse(t *testing.T) {
 	const urlEncoded = "Content-Type: application/x-www-form-urlencoded"
-	escaped, padding := url.QueryEscape(realKey), "&pad="+strings.Repeat("x", maxInspected)
+	escaped, padding := url.QueryEscape(realKey), "&pad="+strings.Repeat("x", maxDocument)
 	multipartType, multipartSent := multipartForm(placeholder)
 	_, multipartWant := multipartForm(realKey)
 	type message struct{ target, header, body string }
@@ -126,11 +127,13 @@ func TestTheEventOfARequest(t *testing.T) {
 		answer(201, string(must(io.ReadAll(r.Body)))+"!!")(rw, r)
 	}, h1)
 	w.do(w.client(transparent, h1), request("POST", "https://api.test/user?q=query-value", "body-text.", "X-Api-Key: "+placeholder, "X-Other: header-value"))
-	want := event{
-		Msg: "egress", Peer: "agent", Kind: "http", Decision: "allow", Host: "api.test", Port: 443, Method: "POST", Path: "/user",
+	want := record.Event{
+		Peer: "agent", Kind: "http", Decision: "allow", Host: "api.test", Port: 443, Method: "POST", Path: "/user",
 		Status: 201, Rule: "secret KEY", Secrets: []string{"KEY"}, BytesUp: 10, BytesDown: 12,
 	}
-	if diff := cmp.Diff(want, w.event(func(e event) bool { return e.Kind == "http" })); diff != "" {
+	got := w.event(func(e event) bool { return e.Kind == "http" })
+	want.Use, want.Duration = got.Use, got.Duration
+	if diff := cmp.Diff(want, got.Event); diff != "" {
 		t.Error(diff)
 	}
 	for _, text := range []string{"query-value", "header-value", "body-text"} {
@@ -187,7 +190,7 @@ func TestExclusiveRefusesOtherCredentials(t *testing.T) {
 		"a second type":      post("/", "token=theirs", "Content-Type: text/plain", form),
 		"two boundaries":     post("/", multipartBody, multipartType+"; boundary=other"),
 		"compressed form":    post("/", compress("gzip", "token=theirs"), form, "Content-Encoding: gzip"),
-		"padded form":        post("/", "a="+strings.Repeat("x", maxInspected)+"&token=theirs", form),
+		"padded form":        post("/", "a="+strings.Repeat("x", maxDocument)+"&token=theirs", form),
 	} {
 		if got.code() != refusal.ForeignCredential || got.StatusCode != 403 || strings.Contains(got.body, "theirs") {
 			t.Errorf("%s: got %d %s", name, got.StatusCode, got.body)
@@ -300,7 +303,7 @@ func TestASecretThatLeftIsLoggedThoughNoAnswerCame(t *testing.T) {
 		w := newWorld(t, bound)
 		denying := w.setup(bound + "egress: {rules: [{deny: [api.test], paths: [/slow]}]}")
 		w.serve("api.test:443", func(_ http.ResponseWriter, r *http.Request) {
-			_ = w.pipeline.Apply(denying)
+			_ = w.gateway.Apply(denying)
 			<-r.Context().Done()
 		}, origin)
 		got := w.do(w.client(d, client), request("GET", "https://api.test/slow", "", "X-Api-Key: "+placeholder))

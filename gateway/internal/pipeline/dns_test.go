@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"fmt"
@@ -11,13 +11,14 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 func summary(reply *dns.Msg) string {
 	parts := []string{dns.RcodeToString[reply.Rcode]}
-	for _, record := range reply.Answer {
-		text := strings.TrimPrefix(record.String(), record.Header().String())
+	for _, rr := range reply.Answer {
+		text := strings.TrimPrefix(rr.String(), rr.Header().String())
 		if addr, err := netip.ParseAddr(text); err == nil && netip.MustParsePrefix("100.127.128.0/17").Contains(addr) {
 			text = "invented"
 		}
@@ -48,8 +49,10 @@ func TestDNSAnswers(t *testing.T) {
 	if w.query("www.test", dns.TypeA); len(w.lookups()) != before {
 		t.Error("a cached name was looked up again")
 	}
-	want := event{Msg: "egress", Peer: "agent", Kind: "dns", Decision: "allow", Host: "www.test", Type: "A", Rule: "default"}
-	if diff := cmp.Diff(want, w.event(func(e event) bool { return e.Host == "www.test" })); diff != "" {
+	want := record.Event{Peer: "agent", Kind: "dns", Decision: "allow", Host: "www.test", QueryType: "A", Rule: "default"}
+	got := w.event(func(e event) bool { return e.Host == "www.test" })
+	want.Duration = got.Duration
+	if diff := cmp.Diff(want, got.Event); diff != "" {
 		t.Error(diff)
 	}
 }

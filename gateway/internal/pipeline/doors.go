@@ -19,27 +19,32 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-const maxDNSConnections = 256
+const (
+	maxDNSConnections = 256
+	// maxConnectHead fits in the memory that each connection has.
+	maxConnectHead = 32 << 10
+)
 
 // ServeTransparent serves the connections that the firewall redirected from peer.
 func (p *Pipeline) ServeTransparent(l net.Listener, peer string, originalDst func(*net.TCPConn) (netip.AddrPort, error)) error {
-	return p.accept(l, peer, func(c *connection) {
-		socket, _ := c.conn.(*net.TCPConn)
+	return p.accept(l, peer, func(c *connection, refused *refusal.Refusal) {
+		socket, _ := c.conn.NetConn().(*net.TCPConn)
 		to, err := originalDst(socket)
 		if err != nil {
-			p.log.Warn("a connection has no original destination", "peer", peer, "error", err)
+			p.parts.Log.Warn("a connection has no original destination", "peer", peer, "error", err)
 			return
 		}
-		c.serve(c.nameByAnswer(to))
+		c.serve(c.nameByAnswer(to), refused)
 	})
 }
 
 // ServeDNS answers peer's queries.
 func (p *Pipeline) ServeDNS(udp net.PacketConn, tcp net.Listener, peer string) error {
 	handler := dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
-		p.current.Load().nameserver.Answer(p.ctx, peer, w, query)
+		p.Current().Nameserver.Answer(p.ctx, peer, w, query)
 	})
 	closeBoth := func() { _, _ = udp.Close(), tcp.Close() }
 	defer context.AfterFunc(p.ctx, closeBoth)()
@@ -59,8 +64,8 @@ func (p *Pipeline) ServeDNS(udp net.PacketConn, tcp net.Listener, peer string) e
 
 // ServeProxy serves clients that were told to use an HTTP proxy.
 func (p *Pipeline) ServeProxy(l net.Listener, peer string) error {
-	return p.accept(l, peer, func(c *connection) {
-		deadline := time.Now().Add(c.patience)
+	return p.accept(l, peer, func(c *connection, refused *refusal.Refusal) {
+		deadline := time.Now().Add(c.timeout)
 		const connect = "CONNECT "
 		for len(c.first) < len(connect) {
 			if c.readMore(deadline) != nil {
@@ -68,7 +73,7 @@ func (p *Pipeline) ServeProxy(l net.Listener, peer string) error {
 			}
 		}
 		if !bytes.HasPrefix(c.first, []byte(connect)) {
-			c.serveRequests(c.ctx, c.replayed(), false, &session{connection: c, explicit: true})
+			c.serveRequests(c.ctx, c.replayed(), false, &session{connection: c, explicit: true, refused: refused})
 			return
 		}
 		authority, err := c.readConnect(deadline)
@@ -77,10 +82,10 @@ func (p *Pipeline) ServeProxy(l net.Listener, peer string) error {
 		}
 		host, port, err := pattern.ParseAuthority(authority)
 		if err != nil {
-			c.refused = cmp.Or(c.refused, policy.InvalidHost(err))
+			refused = cmp.Or(refused, policy.InvalidHost(err))
 			host = pattern.Host{Name: authority}
 		}
-		c.serve(policy.Destination{Host: host, Port: cmp.Or(port, 443)})
+		c.serve(policy.Destination{Host: host, Port: cmp.Or(port, 443)}, refused)
 	})
 }
 
@@ -89,7 +94,7 @@ func (p *Pipeline) ServeProxy(l net.Listener, peer string) error {
 func (c *connection) readConnect(deadline time.Time) (authority string, err error) {
 	end := headEnd(c.first)
 	for ; end < 0; end = headEnd(c.first) {
-		if len(c.first) > int(c.p.current.Load().limits.HeaderSize) {
+		if len(c.first) > maxConnectHead {
 			return "", wire.ErrHeadTooLarge
 		}
 		if err := c.readMore(deadline); err != nil {
@@ -98,7 +103,7 @@ func (c *connection) readConnect(deadline time.Time) (authority string, err erro
 	}
 	listener := wire.NewOneConn(wire.ReadingFrom(c.conn, bytes.NewReader(c.first[:end])))
 	c.first = c.first[end:]
-	errorLog := slog.NewLogLogger(c.p.log.Handler(), slog.LevelDebug)
+	errorLog := slog.NewLogLogger(c.p.parts.Log.Handler(), slog.LevelDebug)
 	door := &goproxy.ProxyHttpServer{Logger: errorLog}
 	door.OnRequest().HandleConnectFunc(func(host string, _ *goproxy.ProxyCtx) (*goproxy.ConnectAction, string) {
 		return &goproxy.ConnectAction{Action: goproxy.ConnectHijack, Hijack: func(r *http.Request, _ net.Conn, _ *goproxy.ProxyCtx) {
@@ -119,7 +124,8 @@ func (c *connection) readConnect(deadline time.Time) (authority string, err erro
 func headEnd(data []byte) int {
 	length := 0
 	for line := range bytes.Lines(data) {
-		if length += len(line); string(line) == "\r\n" || string(line) == "\n" {
+		length += len(line)
+		if string(line) == "\r\n" || string(line) == "\n" {
 			return length
 		}
 	}

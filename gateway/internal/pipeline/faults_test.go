@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"bytes"
@@ -13,8 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/andybalholm/brotli"
-	"github.com/klauspost/compress/zstd"
 	"github.com/miekg/dns"
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
@@ -26,16 +24,20 @@ import (
 // wantRecovered checks that nothing is still held, and that the key still gets through.
 func (w *world) wantRecovered() {
 	w.t.Helper()
-	eventually(w.t, "no connection is left", func() bool { return w.pipeline.open.Load() == 0 })
+	eventually(w.t, "no connection is left", func() bool { return w.gateway.Connections() == 0 })
 	w.serve("api.test:443", func(out http.ResponseWriter, r *http.Request) { fmt.Fprint(out, r.Header.Get("X-Api-Key") == realKey) }, h1)
 	if got := w.get(transparent, "https://api.test/", "X-Api-Key: "+placeholder, "Connection: close"); got.body != "true" {
 		w.t.Fatalf("afterwards it got %d %s", got.StatusCode, got.body)
 	}
-	held := w.pipeline.budget.NewBuffer()
-	defer held.Release()
-	if _, err := held.Write(make([]byte, maxUpload)); err != nil {
-		w.t.Errorf("bodies are still held: %v", err)
-	}
+	w.wantMemoryBack()
+}
+
+func (w *world) wantMemoryBack() {
+	w.t.Helper()
+	eventually(w.t, "all shared memory is given back", func() bool {
+		used, waiting := w.gateway.Parts.Memory.Usage()
+		return used == 0 && waiting == 0
+	})
 }
 
 const (
@@ -122,63 +124,6 @@ func TestDNSServersThatHangResetOrTrickle(t *testing.T) {
 	}
 }
 
-func TestBodiesThatNeverEndTakeOnlyTheirBudget(t *testing.T) {
-	w := newWorld(t, bound+"egress: {rules: [{allow: [other.test], graphql: {}}]}")
-	w.serve("denied.test:80", say("served"))
-	var stalled []net.Conn
-	for range heldBodies/maxInspected + 4 {
-		conn := must(net.Dial("tcp", w.proxy))
-		fmt.Fprintf(conn, "POST http://other.test/ HTTP/1.1\r\nHost: other.test\r\nContent-Length: %d\r\n\r\n", maxInspected)
-		_, _ = conn.Write(make([]byte, maxInspected-1))
-		stalled = append(stalled, conn)
-	}
-	w.eventWith(refusal.BodyTooLarge)
-	if got := w.get(explicit, "http://denied.test/", "Connection: close"); got.body != "served" {
-		t.Errorf("other traffic got %s", got.body)
-	}
-	for _, conn := range stalled {
-		_ = conn.Close()
-	}
-	w.wantRecovered()
-}
-
-func TestDecodersTakeOnlyTheirBudget(t *testing.T) {
-	const window = 4 << 20
-	for coding, newPacker := range map[string]func(io.Writer) flushingWriter{
-		"zstd": func(w io.Writer) flushingWriter { return must(zstd.NewWriter(w, zstd.WithWindowSize(window))) },
-		"br": func(w io.Writer) flushingWriter {
-			return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: 2, LGWin: 22})
-		},
-	} {
-		t.Run(coding, func(t *testing.T) {
-			w := newWorld(t, bound)
-			var packed bytes.Buffer
-			packer := newPacker(&packed)
-			must(packer.Write(make([]byte, window)))
-			_ = packer.Flush()
-			w.serve("api.test:443", func(out http.ResponseWriter, r *http.Request) {
-				out.Header().Set("Content-Type", "text/event-stream")
-				out.Header().Set("Content-Encoding", coding)
-				flush(out, packed.String())
-				<-r.Context().Done()
-			}, h1)
-			others := w.pipeline.budget.NewBuffer()
-			if err := others.Reserve(heldBodies - window*3/2); err != nil {
-				t.Fatal(err)
-			}
-			client := w.client(transparent, h1)
-			first := must(client.Get("https://api.test/first"))
-			must(io.CopyN(io.Discard, decompressor(coding, first.Body), window/2+1))
-			second := must(client.Get("https://api.test/second"))
-			if e := w.eventWith(refusal.BodyCut); e.Status != http.StatusOK {
-				t.Errorf("logged %+v", e)
-			}
-			_, _ = first.Body.Close(), second.Body.Close()
-			eventually(t, "the decoders' share is back", func() bool { return others.Reserve(window*3/2) == nil })
-		})
-	}
-}
-
 func TestAFloodOfStreamsThatAreResetAtOnce(t *testing.T) {
 	w := newWorld(t, bound)
 	w.route("api.test:443", "")
@@ -190,12 +135,12 @@ func TestAFloodOfStreamsThatAreResetAtOnce(t *testing.T) {
 		_ = hpack.NewEncoder(&block).WriteField(hpack.HeaderField{Name: field[0], Value: field[1], Sensitive: true})
 	}
 	frames := http2.NewFramer(conn, nil)
-	err, most := frames.WriteSettings(), int64(0)
+	err, most := frames.WriteSettings(), 0
 	for id := uint32(1); id < 20_000 && err == nil; id += 2 {
 		if err = frames.WriteHeaders(http2.HeadersFrameParam{StreamID: id, BlockFragment: block.Bytes(), EndStream: true, EndHeaders: true}); err == nil {
 			err = frames.WriteRSTStream(id, http2.ErrCodeCancel)
 		}
-		most = max(most, w.pipeline.open.Load())
+		most = max(most, w.gateway.Connections())
 	}
 	w.event(func(e event) bool { return e.Kind == "http" })
 	if _ = conn.Close(); most > 251 {

@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"net/http"
@@ -31,7 +31,7 @@ func TestTheBotWritesOnlyToListedChats(t *testing.T) {
 	for i, got := range []reply{
 		post("/getUpdates", asJSON, "{}"), post("/sendMessage?chat_id=42", "", ""), post("/sendMessage", asForm, "text=a&chat_id=-100"),
 		post("/sendMessage", asJSON+"; charset=utf-8", `{"chat_id":42,"text":"chat_id=666"}`),
-		post("/sendDocument", asParts, part(`name="document"; filename="a"`, strings.Repeat("x", 2*maxInspected))+own+"--b--\r\n"),
+		post("/sendDocument", asParts, part(`name="document"; filename="a"`, strings.Repeat("x", 2*maxDocument))+own+"--b--\r\n"),
 	} {
 		if got.body != "arrived" {
 			t.Errorf("%d: %s", i, got.body)

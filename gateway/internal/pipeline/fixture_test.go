@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"bufio"
@@ -26,13 +26,16 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/postern-sandbox/postern/gateway/internal/body"
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
+	"github.com/postern-sandbox/postern/gateway/internal/core"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/e2e/mock"
 	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -43,19 +46,21 @@ const (
 	bound = "secrets: {KEY: {hosts: [api.test]}}\n"
 	// patient bounds each wait, so that a stall fails the test instead of hanging it.
 	patient = 20 * time.Second
+
+	maxDocument, maxUpload = body.MaxDocument, body.MaxUpload
 )
 
 // world is a gateway with both doors, and a stand-in internet. Its dialer leads
 // the addresses that a test has served to loopback, records every attempt, and
 // sends nothing anywhere else.
 type world struct {
-	t        *testing.T
-	pipeline *Pipeline
-	values   map[string]string
-	dir      string
-	webCA    *ca.Authority
-	roots    *x509.CertPool
-	log      lockedBuffer
+	t       *testing.T
+	gateway *core.Gateway
+	values  map[string]string
+	dir     string
+	webCA   *ca.Authority
+	roots   *x509.CertPool
+	log     lockedBuffer
 	// ahead is how far the clock of tokens is ahead of the real one.
 	ahead atomic.Int64
 
@@ -123,9 +128,9 @@ func (w *world) start(yaml string) {
 		Own: []netip.Addr{netip.MustParseAddr("203.0.113.250")}, Ports: []uint16{3128},
 		Machine: []netip.Addr{netip.MustParseAddr("172.17.0.1")},
 	}
-	p := must(New(Options{StateDir: filepath.Join(w.dir, "state"), Log: &w.log, Local: local, Open: w.open, Now: w.now}))
-	w.pipeline = p
-	w.roots.AppendCertsFromPEM(append(w.webCA.CertificatePEM(), w.pipeline.authority.CertificatePEM()...))
+	p := must(core.New(core.Options{StateDir: filepath.Join(w.dir, "state"), Log: &w.log, Local: local, Open: w.open, Now: w.now}))
+	w.gateway = p
+	w.roots.AppendCertsFromPEM(append(w.webCA.CertificatePEM(), w.gateway.Parts.Authority.CertificatePEM()...))
 	w.apply(yaml)
 
 	proxy, transparent := listen(t), listen(t)
@@ -173,7 +178,7 @@ func (w *world) setup(yaml string) contract.Setup {
 
 func (w *world) apply(yaml string) {
 	w.t.Helper()
-	if err := w.pipeline.Apply(w.setup(yaml)); err != nil {
+	if err := w.gateway.Apply(w.setup(yaml)); err != nil {
 		w.t.Fatal(err)
 	}
 }
@@ -181,8 +186,8 @@ func (w *world) apply(yaml string) {
 func (w *world) addRecords(records ...string) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for _, record := range records {
-		w.zone = append(w.zone, must(dns.NewRR(record)))
+	for _, rr := range records {
+		w.zone = append(w.zone, must(dns.NewRR(rr)))
 	}
 }
 
@@ -192,10 +197,10 @@ func (w *world) answerUpstream(rw dns.ResponseWriter, query *dns.Msg) {
 	defer w.mu.Unlock()
 	question, reply := query.Question[0], new(dns.Msg).SetRcode(query, dns.RcodeNameError)
 	w.asked = append(w.asked, question.Name)
-	for _, record := range w.zone {
-		if record.Header().Name == question.Name {
-			if reply.Rcode = dns.RcodeSuccess; record.Header().Rrtype == question.Qtype || record.Header().Rrtype == dns.TypeCNAME {
-				reply.Answer = append(reply.Answer, record)
+	for _, rr := range w.zone {
+		if rr.Header().Name == question.Name {
+			if reply.Rcode = dns.RcodeSuccess; rr.Header().Rrtype == question.Qtype || rr.Header().Rrtype == dns.TypeCNAME {
+				reply.Answer = append(reply.Answer, rr)
 			}
 		}
 	}
@@ -237,8 +242,8 @@ func (w *world) addressOf(hostPort string) netip.AddrPort {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	host, port, _ := net.SplitHostPort(hostPort)
-	for _, record := range w.zone {
-		if a, ok := record.(*dns.A); ok && a.Hdr.Name == host+"." {
+	for _, rr := range w.zone {
+		if a, ok := rr.(*dns.A); ok && a.Hdr.Name == host+"." {
 			host = a.A.String()
 		}
 	}
@@ -367,8 +372,8 @@ func (w *world) dial(d door, hostPort string) (net.Conn, error) {
 	host, port, _ := net.SplitHostPort(hostPort)
 	if _, err := netip.ParseAddr(host); err != nil {
 		host = "203.0.113.99" // where a client with a stale answer would go
-		for _, record := range w.query(hostPort[:len(hostPort)-len(port)-1], dns.TypeA).Answer {
-			if a, ok := record.(*dns.A); ok {
+		for _, rr := range w.query(hostPort[:len(hostPort)-len(port)-1], dns.TypeA).Answer {
+			if a, ok := rr.(*dns.A); ok {
 				host = a.A.String()
 			}
 		}
@@ -466,21 +471,15 @@ func (w *world) wantRefusal(got reply, status int, code refusal.Code, mentions .
 	}
 }
 
-type event struct {
-	Msg, Peer, Kind, Decision, Host, Method, Path, Rule, Type string
-	Code                                                      refusal.Code
-	Port, Status                                              int
-	Secrets, Masked                                           []string
-	BytesUp                                                   int64 `json:"bytes_up"`
-	BytesDown                                                 int64 `json:"bytes_down"`
-}
+type event = record.Line
 
 // event waits for the first event that matches.
 func (w *world) event(matches func(event) bool) (found event) {
 	w.t.Helper()
 	eventually(w.t, "the event is logged", func() bool {
 		for line := range strings.Lines(w.log.String()) {
-			if found = (event{}); json.Unmarshal([]byte(line), &found) == nil && found.Msg == "egress" && matches(found) {
+			found = record.ParseLine([]byte(line))
+			if found.IsEvent() && matches(found) {
 				return true
 			}
 		}

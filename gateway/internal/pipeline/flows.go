@@ -2,11 +2,11 @@ package pipeline
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"sync"
 
+	"github.com/postern-sandbox/postern/gateway/internal/snapshot"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -21,27 +21,24 @@ type flows struct {
 }
 
 type flow struct {
-	recheck func(*setting) *refusal.Refusal
+	recheck func(*snapshot.Snapshot) *refusal.Refusal
 	end     context.CancelCauseFunc
 }
 
-func (f *flow) review(s *setting) {
+func (f *flow) review(s *snapshot.Snapshot) {
 	if r := f.recheck(s); r != nil {
 		f.end(r)
 	}
 }
 
-// watch has end called with the refusal if a setting other than judgedBy refuses the
+// watch has end called with the refusal if a snapshot other than judgedBy refuses the
 // flow. Call the returned function when the flow is over.
-func (p *Pipeline) watch(judgedBy *setting, end context.CancelCauseFunc, recheck func(*setting) *refusal.Refusal) (forget func()) {
+func (p *Pipeline) watch(judgedBy *snapshot.Snapshot, end context.CancelCauseFunc, recheck func(*snapshot.Snapshot) *refusal.Refusal) (forget func()) {
 	f := &flow{recheck: recheck, end: end}
 	p.flows.mu.Lock()
-	if p.flows.live == nil {
-		p.flows.live = map[*flow]struct{}{}
-	}
 	p.flows.live[f] = struct{}{}
 	p.flows.mu.Unlock()
-	if now := p.current.Load(); now != judgedBy { // a reload came in between
+	if now := p.Current(); now != judgedBy { // a reload came in between
 		f.review(now)
 	}
 	return func() {
@@ -56,10 +53,8 @@ func (all *flows) noteRelay(to control.Relayed) (forget func()) {
 	add := func(n int) {
 		all.mu.Lock()
 		defer all.mu.Unlock()
-		if all.relayed == nil {
-			all.relayed = map[control.Relayed]int{}
-		}
-		if all.relayed[to] += n; all.relayed[to] == 0 {
+		all.relayed[to] += n
+		if all.relayed[to] == 0 {
 			delete(all.relayed, to)
 		}
 	}
@@ -67,26 +62,17 @@ func (all *flows) noteRelay(to control.Relayed) (forget func()) {
 	return func() { add(-1) }
 }
 
-func (all *flows) relays() []control.Relayed {
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	return slices.Collect(maps.Keys(all.relayed))
+// Relayed returns where the open relayed connections lead.
+func (p *Pipeline) Relayed() []control.Relayed {
+	p.flows.mu.Lock()
+	defer p.flows.mu.Unlock()
+	return slices.Collect(maps.Keys(p.flows.relayed))
 }
 
-func (all *flows) review(s *setting) {
+func (all *flows) review(s *snapshot.Snapshot) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	for f := range all.live {
 		f.review(s)
 	}
-}
-
-// refusalIn returns the refusal that ended ctx, or nil.
-func refusalIn(ctx context.Context) *refusal.Refusal {
-	r, _ := errors.AsType[*refusal.Refusal](context.Cause(ctx))
-	// A pause may close the connection, and so end ctx, before its own cause has come down.
-	if spell, ok := ctx.Value(spellKey{}).(*spell); ok && r == nil {
-		r, _ = errors.AsType[*refusal.Refusal](context.Cause(spell.ctx))
-	}
-	return r
 }

@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"crypto"
@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern-sandbox/postern/gateway/internal/mask"
 	"github.com/postern-sandbox/postern/internal/e2e/mock"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
@@ -76,7 +77,7 @@ func TestAnAppsTokenServesTheAPIAndGit(t *testing.T) {
 	}
 
 	down.Store(true)
-	for range maxMinted + 1 { // each failed renewal adds an assertion to the masks
+	for range mask.MaxMinted + 1 { // each failed renewal adds an assertion to the masks
 		w.ahead.Add(int64(5 * time.Second))
 		if got := w.get(transparent, "https://api.github.com/user", "Authorization: token ghp_postern_placeholder"); strings.TrimRight(got.body, "*") != "hello " {
 			t.Fatalf("while renewals fail, got %.40s", got.body)
@@ -84,7 +85,7 @@ func TestAnAppsTokenServesTheAPIAndGit(t *testing.T) {
 	}
 
 	w.values["GITHUB_APP_PRIVATE_KEY"] = "ghp_not_a_key"
-	if err := w.pipeline.Apply(w.setup(plugin)); err == nil || !strings.Contains(err.Error(), "GITHUB_APP_PRIVATE_KEY is not an RSA private key") {
+	if err := w.gateway.Apply(w.setup(plugin)); err == nil || !strings.Contains(err.Error(), "GITHUB_APP_PRIVATE_KEY is not an RSA private key") {
 		t.Errorf("got %v", err)
 	}
 }

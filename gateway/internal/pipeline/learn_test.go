@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"io"
@@ -57,10 +57,10 @@ func TestAConnectionThatIsStillOpenIsLearnt(t *testing.T) {
 	conn := w.connect(transparent, "other.test:5432")
 	must(io.WriteString(conn, "\x00query"))
 	wantText(t, conn, "\x00query")
-	open := must(w.pipeline.State(t.Context())).Relayed
+	open := must(w.gateway.State(t.Context())).Relayed
 	w.apply(must(learn.FromLog(strings.NewReader(w.log.String()), w.setup("").Config, open...)).String())
 	must(io.WriteString(conn, "again"))
 	wantText(t, conn, "again")
 	_ = conn.Close()
-	eventually(t, "it is forgotten", func() bool { return len(must(w.pipeline.State(t.Context())).Relayed) == 0 })
+	eventually(t, "it is forgotten", func() bool { return len(must(w.gateway.State(t.Context())).Relayed) == 0 })
 }

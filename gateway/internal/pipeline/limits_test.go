@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"io"
@@ -17,8 +17,8 @@ func TestConnectionsHaveALimit(t *testing.T) {
 		first, second := w.connectTLS(d, "api.test:443"), w.connectTLS(d, "api.test:443")
 		w.send(first, get)
 		w.send(second, get)
-		w.wantRefusal(w.get(d, "https://api.test/"), 403, refusal.TooManyConnections, "egress.limits.connections")
-		w.wantRefusal(w.get(d, "http://other.test/"), 403, refusal.TooManyConnections)
+		w.wantRefusal(w.get(d, "https://api.test/"), 503, refusal.TooManyConnections, "egress.limits.connections")
+		w.wantRefusal(w.get(d, "http://other.test/"), 503, refusal.TooManyConnections)
 		if got := w.send(first, get); got.body != "hello" {
 			t.Errorf("an open connection got %s", got.body)
 		}
@@ -33,7 +33,7 @@ func TestHTTP2RequestsCountAsConnections(t *testing.T) {
 	client := w.client(transparent, h2)
 	held := must(client.Get("https://api.test/"))
 	defer func() { _ = held.Body.Close() }()
-	w.wantRefusal(w.do(client, request("GET", "https://api.test/", "")), 403, refusal.TooManyConnections)
+	w.wantRefusal(w.do(client, request("GET", "https://api.test/", "")), 503, refusal.TooManyConnections)
 }
 
 func TestHeadersHaveALimit(t *testing.T) {
@@ -64,7 +64,7 @@ func TestARuleCapsRequests(t *testing.T) {
 	}
 	w.apply(capped) // which must not reset the count
 	got := w.get(transparent, "https://api.test/")
-	if w.wantRefusal(got, 403, refusal.RateLimited, "egress.rules[0]"); got.Header.Get("Retry-After") == "" {
+	if w.wantRefusal(got, 429, refusal.RateLimited, "egress.rules[0]"); got.Header.Get("Retry-After") == "" {
 		t.Error("no Retry-After")
 	}
 	for _, other := range []*http.Request{request("GET", "https://other.test/", ""), request("PUT", "https://api.test/", "")} {

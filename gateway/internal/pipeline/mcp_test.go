@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"errors"
@@ -21,11 +21,11 @@ const mcpPlugin = "egress: {default: deny}\nplugins: {mcp-oauth: {url: '" + mock
 
 // login plays the browser, and lets edit change the address that it ends on.
 func (w *oauthWorld) login(secret string, edit func(string) string) error {
-	page, err := w.pipeline.BeginLogin(w.t.Context(), control.Login{Secret: secret, Text: "http://127.0.0.1:9/callback"})
+	page, err := w.gateway.BeginLogin(w.t.Context(), control.Login{Secret: secret, Text: "http://127.0.0.1:9/callback"})
 	if err != nil {
 		return err
 	}
-	return w.pipeline.FinishLogin(w.t.Context(), control.Login{Secret: secret, Text: edit(w.get(direct, page).Header.Get("Location"))})
+	return w.gateway.FinishLogin(w.t.Context(), control.Login{Secret: secret, Text: edit(w.get(direct, page).Header.Get("Location"))})
 }
 
 func TestTheSDKsClientUsesAnMCPServerWithNoToken(t *testing.T) {
@@ -72,7 +72,7 @@ func TestALoginChecksWhatItIsTold(t *testing.T) {
 		"endpoint \"http:":         {`"token_endpoint":"https`, `"token_endpoint":"http`},
 		"never reachable":          {`https://mcp.example.test/about`, `https://169.254.169.254/about`},
 		"set client_id":            {"registration_endpoint", "other"},
-		"does not belong":           {"state=", "state=x"},
+		"does not belong":          {"state=", "state=x"},
 		"the answer is from \"x":   {"iss=", "iss=x"},
 		"the answer is from \"\"":  {"iss=", "other="},
 		"was refused":              {"code=", "error=access_denied&code="},
@@ -143,7 +143,7 @@ func TestNoSpellingOfACallGetsRoundALimitOnTools(t *testing.T) {
 		post(fine, "Content-Type: application/json; charset=utf-7"),
 		post("", "Mcp-Method: tools/call", "Mcp-Name: =?base64?d2lwZQ==?="),
 		post("", "Connection: Upgrade", "Upgrade: websocket"),
-		post(fine + strings.Repeat(" ", maxInspected)),
+		post(fine + strings.Repeat(" ", maxDocument)),
 	} {
 		w.wantRefusal(got, 403, refusal.ToolNotAllowed)
 	}

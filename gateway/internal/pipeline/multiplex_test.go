@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"bufio"
@@ -15,6 +15,7 @@ import (
 	"golang.org/x/net/http2"
 
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 type countedZeros struct{ read atomic.Int64 }
@@ -141,18 +142,26 @@ func TestDownloadsThatAreNotReadShareTheirMemory(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it fills many buffers")
 	}
-	const streams = 200
+	const streams = 1800
 	w := newSerialWorld(t, bound)
-	endless := &countedZeros{}
-	w.serve("api.test:443", func(rw http.ResponseWriter, _ *http.Request) { _, _ = io.Copy(rw, endless) }, h2)
+	endless, block := &countedZeros{}, make([]byte, 16<<10)
+	w.serve("api.test:443", func(rw http.ResponseWriter, _ *http.Request) {
+		for err := error(nil); err == nil; endless.read.Add(1) {
+			_, err = rw.Write(block)
+		}
+	}, h2)
 	client, before := w.client(transparent, h2), liveHeap()
-	client.Transport.(*http.Transport).HTTP2 = &http.HTTP2Config{MaxReceiveBufferPerStream: 1 << 10}
+	client.Timeout, client.Transport.(*http.Transport).HTTP2 = 0, &http.HTTP2Config{MaxReceiveBufferPerStream: 1 << 10}
 	for range streams {
 		resp := must(client.Get("https://api.test/"))
 		defer func() { _ = resp.Body.Close() }()
 	}
 	endless.waitUntilStalled(t)
-	if grown := liveHeap() - before; grown > streams<<20 {
-		t.Errorf("%d downloads hold %d MiB", streams, grown>>20)
+	// The heap holds the test's client and server too.
+	shared, _ := w.gateway.Parts.Memory.Usage()
+	grown := int64(liveHeap() - before)
+	t.Logf("%d downloads hold %d MiB, of which %d MiB is shared memory", streams, grown>>20, shared>>20)
+	if grown > shared+streams*gatewayconf.ConnectionMemory {
+		t.Error("that is more than the budget counts")
 	}
 }

@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"bufio"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/postern-sandbox/postern/gateway/internal/pipeline"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -184,14 +185,14 @@ func TestAnInterceptedHostIsNeverRelayed(t *testing.T) {
 		// With no SNI, late, and after another name was given the same address.
 		w.query("alias.test", dns.TypeA)
 		conn := w.connect(d, map[door]string{transparent: "203.0.113.1:7777", explicit: "api.test:7777"}[d])
-		time.Sleep(shortPatience + 200*time.Millisecond)
+		time.Sleep(pipeline.ShortTimeout + 200*time.Millisecond)
 		if len(w.dials()) > 0 {
 			t.Fatalf("dialled %v", w.dials())
 		}
 		nameless := tls.Client(conn, &tls.Config{InsecureSkipVerify: true})
 		got := w.send(nameless, "GET / HTTP/1.1\r\nHost: api.test\r\n\r\n")
 		if issuer := nameless.ConnectionState().PeerCertificates[0].Issuer; got.body != "hello" ||
-			issuer.String() != must(w.pipeline.authority.Leaf(pattern.Host{Name: "x"})).Leaf.Issuer.String() {
+			issuer.String() != must(w.gateway.Parts.Authority.Leaf(pattern.Host{Name: "x"})).Leaf.Issuer.String() {
 			t.Errorf("got %q under a certificate from %s", got.body, issuer)
 		}
 	})

@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"fmt"
@@ -66,7 +66,7 @@ func (w *oauthWorld) pass(d time.Duration) { w.ahead.Add(int64(d)) }
 func (w *oauthWorld) file() string         { return filepath.Join(w.dir, "state", "tokens", "KEY.json") }
 
 func (w *oauthWorld) restart(yaml string) {
-	_ = w.pipeline.Close()
+	_ = w.gateway.Close()
 	w.start(yaml)
 }
 
@@ -193,10 +193,10 @@ func TestADamagedGrantStaysUntilALogin(t *testing.T) {
 			t.Error("the file was replaced")
 		}
 	}
-	if err := w.pipeline.FinishLogin(t.Context(), control.Login{Secret: "KEY", Text: mock.TokenPrefix + "wrong"}); err == nil || strings.Contains(err.Error(), "wrong") {
+	if err := w.gateway.FinishLogin(t.Context(), control.Login{Secret: "KEY", Text: mock.TokenPrefix + "wrong"}); err == nil || strings.Contains(err.Error(), "wrong") {
 		t.Errorf("with a wrong token: %v", err)
 	}
-	if err := w.pipeline.FinishLogin(t.Context(), control.Login{Secret: "KEY", Text: spareRefresh}); err != nil {
+	if err := w.gateway.FinishLogin(t.Context(), control.Login{Secret: "KEY", Text: spareRefresh}); err != nil {
 		t.Fatal(err)
 	}
 	w.seen.Clear()
@@ -235,12 +235,12 @@ func TestTokenEndpointsAreGuarded(t *testing.T) {
 
 	setup := w.setup(byRefresh)
 	setup.Config.Secrets["KEY"].OAuth.TokenURL = "http://" + mock.AuthHost + "/tenant/token"
-	if err := w.pipeline.Apply(setup); err != nil {
+	if err := w.gateway.Apply(setup); err != nil {
 		t.Fatal(err)
 	}
 	w.wantRefusal(w.call(), 502, refusal.TokenUnavailable, "https")
 	setup.Config.Secrets["KEY"].OAuth.TokenDir = "../out"
-	if err := w.pipeline.Apply(setup); err == nil {
+	if err := w.gateway.Apply(setup); err == nil {
 		t.Error("a token_dir outside the store was taken")
 	}
 	delete(w.values, "SECRET")

@@ -1,9 +1,11 @@
-package pipeline
+package pipeline_test
 
 import (
+	"context"
 	"encoding/base64"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -11,6 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/postern-sandbox/postern/gateway/internal/mask"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -32,7 +35,7 @@ func (w *world) question(subject string, waiting int) control.Question {
 	w.t.Helper()
 	var pending []control.Question
 	eventually(w.t, subject+" is asked about", func() bool {
-		pending = must(w.pipeline.State(w.t.Context())).Pending
+		pending = must(w.gateway.State(w.t.Context())).Pending
 		return len(pending) == 1 && pending[0].Waiting == waiting && pending[0].String() == subject
 	})
 	return pending[0]
@@ -40,7 +43,7 @@ func (w *world) question(subject string, waiting int) control.Question {
 
 func (w *world) answer(q control.Question, allow, untilRestart bool) {
 	w.t.Helper()
-	if err := w.pipeline.Answer(w.t.Context(), control.Answer{ID: q.ID, Allow: allow, UntilRestart: untilRestart}); err != nil {
+	if err := w.gateway.Answer(w.t.Context(), control.Answer{ID: q.ID, Allow: allow, UntilRestart: untilRestart}); err != nil {
 		w.t.Fatal(err)
 	}
 }
@@ -69,7 +72,7 @@ func TestAConnectionWaitsForItsAnswer(t *testing.T) {
 		if w.wantServed(second); !strings.Contains(string(w.webCA.CertificatePEM()), pemStart(got.TLS.VerifiedChains[0][1].Raw)) {
 			t.Error("the connection was intercepted")
 		}
-		if err := w.pipeline.Answer(t.Context(), control.Answer{ID: q.ID}); err == nil {
+		if err := w.gateway.Answer(t.Context(), control.Answer{ID: q.ID}); err == nil {
 			t.Error("a question was answered twice")
 		}
 
@@ -115,15 +118,6 @@ func TestARequestWaitsHoweverItIsSpelled(t *testing.T) {
 	w.wantServed(held)
 }
 
-func TestAHeldUploadLeavesWithItsClient(t *testing.T) {
-	w := newWorld(t, "egress: {rules: [{ask: [other.test], methods: [POST]}]}")
-	conn := w.connect(transparent, "other.test:80")
-	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: other.test\r\nContent-Length: 2\r\n\r\nab")
-	w.question("POST other.test:80/", 1)
-	_ = conn.Close()
-	w.eventWith(refusal.ClientLeft)
-}
-
 func TestApprovingAHostLiftsNoAskAboutItsRequests(t *testing.T) {
 	w := newWorld(t, "egress: {default: ask, rules: [{ask: [other.test], methods: [DELETE]}]}")
 	w.serve("other.test:8443", say("served"), h1)
@@ -151,11 +145,11 @@ func TestNoAnswerOpensWhatNoRuleCould(t *testing.T) {
 
 func TestTheQuestionsAreBounded(t *testing.T) {
 	w := newWorld(t, "egress: {default: ask}")
-	for i := range 64 {
+	for i := range 256 {
 		w.begin(explicit, request(http.MethodGet, fmt.Sprintf("http://host%d.test/", i), ""))
 	}
-	eventually(t, "all wait", func() bool { return len(must(w.pipeline.State(t.Context())).Pending) == 64 })
-	w.wantRefusal(w.get(explicit, "http://other.test/"), 403, refusal.TooManyQuestions)
+	eventually(t, "all wait", func() bool { return len(must(w.gateway.State(t.Context())).Pending) == 256 })
+	w.wantRefusal(w.get(explicit, "http://other.test/"), 503, refusal.TooManyQuestions)
 }
 
 func TestPauseCutsAllAndOutlastsARestart(t *testing.T) {
@@ -174,7 +168,7 @@ func TestPauseCutsAllAndOutlastsARestart(t *testing.T) {
 		wantText(t, stream.Body, "served")
 
 		pause := func(on bool) {
-			if err := w.pipeline.Pause(t.Context(), on); err != nil {
+			if err := w.gateway.Pause(t.Context(), on); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -184,11 +178,11 @@ func TestPauseCutsAllAndOutlastsARestart(t *testing.T) {
 			t.Error("the stream ended as if whole")
 		}
 		w.event(func(e event) bool { return e.Kind == "tcp" && e.Code == refusal.Paused })
-		_ = w.pipeline.Close()
+		_ = w.gateway.Close()
 		w.start(bound)
 		dials := len(w.dials())
 		for _, url := range []string{"https://api.test/", "https://denied.test/", "http://denied.test/"} {
-			w.wantRefusal(w.get(d, url), 403, refusal.Paused, "postern resume")
+			w.wantRefusal(w.get(d, url), 503, refusal.Paused, "postern resume")
 		}
 		wantClosed(t, w.connect(d, "other.test:22"))
 		if w.query("denied.test", dns.TypeTXT); len(w.dials()) > dials || slices.Contains(w.lookups(), "denied.test.") {
@@ -205,7 +199,7 @@ func TestMetricsHoldNoTextOfTheAgents(t *testing.T) {
 	w.get(explicit, "http://chosen.test/chosen")
 	var text string
 	eventually(t, "the metrics count it all", func() bool {
-		text = must(w.pipeline.Metrics(t.Context()))
+		text = must(w.gateway.Metrics(t.Context()))
 		return !slices.ContainsFunc([]string{
 			`postern_decisions_total{code="host_not_allowed",decision="deny",kind="http",peer="agent"} 1`, `postern_secret_uses_total{secret="KEY"} 1`,
 			`postern_token_refreshes_total{result="ok",secret="KEY"} 1`, `postern_bytes_total{direction="down",peer="agent"} 34`,
@@ -214,5 +208,60 @@ func TestMetricsHoldNoTextOfTheAgents(t *testing.T) {
 	})
 	if strings.Contains(text, "chosen") {
 		t.Error(text)
+	}
+}
+
+func TestAnAnswerIsForTheOneRequestThatWasShown(t *testing.T) {
+	w := newWorld(t, bound+"egress: {rules: [{ask: [api.test], methods: [POST]}]}")
+	arrivals := w.record("api.test:443", h1)
+	pay := func(text string) <-chan reply {
+		return w.begin(explicit, request("POST", "https://api.test/pay?to=shop", text))
+	}
+	small := pay("amount=1&key=" + realKey)
+	shown := w.question("POST api.test:443/pay", 1)
+	if shown.Query != "to=shop" || shown.Body != "amount=1&key="+mask.Redacted || shown.BodySize != int64(13+len(realKey)) {
+		t.Errorf("the operator is shown %+v", shown)
+	}
+	pay("amount=1000")
+	pay("amount=1&key=" + realKey)
+	pending := func() []control.Question { return must(w.gateway.State(t.Context())).Pending }
+	eventually(t, "each request has its question", func() bool { return len(pending()) == 3 })
+
+	w.answer(shown, true, false)
+	receive(t, "the reply", small)
+	if got := receive(t, "the request", arrivals); !strings.HasPrefix(got.Body, "amount=1&") || len(pending()) != 2 || len(arrivals) > 0 {
+		t.Fatalf("%q and %d more arrived, and %d wait", got.Body, len(arrivals), len(pending()))
+	}
+	w.answer(pending()[0], true, true)
+	receive(t, "the second request", arrivals)
+	receive(t, "the third request", arrivals)
+}
+
+func TestHeldTrafficWhoseClientLeavesIsLoggedAsUnanswered(t *testing.T) {
+	t.Parallel()
+	const asksPosts, asksHosts = "egress: {rules: [{ask: [other.test], methods: [POST]}]}", "egress: {default: ask}"
+	for name, tc := range map[string]struct {
+		rules, version, subject string
+		size                    int
+	}{
+		"HTTP/1":         {asksPosts, h1, "POST other.test:443/", 0},
+		"HTTP/1 upload":  {asksPosts, h1, "POST other.test:443/", 24 << 10},
+		"HTTP/2":         {asksPosts, h2, "POST other.test:443/", 2},
+		"TLS connection": {asksHosts, h1, "other.test:443", 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, tc.rules)
+			conn := w.connect(explicit, "other.test:443")
+			client := w.client(explicit, tc.version)
+			client.Transport.(*http.Transport).DialContext = func(context.Context, string, string) (net.Conn, error) { return conn, nil }
+			go func() {
+				_ = fetch(client, request("POST", "https://other.test/", strings.Repeat("x", tc.size)), nil, "")
+			}()
+			w.question(tc.subject, 1)
+			_ = conn.Close()
+			if e := w.eventWith(refusal.Unanswered); e.Decision != "deny" || e.Status != 0 || len(w.dials()) > 0 {
+				t.Errorf("logged %+v, and dialled %v", e, w.dials())
+			}
+		})
 	}
 }

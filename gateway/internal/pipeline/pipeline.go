@@ -1,17 +1,20 @@
 // Package pipeline is the way of every connection through the gateway:
 //
-//	accept -> name it -> policy -> refuse, relay, or intercept and judge each request
+//	accept -> name it -> decide -+-> refuse
+//	                             +-> relay
+//	                             +-> intercept -> decide each request -> obligations
+//	                                           -> credentials -> record -> send -> mask
 //
-// Both doors lead into it, and all of it shares one policy, one dialer and one log.
+// The transparent listener and the explicit proxy both lead into it.
 package pipeline
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"io"
-	"log/slog"
+	"fmt"
 	"net"
-	"slices"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,160 +22,142 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/approval"
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
-	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
-	"github.com/postern-sandbox/postern/gateway/internal/metrics"
-	"github.com/postern-sandbox/postern/gateway/internal/mint"
+	"github.com/postern-sandbox/postern/gateway/internal/mask"
 	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
+	"github.com/postern-sandbox/postern/gateway/internal/pause"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
-	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/gateway/internal/snapshot"
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-// heldBodies bounds the memory of all bodies held for inspection.
-const heldBodies = 128 << 20
+const (
+	// maxTurnedAway bounds the connections and HTTP/2 requests over the limit that are
+	// being told so. Such a connection has shortTimeout to ask.
+	maxTurnedAway = 256
+	shortTimeout  = 2 * time.Second
+)
 
-// Options says where a Pipeline runs.
-type Options struct {
-	// StateDir holds the CA.
-	StateDir string
-	// LoginsDir holds the logins, which other gateways may share. The default is a folder in StateDir.
-	LoginsDir string
-	Log       io.Writer
-	// Local describes the gateway's surroundings. The default is dial.InContainer.
-	Local *dial.Local
-	// Open makes the connections that the policy has approved. The default is dial.TCP.
-	Open dial.Func
-	// Now is the clock of tokens. The default is time.Now.
-	Now func() time.Time
+// Parts are what a Pipeline uses, and keeps across reloads.
+type Parts struct {
+	Log       *eventlog.Log
+	Secrets   *mask.Registry
+	Authority *ca.Authority
+	Book      *nameserver.Book
+	Meter     *quota.Meter
+	Memory    *budget.Budget
+	Approver  approval.Approver
+	Pause     *pause.Switch
 }
 
-// Pipeline carries a sandbox's traffic. It refuses all of it until the first Apply.
+// Pipeline carries a sandbox's traffic.
 type Pipeline struct {
-	options   Options
-	log       *eventlog.Log
-	authority *ca.Authority
-	book      *nameserver.Book
-	meter     *quota.Meter
-	budget    *budget.Budget
-	vault     *mint.Vault
-	desk      *approval.Desk
-	metrics   *metrics.Metrics
-	spell     atomic.Pointer[spell]
-	known     knownValues
-
-	applying sync.Mutex
-	current  atomic.Pointer[setting]
-	flows    flows
+	ctx     context.Context
+	parts   Parts
+	current atomic.Pointer[snapshot.Snapshot]
+	flows   flows
 	// open counts connections and HTTP/2 requests; turnedAway, those over the limit.
 	open, turnedAway atomic.Int64
-
-	ctx  context.Context
-	stop context.CancelFunc
-	// running is read-locked by each connection, so that Close can wait for their events.
+	serials          atomic.Uint64
+	// running is read-locked by each connection, so that Wait can wait for their events.
 	running sync.RWMutex
 }
 
-// New opens the CA, or makes it.
-func New(options Options) (p *Pipeline, err error) {
-	if options.Local == nil {
-		if options.Local, err = dial.InContainer(); err != nil {
-			return nil, err
-		}
-	}
-	if options.Open == nil {
-		options.Open = dial.TCP
-	}
-	if options.Now == nil {
-		options.Now = time.Now
-	}
-	p = &Pipeline{
-		options: options, book: nameserver.NewBook(time.Now),
-		meter: quota.NewMeter(time.Now), budget: budget.New(heldBodies),
-	}
-	p.known.configure(nil)
-	p.log = eventlog.New(options.Log, p.known.masks.Load)
-	p.desk, p.metrics = &approval.Desk{Asked: p.asked}, metrics.New()
-	p.log.Count = p.metrics.Count
-	p.addGauges()
-	logins, err := mint.OpenStore(options.StateDir, options.LoginsDir)
-	if err != nil {
-		return nil, err
-	}
-	p.vault = &mint.Vault{Dir: logins, Now: options.Now, Learn: p.known.learn, Renewed: p.renewed}
-	if p.authority, err = ca.Open(options.StateDir, time.Now); err != nil {
-		return nil, err
-	}
-	closed, err := p.compile(closedSetup())
-	if err != nil {
-		return nil, err
-	}
-	p.current.Store(closed)
-	p.ctx, p.stop = context.WithCancel(context.Background())
-	p.restorePause()
-	return p, nil
+// New returns a pipeline whose Serve methods return nil when ctx ends.
+func New(ctx context.Context, parts Parts, first *snapshot.Snapshot) *Pipeline {
+	p := &Pipeline{ctx: ctx, parts: parts, flows: flows{live: map[*flow]struct{}{}, relayed: map[control.Relayed]int{}}}
+	p.current.Store(first)
+	return p
 }
 
-// Apply puts setup in force for every request from now on, on open connections too,
-// and closes those that it no longer allows. After an error the old one stays.
-func (p *Pipeline) Apply(setup contract.Setup) error {
-	p.applying.Lock()
-	defer p.applying.Unlock()
-	old := p.current.Load()
-	next, err := p.compile(setup)
-	if err != nil {
-		return p.redacted(err)
-	}
-	p.known.configure(next.values)
-	p.log.SetLevel(next.level)
-	for _, source := range next.sources {
-		source.Activate()
-	}
-	p.current.Store(next)
-	close(old.replaced)
-	old.upstream.Close()
+// Current returns the snapshot in force.
+func (p *Pipeline) Current() *snapshot.Snapshot { return p.current.Load() }
+
+// Replace puts next in force, and judges all that is open again. Calls must not overlap.
+func (p *Pipeline) Replace(next *snapshot.Snapshot) {
+	p.current.Swap(next).Retire()
 	p.flows.review(next)
-	for _, warning := range next.warnings {
-		p.log.Warn(warning)
-	}
-	return nil
 }
 
-// Logger returns the redacting logger, which all in the process must use.
-func (p *Pipeline) Logger() *slog.Logger { return p.log.Logger }
+// Connections returns how many connections and HTTP/2 requests are open.
+func (p *Pipeline) Connections() int { return int(p.open.Load()) }
 
-// Record writes an event of traffic that takes another way through the gateway.
-func (p *Pipeline) Record(event *eventlog.Event) { p.log.Record(event) }
-
-// TrustBundle returns the public roots, the sandbox's CA and the extra roots as PEM.
-func (p *Pipeline) TrustBundle() []byte {
-	return slices.Concat(publicRoots(), []byte(contract.AddedRootsLine), p.authority.CertificatePEM(), []byte(p.current.Load().extraRoots))
-}
-
-// Close ends every connection and makes each Serve method return nil.
-func (p *Pipeline) Close() error {
-	p.stop()
+// Wait returns once every connection has ended.
+func (p *Pipeline) Wait() {
 	p.running.Lock()
 	defer p.running.Unlock()
-	p.current.Load().upstream.Close()
-	p.vault.Close()
-	return nil
 }
 
 // accept serves each connection of l until l or the pipeline is closed.
-func (p *Pipeline) accept(l net.Listener, peer string, serve func(*connection)) error {
+func (p *Pipeline) accept(l net.Listener, peer string, serve func(*connection, *refusal.Refusal)) error {
 	defer context.AfterFunc(p.ctx, func() { _ = l.Close() })()
 	for {
 		conn, err := l.Accept()
 		switch {
 		case err == nil:
-			go p.admit(conn, peer, serve)
+			go p.admit(wire.Accept(conn), peer, serve)
 		case p.ctx.Err() != nil:
 			return nil
 		case errors.Is(err, net.ErrClosed):
 			return err
 		default: // out of descriptors, which passes
-			p.log.Warn("cannot accept a connection", "error", err)
+			p.parts.Log.Warn("cannot accept a connection", "error", err)
 			time.Sleep(250 * time.Millisecond)
 		}
 	}
+}
+
+// admit hands conn to serve, with its refusal if the sandbox is paused or the gateway is full.
+func (p *Pipeline) admit(conn *wire.Accepted, peer string, serve func(*connection, *refusal.Refusal)) {
+	p.running.RLock()
+	defer p.running.RUnlock()
+	ctx, leave, paused := p.parts.Pause.Enter(conn)
+	defer leave()
+	slot, full := p.takeSlot()
+	if slot == nil {
+		wire.Abort(conn)
+		return
+	}
+	defer slot.Add(-1)
+	defer conn.Finish(ctx)
+	defer func() {
+		if fault := recover(); fault != nil {
+			wire.Abort(conn)
+			p.parts.Log.Error("a connection ended in a panic", "panic", fmt.Sprint(fault), "stack", string(debug.Stack()))
+		}
+	}()
+	c := &connection{p: p, ctx: ctx, conn: conn, peer: peer, timeout: p.Current().Limits.Handshake}
+	if full != nil {
+		c.timeout = min(c.timeout, shortTimeout)
+	}
+	serve(c, cmp.Or(full, paused))
+}
+
+// takeSlot counts a connection or an HTTP/2 request in slot, from which the caller must
+// subtract it at its end. Over the limit it also returns the refusal to give. slot is nil
+// if there is no room even for that.
+func (p *Pipeline) takeSlot() (slot *atomic.Int64, _ *refusal.Refusal) {
+	limit := p.Current().Limits.Connections
+	if countWithin(&p.open, limit) {
+		return &p.open, nil
+	}
+	if !countWithin(&p.turnedAway, maxTurnedAway) {
+		return nil, nil
+	}
+	return &p.turnedAway, &refusal.Refusal{
+		Code: refusal.TooManyConnections, Rule: "egress.limits.connections", RetryAfter: time.Second,
+		Message:     fmt.Sprintf("the sandbox already has %d connections open, which is its limit", limit),
+		Remediation: "Close some and try again. Or: " + policy.AskToChange("egress.limits.connections"),
+	}
+}
+
+func countWithin(count *atomic.Int64, limit int) bool {
+	if count.Add(1) <= int64(limit) {
+		return true
+	}
+	count.Add(-1)
+	return false
 }

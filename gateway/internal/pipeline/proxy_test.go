@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"bufio"
@@ -55,10 +55,10 @@ func TestAProxyThatInspectsTLSNeedsItsRoot(t *testing.T) {
 
 		setup := w.setup(yaml)
 		setup.Config.ExtraRoots = string(corporate.CertificatePEM())
-		if err := w.pipeline.Apply(setup); err != nil {
+		if err := w.gateway.Apply(setup); err != nil {
 			t.Fatal(err)
 		}
-		w.roots.AppendCertsFromPEM(w.pipeline.TrustBundle()) // as the agent does
+		w.roots.AppendCertsFromPEM(w.gateway.TrustBundle()) // as the agent does
 		for host, want := range map[string]string{"api.test": realKey, "other.test": placeholder} {
 			if got := w.get(d, "https://"+host, authorization); got.body != "inspected" || receive(t, "the request", seen) != want {
 				t.Errorf("%s: got %s", host, got.body)

@@ -8,67 +8,40 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/gateway/internal/quota"
+	"github.com/postern-sandbox/postern/gateway/internal/snapshot"
 	"github.com/postern-sandbox/postern/gateway/internal/sniff"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-// judgeRelay also refuses what may pass only if its requests are inspected.
-func judgeRelay(rules *policy.Policy, dest policy.Destination, isTLS bool) policy.Decision {
-	decision := rules.Connect(dest)
-	if decision.HTTPOnly || isTLS && decision.Intercept {
-		decision.Refusal = policy.NotHTTP(dest, decision.Rule)
+// relay carries a connection unread. It returns a refusal only if nothing was relayed. If
+// the client shows a name late, the relay ends and that protocol is returned.
+func (c *connection) relay(v *verdict, protocol sniff.Protocol, event *record.Event) (sniff.Protocol, *refusal.Refusal) {
+	quotas := quotasIn(v.Obligations)
+	if len(quotas) < len(v.Obligations) { // only a quota can be met without reading
+		return protocol, policy.NotHTTP(v.dest, v.Rule)
 	}
-	return decision
-}
-
-// relayTLS carries the connection with its TLS intact, unless it must be intercepted
-// or is refused.
-func (c *connection) relayTLS(dest policy.Destination, event *eventlog.Event) (intercept bool, _ *refusal.Refusal) {
-	_, r := c.relay(dest, sniff.TLS, event)
-	if r != nil && r.Code == refusal.InspectionRequired {
-		return true, nil
-	}
-	return false, r
-}
-
-// relayNameless carries a connection that has shown no name so far. If it turns out
-// to be TLS or HTTP after all, the relay ends and that protocol is returned.
-func (c *connection) relayNameless(dest policy.Destination, protocol sniff.Protocol, event *eventlog.Event) (sniff.Protocol, *refusal.Refusal) {
-	if c.refused != nil {
-		return protocol, c.refused
-	}
-	return c.relay(dest, protocol, event)
-}
-
-// relay returns a refusal only if nothing was relayed.
-func (c *connection) relay(dest policy.Destination, protocol sniff.Protocol, event *eventlog.Event) (sniff.Protocol, *refusal.Refusal) {
-	isTLS := protocol == sniff.TLS
-	v := c.p.decide(c.ctx, event, dest, func(rules *policy.Policy, at policy.Destination) policy.Decision { return judgeRelay(rules, at, isTLS) })
-	s, route, decision := v.setting, v.route, v.decision
-	if decision.Refusal != nil {
-		return protocol, decision.Refusal
-	}
-	event.Private = route.Private
-	upload, r := c.p.meter.Admit(decision.Quotas, 0, 0)
+	upload, r := c.p.parts.Meter.Admit(quotas, 0, 0)
 	if r != nil {
 		return protocol, r
 	}
-	server, addr, r := s.dialer.Dial(c.ctx, route)
+	server, addr, r := v.snapshot.Dialer.Dial(c.ctx, v.route)
 	if r != nil {
 		return protocol, r
 	}
 	defer func() { _ = server.Close() }()
-	c.p.log.Debug("relaying", "peer", c.peer, "host", event.Host, "address", netip.AddrPortFrom(addr, dest.Port).String())
+	c.p.parts.Log.Debug("relaying", "peer", c.peer, "host", event.Host, "address", netip.AddrPortFrom(addr, v.dest.Port).String())
 
 	ctx, end := context.WithCancelCause(c.ctx)
 	defer end(nil)
-	defer c.p.watch(s, end, func(now *setting) *refusal.Refusal { return judgeRelay(v.policyOf(now), dest.At(addr), isTLS).Refusal })()
-	defer c.p.flows.noteRelay(control.Relayed{Host: event.Host, Port: dest.Port, Private: route.Private})()
+	defer c.p.watch(v.snapshot, end, func(now *snapshot.Snapshot) *refusal.Refusal {
+		return v.review(now, addr, upload, func(policy.Obligation) bool { return true })
+	})()
+	defer c.p.flows.noteRelay(control.Relayed{Host: event.Host, Port: v.dest.Port, Private: v.route.Private})()
 	p := &pipe{client: c.conn, server: server, upload: upload, end: end}
 	p.run(ctx, func() error { return c.sendFirst(p, &protocol) }, func() error { return p.copy(p.client, p.server, &p.down, nil) })
 
@@ -77,8 +50,8 @@ func (c *connection) relay(dest policy.Destination, protocol sniff.Protocol, eve
 		event.Refused(r)
 		protocol = sniff.Opaque
 	}
-	if named := !isTLS && protocol != sniff.Opaque && protocol != sniff.Undecided; !named || p.up+p.down > 0 {
-		c.p.log.Record(event)
+	if named := !v.isTLS && showsName(protocol); !named || p.up+p.down > 0 {
+		c.p.parts.Log.Record(event)
 	}
 	return protocol, nil
 }
@@ -93,7 +66,8 @@ func (c *connection) sendFirst(p *pipe, protocol *sniff.Protocol) error {
 		if err := p.write(p.server, c.first[sent:], &p.up, p.upload); err != nil {
 			return err
 		}
-		if sent = len(c.first); *protocol != sniff.Undecided {
+		sent = len(c.first)
+		if *protocol != sniff.Undecided {
 			c.first = nil
 			return p.copy(p.server, p.client, &p.up, p.upload)
 		}
@@ -102,7 +76,8 @@ func (c *connection) sendFirst(p *pipe, protocol *sniff.Protocol) error {
 		} else if err != nil {
 			return err
 		}
-		if *protocol = sniff.Detect(c.first); *protocol != sniff.Undecided && *protocol != sniff.Opaque {
+		*protocol = sniff.Detect(c.first)
+		if showsName(*protocol) {
 			return errNamed
 		}
 	}

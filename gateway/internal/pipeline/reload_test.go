@@ -1,11 +1,13 @@
-package pipeline
+package pipeline_test
 
 import (
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
 
+	"github.com/postern-sandbox/postern/gateway/internal/core"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -89,10 +91,10 @@ func TestABadSetupLeavesTheOldInForce(t *testing.T) {
 	badRule, badValue := w.setup(""), w.setup(bound)
 	badRule.Config.Egress.Rules = []gatewayconf.Rule{{Allow: []string{"a.*.test"}}}
 	badValue.Secrets["KEY"] = "two\r\nX-Injected: lines"
-	if err := w.pipeline.Apply(badRule); err == nil || !strings.Contains(err.Error(), "egress.rules[0]") {
+	if err := w.gateway.Apply(badRule); err == nil || !strings.Contains(err.Error(), "egress.rules[0]") {
 		t.Errorf("a bad rule gave %v", err)
 	}
-	if err := w.pipeline.Apply(badValue); err == nil || !strings.Contains(err.Error(), "KEY") || strings.Contains(err.Error(), "Injected") {
+	if err := w.gateway.Apply(badValue); err == nil || !strings.Contains(err.Error(), "KEY") || strings.Contains(err.Error(), "Injected") {
 		t.Errorf("a bad value gave %v", err)
 	}
 	w.wantRefusal(w.get(transparent, "https://other.test/"), 403, refusal.HostNotAllowed)
@@ -100,10 +102,53 @@ func TestABadSetupLeavesTheOldInForce(t *testing.T) {
 
 func TestNothingPassesBeforeTheFirstSetup(t *testing.T) {
 	w := newWorld(t, "")
-	fresh := must(New(Options{StateDir: t.TempDir(), Log: io.Discard, Open: w.open}))
+	fresh := must(core.New(core.Options{StateDir: t.TempDir(), Log: io.Discard, Open: w.open}))
 	defer func() { _ = fresh.Close() }()
 	l := listen(t)
 	go func() { _ = fresh.ServeProxy(l, "agent") }()
 	w.proxy = l.Addr().String()
 	w.wantRefusal(w.viaProxy("GET", "http://203.0.113.2/"), 403, refusal.HostNotAllowed)
+}
+
+func TestAReloadHoldsAnOpenTunnelToItsNewObligations(t *testing.T) {
+	t.Parallel()
+	const switched = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: chat\r\n\r\n"
+	for terms, want := range map[string]refusal.Code{
+		"graphql: {}": refusal.InspectionRequired, "mcp: {tools: [a]}": refusal.InspectionRequired, "fields: {a: [b]}": refusal.InspectionRequired,
+		"limit: {upload_total: 3}": refusal.UploadLimit, "limit: {upload_total: 1m}": "", "push: {}": "", "methods: [GET]": "",
+	} {
+		t.Run(terms, func(t *testing.T) {
+			w := newWorld(t, bound)
+			w.serveRaw("api.test:443", true, func(conn net.Conn) {
+				_, _ = conn.Read(make([]byte, 999))
+				_, _ = io.WriteString(conn, switched)
+				echoBack(conn)
+			})
+			conn := w.connectTLS(transparent, "api.test:443")
+			must(io.WriteString(conn, "GET /live HTTP/1.1\r\nHost: api.test\r\nConnection: Upgrade\r\nUpgrade: chat\r\n\r\n"))
+			wantText(t, conn, switched)
+			w.apply(bound + "egress: {rules: [{allow: [api.test], " + terms + "}]}")
+			_, _ = io.WriteString(conn, "hello.")
+			if want == "" {
+				wantText(t, conn, "hello.")
+				return
+			}
+			wantClosed(t, conn)
+			w.eventWith(want)
+		})
+	}
+}
+
+func TestARequestThatIsStillBeingReadLosesASecretThatAReloadRemoves(t *testing.T) {
+	const rules = "egress: {rules: [{allow: [api.test], graphql: {}}]}"
+	w := newWorld(t, bound+rules)
+	arrivals, conn := w.record("api.test:443", h1), w.connectTLS(transparent, "api.test:443")
+	must(io.WriteString(conn, "POST / HTTP/1.1\r\nHost: api.test\r\nX-Api-Key: "+placeholder+
+		"\r\nContent-Type: application/json\r\nContent-Length: 15\r\nExpect: 100-continue\r\n\r\n"))
+	wantText(t, conn, "HTTP/1.1 100 Continue\r\n\r\n")
+	w.apply(rules)
+	w.send(conn, `{"query":"{a}"}`)
+	if got := receive(t, "the request", arrivals).Header.Get("X-Api-Key"); got != placeholder {
+		t.Errorf("the server got %q", got)
+	}
 }

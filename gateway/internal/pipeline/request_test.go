@@ -1,9 +1,10 @@
-package pipeline
+package pipeline_test
 
 import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
@@ -24,7 +25,7 @@ func TestMethodAndPathRules(t *testing.T) {
 			"by form":     request("POST", "https://api.test/repos/a", "a=1&_method=delete", form),
 			"by typeless": request("POST", "https://api.test/repos/a", "_method=delete"),
 			"by gzip":     request("POST", "https://api.test/repos/a", "\x1f\x8b", form, "Content-Encoding: gzip"),
-			"by length":   request("POST", "https://api.test/repos/a", strings.Repeat("a", maxInspected+1)+"&_method=DELETE", form),
+			"by length":   request("POST", "https://api.test/repos/a", strings.Repeat("a", maxDocument+1)+"&_method=DELETE", form),
 		} {
 			if got := w.do(client, req); got.code() != refusal.RequestNotAllowed || !strings.Contains(got.body, "egress.rules[0]") {
 				t.Errorf("%s: got %d %s", name, got.StatusCode, got.body)
@@ -51,7 +52,7 @@ func TestGraphQLRule(t *testing.T) {
 		post("/GraphQL/", "mutation { deleteRepository }"),
 		post("/graphql", "{ unfinished"),
 		post("/graphql", "{ viewer }", "Content-Encoding: gzip"),
-		post("/graphql", "{ viewer }"+strings.Repeat(" ", maxInspected)),
+		post("/graphql", "{ viewer }"+strings.Repeat(" ", maxDocument)),
 		request("GET", "https://api.test/graphql?query="+url.QueryEscape("mutation { deleteRepository }"), ""),
 		request("GET", "https://api.test/graphql?query=%7Ba%7D", "", "Connection: Upgrade", "Upgrade: websocket"),
 	} {
@@ -101,6 +102,57 @@ func TestPushRule(t *testing.T) {
 	for body, header := range map[string]string{allowed: "Accept: */*", compress("gzip", allowed): "Content-Encoding: gzip", "0000": "Accept: */*"} {
 		if push("acme/shop.git", body, header); receive(t, "the push", arrivals).Body != body {
 			t.Error("the push arrived changed")
+		}
+	}
+}
+
+func TestAnOverridingMethodBringsItsOwnLimits(t *testing.T) {
+	t.Parallel()
+	const rules = `egress: {default: deny, rules: [{allow: [api.test], methods: [POST]}, {allow: [api.test], methods: [PATCH], fields: {state: [closed]}}]}`
+	const asForm, asJSON = "Content-Type: application/x-www-form-urlencoded", "Content-Type: application/json"
+	filler := strings.Repeat("x", 200<<10)
+	eachVersion(t, func(t *testing.T, version string) {
+		w := newWorld(t, rules)
+		arrivals, client := w.record("api.test:443", h1), w.client(transparent, version)
+		for _, tc := range []struct {
+			contentType, body string
+			want              refusal.Code
+		}{
+			{asForm, "_method=PATCH&state=open", refusal.FieldNotAllowed},
+			{asJSON, `{"_method":"PATCH","state":"open"}`, refusal.FieldNotAllowed},
+			{asParts, multipartOf("", "_method=PATCH", "state=open"), refusal.FieldNotAllowed},
+			{asJSON, `{"_method":"DELETE"}`, refusal.RequestNotAllowed},
+			// These show their method only when most of the body has been sent.
+			{asForm, "state=open&a=" + filler + "&_method=PATCH", refusal.RequestNotAllowed},
+			{asJSON, `{"a":"` + filler + `","_method":"DELETE"}`, refusal.RequestNotAllowed},
+			{asParts, multipartOf(filler, "_method=PATCH", "state=open"), refusal.RequestNotAllowed},
+
+			{asForm, "_method=PATCH&a=" + filler + "&state=closed", ""},
+			{asJSON, `{"a":"` + filler + `","state":"open","b":{"_method":"DELETE"}}`, ""},
+		} {
+			got := w.do(client, request("POST", "https://api.test/", tc.body, tc.contentType))
+			if got.code() != tc.want || tc.want == "" && receive(t, "the request", arrivals).Body != tc.body || len(arrivals) > 0 {
+				t.Fatalf("%s: got %d %s", strings.ReplaceAll(tc.body, filler, "..."), got.StatusCode, got.body)
+			}
+		}
+		w.event(func(e event) bool { return e.Status == 200 && slices.Equal(e.Checks, []string{"fields", "methods"}) })
+	})
+}
+
+func TestMalformedRequestsGetA400(t *testing.T) {
+	w := newWorld(t, bound+"egress: {rules: [{allow: [api.test], paths: [/held], fields: {a: [b]}}]}")
+	w.serve("api.test:443", sendDigest, h1)
+	chunked := func(path, chunks string) string {
+		return "POST " + path + "?a=b HTTP/1.1\r\nHost: api.test\r\nContent-Type: application/json\r\nTransfer-Encoding: chunked\r\n\r\n" + chunks
+	}
+	send := func(raw string) reply { return w.send(w.connectTLS(transparent, "api.test:443"), raw) }
+	w.wantRefusal(send("GET / HTTP/1.1\r\n\r\n"), 400, refusal.BadRequest, "Host")
+	for _, path := range []string{"/streamed", "/held"} {
+		for _, chunks := range []string{"zz\r\n{}\r\n0\r\n\r\n", "1\r\n{}\r\n0\r\n\r\n", "2\r\n{}\r\n-1\r\n\r\n", "2\r\n{}\r\n0\r\nno colon\r\n\r\n"} {
+			w.wantRefusal(send(chunked(path, chunks)), 400, refusal.BadRequest)
+		}
+		if got := send(chunked(path, "1 ;a=b\r\n{\r\n1\t; a\r\n}\r\n0\r\n\r\n")); got.body != digestOf("{}") {
+			t.Errorf("with a space before a chunk's extension: %s", got.body)
 		}
 	}
 }

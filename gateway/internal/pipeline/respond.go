@@ -7,13 +7,14 @@ import (
 	"net"
 	"net/http"
 
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 func (x *exchange) interim(resp *wire.Response) {
-	if resp.Status == http.StatusContinue && x.continued {
+	if resp.Status == http.StatusContinue && x.body.Continued() {
 		return
 	}
 	if x.guard != nil {
@@ -28,10 +29,12 @@ func (x *exchange) respond(resp *wire.Response) *refusal.Refusal {
 		return x.tunnel(resp)
 	}
 	sendBody, err := x.prepareBody(resp)
-	if err != nil {
+	if errors.Is(err, budget.ErrBusy) { // not a 503: the server has acted, so a retry may not be safe
+		return dial.Failure(x.verdict.dest, errors.New(budget.ErrBusy.Message))
+	} else if err != nil {
 		return &refusal.Refusal{
 			Code:        refusal.Unmaskable,
-			Message:     fmt.Sprintf("the response of %s cannot be checked for secrets: %v", x.asked.Destination, err),
+			Message:     fmt.Sprintf("the response of %s cannot be checked for secrets: %v", x.verdict.dest, err),
 			Remediation: "Ask for it uncompressed, with Accept-Encoding: identity",
 		}
 	}
@@ -40,7 +43,8 @@ func (x *exchange) respond(resp *wire.Response) *refusal.Refusal {
 	}
 	x.event.Status = resp.Status
 	client := &countingWriter{dst: x.w}
-	if client.err = x.w.Start(resp, false); client.err == nil {
+	client.err = x.w.Start(resp, false)
+	if client.err == nil {
 		err = sendBody(client)
 	}
 	if err == nil && client.err == nil {
@@ -85,7 +89,7 @@ func (x *exchange) tunnel(resp *wire.Response) *refusal.Refusal {
 	}
 	client, err := x.w.Switch(resp)
 	if client == nil {
-		return dial.Failure(x.asked.Destination, err)
+		return dial.Failure(x.verdict.dest, err)
 	}
 	x.event.Status = resp.Status
 	p := &pipe{client: client, server: resp.Tunnel, upload: x.upload, end: x.end}
@@ -103,7 +107,8 @@ func (x *exchange) tunnelDown(p *pipe, resp *wire.Response) error {
 	}
 	client := &countingWriter{dst: p.client}
 	err := x.guard.Tunnel(resp, client, p.server)
-	if p.down = client.written; err != nil && client.err == nil && x.ctx.Err() == nil && !errors.As(err, new(*net.OpError)) {
+	p.down = client.written
+	if err != nil && client.err == nil && x.ctx.Err() == nil && !errors.As(err, new(*net.OpError)) {
 		x.noteEnding(err, nil)
 	}
 	return err

@@ -11,10 +11,12 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/gateway/internal/body"
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -26,18 +28,20 @@ type session struct {
 	secure bool
 	// explicit is set at the proxy door, where each request is a whole URL.
 	explicit bool
+	// refused, if set, is the answer to every request.
+	refused *refusal.Refusal
 	// refusedOne is set once the log tells of a refused request.
 	refusedOne atomic.Bool
 }
 
 func (c *connection) serveRequests(ctx context.Context, conn net.Conn, http2 bool, s *session) {
 	server := &wire.Server{
-		Handler: s, MaxHead: int(c.p.current.Load().limits.HeaderSize), HeadTimeout: c.patience,
-		ErrorLog: slog.NewLogLogger(c.p.log.Handler(), slog.LevelDebug),
+		Handler: s, MaxHead: int(c.p.Current().Limits.HeaderSize), HeadTimeout: c.timeout, Memory: c.p.parts.Memory,
+		ErrorLog: slog.NewLogLogger(c.p.parts.Log.Handler(), slog.LevelDebug),
 	}
-	if c.refused != nil { // it is here only to be told so
+	if s.refused != nil {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, c.patience)
+		ctx, cancel = context.WithTimeout(ctx, c.timeout)
 		defer cancel()
 	}
 	if http2 {
@@ -49,41 +53,53 @@ func (c *connection) serveRequests(ctx context.Context, conn net.Conn, http2 boo
 
 // Handle implements wire.Handler.
 func (s *session) Handle(ctx context.Context, req *wire.Request, w wire.Responder) {
-	x := s.newExchange(req, w)
-	x.ctx, x.end = context.WithCancelCause(ctx)
+	refused := s.refused
+	if req.Version == 20 { // one connection carries many, so each counts
+		slot, full := s.p.takeSlot()
+		if slot == nil {
+			return
+		}
+		defer slot.Add(-1)
+		refused = cmp.Or(refused, full)
+	}
+	x := s.newExchange(ctx, req, w)
 	defer x.close()
 	x.event.Method = req.Method
 	x.event.Path, _, _ = strings.Cut(req.Target, "?")
-	if r := x.forward(); r != nil {
+	if r := x.forward(refused); r != nil {
 		x.refuse(r)
 	}
 }
 
 // Reject implements wire.Handler.
 func (s *session) Reject(cause error, w wire.Responder) {
-	r := badRequest(cause.Error())
+	if !countWithin(&s.p.turnedAway, maxTurnedAway) {
+		return
+	}
+	defer s.p.turnedAway.Add(-1)
+	r := refusal.Invalid(cause.Error())
 	switch {
+	case errors.Is(cause, budget.ErrBusy):
+		r = budget.ErrBusy
 	case errors.Is(cause, wire.ErrHeadTooLarge):
 		r = &refusal.Refusal{
 			Code: refusal.HeaderTooLarge, Rule: "egress.limits.header_size",
-			Message:     fmt.Sprintf("the request's target and header are larger than %s", s.p.current.Load().limits.HeaderSize),
+			Message:     fmt.Sprintf("the request's target and header are larger than %s", s.p.Current().Limits.HeaderSize),
 			Remediation: policy.AskToChange("egress.limits.header_size"),
 		}
 	case !errors.As(cause, new(wire.MalformedError)):
-		r = badRequest(fmt.Sprintf("its header did not arrive within %s (egress.limits.handshake)", s.patience))
+		r = refusal.Invalid(fmt.Sprintf("its header did not arrive within %s (egress.limits.handshake)", s.timeout))
 	}
-	x := s.newExchange(&wire.Request{}, w)
-	x.ctx, x.end = context.WithCancelCause(s.ctx)
+	x := s.newExchange(s.ctx, &wire.Request{}, w)
 	defer x.close()
 	x.refuse(cmp.Or(s.refused, r))
 }
 
-func (s *session) newExchange(req *wire.Request, w wire.Responder) *exchange {
-	return &exchange{session: s, req: req, w: w, event: s.newEvent(eventlog.KindHTTP, s.dest)}
-}
-
-func badRequest(why string) *refusal.Refusal {
-	return &refusal.Refusal{Code: refusal.BadRequest, Message: "the request cannot be carried: " + why, Remediation: "Send it again as valid HTTP"}
+func (s *session) newExchange(ctx context.Context, req *wire.Request, w wire.Responder) *exchange {
+	x := &exchange{session: s, req: req, w: w, event: s.newEvent(record.KindHTTP, s.dest)}
+	x.ctx, x.end = context.WithCancelCause(ctx)
+	x.body = body.Of(x.ctx, req, w)
+	return x
 }
 
 // destination says where a request is going, and whether over TLS.
@@ -91,11 +107,11 @@ func (s *session) destination(req *wire.Request) (dest policy.Destination, secur
 	dest, secure = s.dest, s.secure
 	switch {
 	case req.Method == http.MethodConnect:
-		r := badRequest("CONNECT would hide the traffic from the policy")
+		r := refusal.Invalid("CONNECT would hide the traffic from the policy")
 		r.Remediation = "Connect directly, with no proxy set. For a corporate proxy, ask the operator to set egress.proxy"
 		return dest, secure, r
 	case s.explicit && req.Scheme == "":
-		r := badRequest("this is a proxy, and the target is not a whole URL")
+		r := refusal.Invalid("this is a proxy, and the target is not a whole URL")
 		r.Remediation = "Set HTTP_PROXY and HTTPS_PROXY to this address"
 		return dest, secure, r
 	case req.Authority == "" && !s.explicit: // HTTP/1.0
@@ -122,7 +138,7 @@ func (s *session) destination(req *wire.Request) (dest policy.Destination, secur
 func misdirected(authority string, dest policy.Destination) *refusal.Refusal {
 	return &refusal.Refusal{
 		Code:        refusal.Misdirected,
-		Message:     fmt.Sprintf("the request names %.256q, but its connection is to %s", authority, dest.Host),
+		Message:     fmt.Sprintf("the request names %q, but its connection is to %s", refusal.Excerpt(authority), dest.Host),
 		Remediation: "Open a connection to the host that the request names",
 	}
 }

@@ -1,4 +1,4 @@
-package pipeline
+package pipeline_test
 
 import (
 	"cmp"
@@ -100,7 +100,7 @@ func TestSoak(t *testing.T) {
 			for _, client := range clients {
 				client.CloseIdleConnections()
 			}
-			return w.pipeline.open.Load() == 0
+			return w.gateway.Connections() == 0
 		})
 		w.apply(rules)
 		w.mu.Lock()

@@ -9,37 +9,50 @@ import (
 	"io"
 	"time"
 
-	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/gateway/internal/approval"
+	"github.com/postern-sandbox/postern/gateway/internal/snapshot"
 	"github.com/postern-sandbox/postern/gateway/internal/sniff"
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // serveTLS relays a TLS connection if it may. Otherwise it takes the server's place,
 // to judge each request or to give a refusal that the client can read.
-func (c *connection) serveTLS(dest policy.Destination) {
+func (c *connection) serveTLS(dest policy.Destination, refused *refusal.Refusal) {
 	// A client that sends no name checks the certificate against what it dialled.
 	shown := dest.Host
-	name, err := sniff.ServerName(&helloReader{connection: c, deadline: time.Now().Add(c.patience)})
+	name, err := sniff.ServerName(&helloReader{connection: c, deadline: time.Now().Add(c.timeout)})
 	if err != nil {
-		c.drop(c.newEvent(eventlog.KindTLS, dest), handshakeFailed(err))
+		c.drop(c.newEvent(record.KindTLS, dest), cmp.Or(refused, handshakeFailed(err)))
 		return
 	}
 	if name != "" {
 		if shown, err = pattern.ParseHost(name); err != nil {
-			shown, c.refused = pattern.Host{Name: name}, policy.InvalidHost(err)
+			shown, refused = pattern.Host{Name: name}, policy.InvalidHost(err)
 		}
 		dest.Host = shown
 	}
-	event := c.newEvent(eventlog.KindTLS, dest)
-	if c.refused == nil {
-		var intercept bool
-		if intercept, c.refused = c.relayTLS(dest, event); !intercept && c.refused == nil {
-			return
+	event := c.newEvent(record.KindTLS, dest)
+	if refused == nil {
+		v := c.p.decide(c.ctx, traffic{dest: dest, isTLS: true}, event, c.askWhileConnected)
+		refused = v.Refusal
+		if v.Action == policy.Relay {
+			if _, refused = c.relay(&v, sniff.TLS, event); refused == nil {
+				return
+			}
 		}
 	}
-	c.intercept(dest, shown, event)
+	c.intercept(dest, shown, event, refused)
+}
+
+// askWhileConnected holds a TLS connection for approval, unless its client leaves.
+func (c *connection) askWhileConnected(ctx context.Context, request approval.Request) *refusal.Refusal {
+	ctx, stop := wire.UntilHangUp(ctx, c.conn)
+	defer stop()
+	return c.p.parts.Approver.Approve(ctx, request)
 }
 
 // helloReader reads through connection.first, so that the hello can be sent on.
@@ -60,28 +73,30 @@ func (r *helloReader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (c *connection) intercept(dest policy.Destination, shown pattern.Host, event *eventlog.Event) {
+func (c *connection) intercept(dest policy.Destination, shown pattern.Host, event *record.Event, refused *refusal.Refusal) {
 	secure := tls.Server(c.replayed(), &tls.Config{
 		NextProtos:             []string{"h2", "http/1.1", "http/1.0"},
-		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.p.authority.Leaf(shown) },
+		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.p.parts.Authority.Leaf(shown) },
 		SessionTicketsDisabled: true,
 	})
-	_ = secure.SetDeadline(time.Now().Add(c.patience))
+	_ = secure.SetDeadline(time.Now().Add(c.timeout))
 	if err := secure.Handshake(); err != nil {
-		c.drop(event, handshakeFailed(err))
+		c.drop(event, cmp.Or(refused, handshakeFailed(err)))
 		return
 	}
 	_ = secure.SetDeadline(time.Time{})
 
-	s := &session{connection: c, dest: dest, secure: true}
+	s := &session{connection: c, dest: dest, secure: true, refused: refused}
 	ctx, end := context.WithCancelCause(c.ctx)
 	defer end(nil)
-	if c.refused == nil {
-		defer c.p.watch(c.p.current.Load(), end, func(now *setting) *refusal.Refusal { return now.policy.Approved().Connect(dest).Refusal })()
+	if refused == nil {
+		defer c.p.watch(c.p.Current(), end, func(now *snapshot.Snapshot) *refusal.Refusal {
+			return now.Policy.Approved().Connect(dest).Refusal
+		})()
 	}
 	c.serveRequests(ctx, secure, secure.ConnectionState().NegotiatedProtocol == "h2", s)
 	// With no request to carry it, a refusal would otherwise go unrecorded.
-	if r := cmp.Or(c.refused, refusalIn(ctx)); r != nil && !s.refusedOne.Load() {
+	if r := cmp.Or(refused, refusalIn(ctx)); r != nil && !s.refusedOne.Load() {
 		c.drop(event, r)
 	}
 }

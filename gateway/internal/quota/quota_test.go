@@ -11,7 +11,7 @@ import (
 func TestNoMinuteHoldsMoreThanTheCap(t *testing.T) {
 	start := time.Now()
 	now := start
-	meter := NewMeter(func() time.Time { return now })
+	meter := NewMeter(t.TempDir(), func() time.Time { return now })
 	quotas := []*policy.Quota{{Quota: gatewayconf.Quota{RequestsPerMinute: 2}}}
 	for _, step := range []struct{ second, wait int }{{0, 0}, {50, 0}, {55, 6}, {60, 0}, {61, 50}, {110, 0}} {
 		now = start.Add(time.Duration(step.second) * time.Second)
@@ -22,7 +22,7 @@ func TestNoMinuteHoldsMoreThanTheCap(t *testing.T) {
 }
 
 func TestHeadsCountTowardsTheTotal(t *testing.T) {
-	meter, quotas := NewMeter(time.Now), []*policy.Quota{{Quota: gatewayconf.Quota{UploadTotal: 100}}}
+	meter, quotas := NewMeter(t.TempDir(), time.Now), []*policy.Quota{{Quota: gatewayconf.Quota{UploadTotal: 100}}}
 	_, first := meter.Admit(quotas, 60, 0)
 	_, second := meter.Admit(quotas, 60, 0)
 	if _, huge := meter.Admit(quotas, 1, 1<<63-1); first != nil || second == nil || huge == nil {

@@ -97,6 +97,9 @@ func (m *Manager) Load(_ context.Context, setup contract.Setup) error {
 	if err := m.Pipeline.Apply(setup); err != nil {
 		return err
 	}
+	if m.current != nil { // whatever fails below, later changes must start from what is in force
+		m.current = &setup
+	}
 	if err := save(m.StateDir, setup); err != nil {
 		// A restart must not bring back what this setup took away.
 		return errors.Join(fmt.Errorf("the configuration is in force, but will not survive a restart: %w", err), Erase(m.StateDir))

@@ -178,3 +178,20 @@ func must(t *testing.T, err error) {
 		t.Fatal(err)
 	}
 }
+
+func TestWhatAReloadRemovedStaysAwayWhenItCouldNotBeStored(t *testing.T) {
+	dir := t.TempDir()
+	m, r := start(t, dir, nil)
+	must(t, m.Load(t.Context(), setupWith("")))
+	without := setupWith("")
+	without.Secrets = nil
+	m.StateDir = os.DevNull // which takes no file, like a full disk
+	if m.Load(t.Context(), without) == nil {
+		t.Fatal("the setup was stored")
+	}
+	m.StateDir = dir
+	must(t, m.Load(t.Context(), contract.Setup{Config: without.Config, RulesOnly: true}))
+	if _, restarted := start(t, dir, nil); len(r.setup.Secrets)+len(restarted.setup.Secrets) > 0 {
+		t.Errorf("the secrets are %v, and after a restart %v", r.setup.Secrets, restarted.setup.Secrets)
+	}
+}

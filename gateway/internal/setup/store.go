@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/postern-sandbox/postern/gateway/internal/approval"
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/contract"
 )
@@ -52,5 +53,8 @@ func restore(stateDir string) (contract.Setup, error) {
 	return *file.Setup, nil
 }
 
-// Erase deletes the setup that is stored in stateDir, and so its secrets.
-func Erase(stateDir string) error { return atomicfile.Remove(filepath.Join(stateDir, storeName)) }
+// Erase deletes the setup that is stored in stateDir, and so its secrets. The answers
+// that a crash has left go with it.
+func Erase(stateDir string) error {
+	return errors.Join(atomicfile.Remove(filepath.Join(stateDir, storeName)), atomicfile.Remove(filepath.Join(stateDir, approval.File)))
+}

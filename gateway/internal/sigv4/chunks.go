@@ -90,13 +90,14 @@ func (c *chunks) next() error {
 		return fmt.Errorf("it has a signed chunk of more than %d MiB", maxChunk>>20)
 	}
 	c.data.Bytes = c.data.Bytes[:0]
-	if _, err := io.CopyN(c.data, c.source, size); errors.Is(err, budget.ErrSpent) {
+	if _, err := io.CopyN(c.data, c.source, size); errors.Is(err, budget.ErrBusy) {
 		return err
 	} else if err != nil {
 		return errMalformed
 	}
 	start := head[1] + ";chunk-signature=" + c.sign("PAYLOAD", hashOf(nil)+"\n"+hashOf(c.data.Bytes)) + "\r\n"
-	if c.ended = size == 0; c.ended {
+	c.ended = size == 0
+	if c.ended {
 		rest, err := c.ending()
 		c.ready = strings.NewReader(start + rest)
 		return err

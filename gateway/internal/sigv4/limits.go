@@ -22,15 +22,32 @@ var (
 func (r *Request) checkScope(host string) *refusal.Refusal {
 	limits := r.key.spec.AWS
 	region, customer := hostRegion.FindStringSubmatch(host), customerHost.FindStringSubmatch(host)
+	service, signedRegion := refusal.Excerpt(r.service), refusal.Excerpt(r.region)
 	switch {
 	case len(limits.Services) > 0 && !pattern.AnyGlob(limits.Services, r.service):
-		return r.key.refuse(fmt.Sprintf("the service %.64s is not listed", r.service), r.key.askToChange("services"))
+		return r.key.refuse(fmt.Sprintf("the service %s is not listed", service), r.key.askToChange("services"))
 	case len(limits.Regions) > 0 && !pattern.AnyGlob(limits.Regions, r.region):
-		return r.key.refuse(fmt.Sprintf("the region %.64s is not listed", r.region), r.key.askToChange("regions"))
-	case region != nil && region[1] != r.region, customer != nil && (customer[1] != "execute-api" || r.service != customer[1]):
-		return r.key.refuse(fmt.Sprintf("it is signed for %.64s in %.64s, which %s is not", r.service, r.region, host), "Sign it for the host's own service and region")
+		return r.key.refuse(fmt.Sprintf("the region %s is not listed", signedRegion), r.key.askToChange("regions"))
+	case region != nil && region[1] != r.region:
+		return r.key.refuse(fmt.Sprintf("the signature is for %s, but %s is in %s", signedRegion, host, region[1]), "Sign it for the host's own region")
+	case customer == nil:
+	case customer[1] != apiGateway || r.service != apiGateway:
+		return r.key.refuse(fmt.Sprintf("the signature is for %s, but %s is a customer's server", service, host), "Send it to the AWS service's own host")
+	case !r.key.namesHost(host):
+		return r.key.refuse(host+" may be anybody's API, and would see the key's ID and session token",
+			"Ask the operator to add that name, with no star, to the hosts of "+r.key.name+" and run: postern reload")
 	}
 	return nil
+}
+
+const apiGateway = "execute-api"
+
+// namesHost reports whether the key is bound to host by its full name.
+func (k *Key) namesHost(host string) bool {
+	return slices.ContainsFunc(k.spec.Hosts, func(text string) bool {
+		target, err := pattern.ParseTarget(text)
+		return err == nil && !target.Wildcard && target.Name == host
+	})
 }
 
 // issuer is an operation that gives out a credential. It is known by its name, or else
@@ -117,7 +134,7 @@ func (r *Request) checkCall(body []byte) *refusal.Refusal {
 	}
 	for _, name := range found {
 		if call := r.service + ":" + name; !pattern.AnyGlob(r.key.spec.AWS.AllowCalls, call) {
-			return r.key.refuse(fmt.Sprintf("%.128q would hand a real credential to the agent", call), r.key.askToChange("allow_calls"))
+			return r.key.refuse(fmt.Sprintf("%q would hand a real credential to the agent", refusal.Excerpt(call)), r.key.askToChange("allow_calls"))
 		}
 	}
 	return nil

@@ -12,11 +12,11 @@ import (
 )
 
 // Report words a refusal as the request's service would, or its client could not show it.
-// It returns no body for a request that is not signed.
-func Report(req *wire.Request, r *refusal.Refusal) (contentType string, body []byte) {
+// It returns nil for a request that is not signed.
+func Report(req *wire.Request, r *refusal.Refusal) *refusal.Reply {
 	parts := authorization.FindStringSubmatch(req.Header.Get("Authorization"))
 	if parts == nil {
-		return "", nil
+		return nil
 	}
 	text := "Postern: " + r.Message + ". " + r.Remediation
 	failure := fmt.Sprintf("<Error><Code>AccessDenied</Code><Message>%s</Message></Error>", html.EscapeString(text))
@@ -27,12 +27,12 @@ func Report(req *wire.Request, r *refusal.Refusal) (contentType string, body []b
 	case strings.HasPrefix(req.Header.Get("Content-Type"), form.URLEncoded), service == "route53", service == "cloudfront":
 		failure = "<ErrorResponse>" + failure + "</ErrorResponse>"
 	default:
-		body, _ = json.Marshal(struct { // strings always encode
+		body, _ := json.Marshal(struct { // strings always encode
 			Type    string           `json:"__type"`
 			Message string           `json:"message"`
 			Error   *refusal.Refusal `json:"error"`
 		}{"AccessDeniedException", text, r})
-		return "application/json", body
+		return &refusal.Reply{Status: r.Status(), ContentType: "application/json", Body: body}
 	}
-	return "text/xml", []byte(failure)
+	return &refusal.Reply{Status: r.Status(), ContentType: "text/xml", Body: []byte(failure)}
 }

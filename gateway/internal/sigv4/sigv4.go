@@ -95,6 +95,9 @@ func (k *Key) Claim(req *wire.Request, host string) (*Request, *refusal.Refusal)
 	return r, r.checkScope(host)
 }
 
+// Secret returns the name of the key.
+func (r *Request) Secret() string { return r.key.name }
+
 // NeedsBody reports whether Sign must see the whole body.
 func (r *Request) NeedsBody() bool { return !r.req.Header.Has(hashHeader) || r.callInBody() }
 
@@ -111,7 +114,7 @@ func (r *Request) Sign(body []byte, now time.Time, chunk *budget.Buffer, fail fu
 		payload = hashOf(body)
 	default:
 		if !digestText.MatchString(payload) {
-			return r.key.refuse(fmt.Sprintf("its payload is signed as %.64q, which the gateway cannot do", payload), "Use a call that sends no event stream")
+			return r.key.refuse(fmt.Sprintf("its payload is signed as %q, which the gateway cannot do", refusal.Excerpt(payload)), "Use a call that sends no event stream")
 		}
 	}
 	std, err := r.standard()
@@ -128,7 +131,8 @@ func (r *Request) Sign(body []byte, now time.Time, chunk *budget.Buffer, fail fu
 			r.req.Header.Set(name, value)
 		}
 	}
-	if r.req.Authority = std.Host; r.req.Header.Has("Host") { // the signer drops a default port
+	r.req.Authority = std.Host // the signer drops a default port
+	if r.req.Header.Has("Host") {
 		r.req.Header.Set("Host", std.Host)
 	}
 	if strings.HasPrefix(payload, signedChunks) && r.req.Body != nil {

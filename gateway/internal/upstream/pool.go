@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"context"
 	"slices"
 	"sync"
 	"time"
@@ -38,12 +39,14 @@ type pool struct {
 	idle    map[origin][]idleConn
 	count   int
 	clients *simplelru.LRU[origin, *wire.Client2]
-	closed  bool
+	// dialling has a channel for each first dial under way, which is closed at its end.
+	dialling map[origin]chan struct{}
+	closed   bool
 }
 
 func newPool() *pool {
 	clients, _ := simplelru.NewLRU(maxShared, func(_ origin, client *wire.Client2) { go client.Retire() }) // fails only on a size below 1
-	return &pool{idle: map[origin][]idleConn{}, clients: clients}
+	return &pool{idle: map[origin][]idleConn{}, clients: clients, dialling: map[origin]chan struct{}{}}
 }
 
 // take returns the latest idle connection that is still open, or nil.
@@ -81,7 +84,8 @@ func (p *pool) remove(key origin, at int) *wire.Conn1 {
 	idle := p.idle[key][at]
 	idle.expiry.Stop()
 	p.count--
-	if p.idle[key] = slices.Delete(p.idle[key], at, at+1); len(p.idle[key]) == 0 {
+	p.idle[key] = slices.Delete(p.idle[key], at, at+1)
+	if len(p.idle[key]) == 0 {
 		delete(p.idle, key)
 	}
 	return idle.conn
@@ -96,6 +100,31 @@ func (p *pool) shared(key origin) *wire.Client2 {
 		return nil
 	}
 	return client
+}
+
+// awaitDial waits for a dial of key that is under way. If there is none, others wait
+// for the caller's, until it calls done.
+func (p *pool) awaitDial(ctx context.Context, key origin) (done func()) {
+	p.mu.Lock()
+	ended, underWay := p.dialling[key]
+	if !underWay {
+		ended = make(chan struct{})
+		p.dialling[key] = ended
+	}
+	p.mu.Unlock()
+	if underWay {
+		select {
+		case <-ended:
+		case <-ctx.Done():
+		}
+		return func() {}
+	}
+	return func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.dialling, key)
+		close(ended)
+	}
 }
 
 // share keeps client for key, unless another got there first; it returns the one kept.

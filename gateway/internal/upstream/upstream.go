@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -27,12 +28,12 @@ type Client struct {
 	roots    *x509.CertPool
 	sessions tls.ClientSessionCache
 	pool     *pool
-	windows  wire.Windows
+	memory   *budget.Budget
 }
 
 // New returns a client that verifies every server against roots.
-func New(dialer *dial.Dialer, roots *x509.CertPool) *Client {
-	return &Client{dialer: dialer, roots: roots, sessions: tls.NewLRUClientSessionCache(256), pool: newPool()}
+func New(dialer *dial.Dialer, roots *x509.CertPool, memory *budget.Budget) *Client {
+	return &Client{dialer: dialer, roots: roots, memory: memory, sessions: tls.NewLRUClientSessionCache(256), pool: newPool()}
 }
 
 // Close drops the idle connections, and those that requests in flight give back.
@@ -45,8 +46,9 @@ type Trip struct {
 	Request *wire.Request
 	// Interim gets each 1xx response.
 	Interim func(*wire.Response)
-	// Sent is called, before Send returns, if any of the request may have left.
-	Sent func()
+	// Sending is called before any of the request leaves, and again before each retry.
+	// With a refusal, nothing is sent.
+	Sending func() *refusal.Refusal
 
 	onlyHTTP1 bool // since the server said so
 }
@@ -105,17 +107,15 @@ func (c *Client) send(ctx context.Context, trip Trip) (*wire.Response, error) {
 	for _, addr := range trip.Route.Addrs {
 		key := trip.key(addr)
 		if shared := c.pool.shared(key); shared != nil && trip.mayUseHTTP2() {
-			resp, err := shared.RoundTrip(ctx, &req, trip.Interim)
+			resp, err := trip.over2(ctx, shared)
 			if !errors.As(err, new(redialError)) || body.touched.Load() {
-				trip.Sent()
 				return resp, err
 			}
 			c.pool.unshare(key)
 		} else if !trip.mayUseHTTP1() {
 			continue
 		} else if conn := c.pool.take(key); conn != nil {
-			trip.Sent()
-			resp, err := conn.RoundTrip(ctx, &req, trip.Interim, func() { c.pool.put(key, conn) })
+			resp, err := trip.over1(ctx, conn, func() { c.pool.put(key, conn) })
 			// The server may have closed the idle connection just then.
 			if !errors.Is(err, wire.ErrNoAnswer) || req.Body != nil || !slices.Contains(safeMethods, req.Method) {
 				return resp, err
@@ -124,6 +124,21 @@ func (c *Client) send(ctx context.Context, trip Trip) (*wire.Response, error) {
 		}
 	}
 	return c.sendOnNew(ctx, trip)
+}
+
+func (t Trip) over1(ctx context.Context, conn *wire.Conn1, reuse func()) (*wire.Response, error) {
+	if r := t.Sending(); r != nil {
+		reuse()
+		return nil, r
+	}
+	return conn.RoundTrip(ctx, t.Request, t.Interim, reuse)
+}
+
+func (t Trip) over2(ctx context.Context, client *wire.Client2) (*wire.Response, error) {
+	if r := t.Sending(); r != nil {
+		return nil, r
+	}
+	return client.RoundTrip(ctx, t.Request, t.Interim)
 }
 
 var safeMethods = []string{http.MethodGet, http.MethodHead, http.MethodOptions}
@@ -139,18 +154,31 @@ func (b *watchedBody) Read(p []byte) (int, error) {
 }
 
 func (c *Client) sendOnNew(ctx context.Context, trip Trip) (*wire.Response, error) {
+	// Of the requests that could share an HTTP/2 connection, one dials and the others wait.
+	dialled := func() {}
+	if !trip.prefersHTTP1() {
+		dialled = c.pool.awaitDial(ctx, trip.key(trip.Route.Addrs[0]))
+		for _, addr := range trip.Route.Addrs {
+			if shared := c.pool.shared(trip.key(addr)); shared != nil {
+				dialled()
+				return trip.over2(ctx, shared)
+			}
+		}
+	}
 	conn, addr, http2, err := c.connect(ctx, trip)
+	key := trip.key(addr)
+	if err == nil && http2 {
+		trip.Route.Addrs = []netip.Addr{addr}
+		shared := c.pool.share(key, c.newShared(trip, conn))
+		dialled()
+		return trip.over2(ctx, shared)
+	}
+	dialled()
 	if err != nil {
 		return nil, err
 	}
-	trip.Sent()
-	key := trip.key(addr)
-	if http2 {
-		trip.Route.Addrs = []netip.Addr{addr}
-		return c.pool.share(key, c.newShared(trip, conn)).RoundTrip(ctx, trip.Request, trip.Interim)
-	}
 	single := wire.NewConn1(conn)
-	return single.RoundTrip(ctx, trip.Request, trip.Interim, func() { c.pool.put(key, single) })
+	return trip.over1(ctx, single, func() { c.pool.put(key, single) })
 }
 
 // connect has verified the server before anything of the request is sent.
@@ -164,7 +192,8 @@ func (c *Client) connect(ctx context.Context, trip Trip) (conn net.Conn, addr ne
 	if !trip.prefersHTTP1() {
 		return c.offer(ctx, trip, "h2", "http/1.1")
 	}
-	if conn, addr, http2, err = c.offer(ctx, trip, "http/1.1"); noCommonProtocol(err) && trip.mayUseHTTP2() {
+	conn, addr, http2, err = c.offer(ctx, trip, "http/1.1")
+	if noCommonProtocol(err) && trip.mayUseHTTP2() {
 		return c.offer(ctx, trip, "h2")
 	}
 	return conn, addr, http2, err
@@ -208,7 +237,7 @@ const handoverTimeout = 5 * time.Second
 func (c *Client) newShared(trip Trip, first net.Conn) *wire.Client2 {
 	trip = Trip{Route: trip.Route, Secure: trip.Secure, Request: &wire.Request{Version: 20}}
 	unused := time.AfterFunc(handoverTimeout, func() { _ = first.Close() })
-	return wire.NewClient2(trip.Secure, idleTimeout, &c.windows, func(ctx context.Context) (net.Conn, error) {
+	return wire.NewClient2(trip.Secure, idleTimeout, c.memory, func(ctx context.Context) (net.Conn, error) {
 		if unused.Stop() {
 			return first, nil
 		}

@@ -9,8 +9,9 @@ import (
 )
 
 // frame sets up the body that follows a head on r.
-func (c *Content) frame(r *bufio.Reader, length int64, chunked bool, trailerLimit int) {
-	switch c.Length = length; {
+func (c *Content) frame(r *bufio.Reader, length int64, chunked bool, trailerLimit headLimit) {
+	c.Length = length
+	switch {
 	case chunked:
 		body := &chunkedBody{source: r, trailerLimit: trailerLimit}
 		c.Length, c.Body, c.Trailer = Unknown, body, func() Header { return body.trailer }
@@ -33,7 +34,8 @@ func (b *sizedBody) Read(p []byte) (int, error) {
 		return 0, io.EOF
 	}
 	n, err := b.source.Read(p[:min(int64(len(p)), b.left)])
-	if b.left -= int64(n); b.left == 0 {
+	b.left -= int64(n)
+	if b.left == 0 {
 		return n, io.EOF
 	}
 	return n, NoEOF(err)
@@ -60,8 +62,9 @@ var errWrongLength = errors.New("the body is not of its declared length")
 // startBody writes the fields of a message that has a body, with those that frame it.
 func startBody(w *bufio.Writer, content *Content, mayChunk bool, extra Header) bodyWriter {
 	// Only chunks can carry a trailer.
-	body := bodyWriter{w: w, left: content.Length}
-	if body.chunked = mayChunk && (content.Length == Unknown || content.Trailer != nil && content.Header.Has("Trailer")); body.chunked {
+	needsChunks := content.Length == Unknown || content.Trailer != nil && content.Header.Has("Trailer")
+	body := bodyWriter{w: w, left: content.Length, chunked: mayChunk && needsChunks}
+	if body.chunked {
 		extra = append(extra, Field{"Transfer-Encoding", "chunked"})
 	}
 	if body.chunked || content.Length == Unknown {

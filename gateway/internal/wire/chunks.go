@@ -18,11 +18,11 @@ const (
 	errChunks = MalformedError("the chunked encoding is not valid")
 )
 
-// chunkedBody is as strict as httputil's reader. That one waits for the rest of a
-// chunk while it holds bytes back; this one waits only when it has none.
+// chunkedBody reads chunks strictly. Unlike httputil's reader, it never waits for the
+// rest of a chunk while it has bytes to return.
 type chunkedBody struct {
 	source       *bufio.Reader
-	trailerLimit int
+	trailerLimit headLimit
 	trailer      Header
 
 	next   chunkPart
@@ -80,15 +80,19 @@ func (b *chunkedBody) readSize() error {
 		return err
 	}
 	line, whole := strings.CutSuffix(string(raw), "\r\n")
-	digits, _, _ := strings.Cut(strings.TrimRight(line, " \t"), ";")
-	if b.left, err = strconv.ParseUint(digits, 16, 64); err != nil || !whole || len(digits) > 16 || len(raw) > maxChunkLine || strings.Contains(line, "\r") {
+	digits, _, _ := strings.Cut(line, ";")
+	digits = strings.TrimRight(digits, " \t")
+	b.left, err = strconv.ParseUint(digits, 16, 64)
+	if err != nil || !whole || len(digits) > 16 || len(raw) > maxChunkLine || strings.Contains(line, "\r") {
 		return errChunks
 	}
-	// A chunk earns 16 bytes of framing, and two more for each of data.
-	if b.excess = max(0, b.excess+int64(len(raw))-16-2*int64(min(b.left, 2*maxChunkExcess))); b.excess > maxChunkExcess {
+	// A chunk may have 16 bytes of framing, and two more for each byte of data.
+	b.excess = max(0, b.excess+int64(len(raw))-16-2*int64(min(b.left, 2*maxChunkExcess)))
+	if b.excess > maxChunkExcess {
 		return errChunks
 	}
-	if b.next = chunkData; b.left == 0 {
+	b.next = chunkData
+	if b.left == 0 {
 		b.next = chunkTrailer
 	}
 	return nil
@@ -96,7 +100,8 @@ func (b *chunkedBody) readSize() error {
 
 func (b *chunkedBody) readData(p []byte) int {
 	n, err := b.source.Read(p[:min(uint64(len(p)), b.left)])
-	if b.left -= uint64(n); b.left == 0 {
+	b.left -= uint64(n)
+	if b.left == 0 {
 		b.next = chunkEnd
 	} else {
 		b.err = NoEOF(err)

@@ -65,7 +65,7 @@ func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Respo
 	stop := context.AfterFunc(ctx, c.Close)
 	gatherWrites()
 	uploaded := c.send(req)
-	resp, last, err := c.receive(req, interim)
+	resp, last, err := c.receive(ctx, req, interim)
 	if err != nil {
 		stop()
 		c.Close()
@@ -74,7 +74,7 @@ func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Respo
 	var ended atomic.Bool
 	ended.Store(resp.Body == nil)
 	if source := resp.Body; source != nil {
-		resp.Body = readFunc(func(p []byte) (int, error) {
+		resp.Body = ReadFunc(func(p []byte) (int, error) {
 			n, err := source.Read(p)
 			ended.Store(errors.Is(err, io.EOF))
 			return n, err
@@ -142,7 +142,7 @@ func (c *Conn1) upload(body *bodyWriter, content *Content) error {
 		return err
 	}
 	var readErr error
-	err := Pump(body, readFunc(func(p []byte) (n int, _ error) {
+	err := Pump(body, ReadFunc(func(p []byte) (n int, _ error) {
 		n, readErr = content.Body.Read(p)
 		return n, readErr
 	}))
@@ -155,12 +155,12 @@ func (c *Conn1) upload(body *bodyWriter, content *Content) error {
 	return err
 }
 
-func (c *Conn1) receive(req *Request, interim func(*Response)) (resp *Response, last bool, err error) {
+func (c *Conn1) receive(ctx context.Context, req *Request, interim func(*Response)) (resp *Response, last bool, err error) {
 	if _, err := c.r.Peek(1); err != nil {
 		return nil, true, fmt.Errorf("%w (%w)", ErrNoAnswer, err)
 	}
 	for range maxInterim {
-		resp, last, err = readResponse(c.r, req.Method, maxResponseHead)
+		resp, last, err = readResponse(c.r, req.Method, headLimit{ctx, maxResponseHead, req.Memory})
 		switch {
 		case err != nil || resp.Status >= http.StatusOK:
 			return resp, last, err

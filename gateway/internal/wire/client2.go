@@ -13,6 +13,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
 
 const (
@@ -20,20 +22,18 @@ const (
 	// a server that is shutting a connection down says that it did not take it.
 	maxReplay = 64 << 10
 	// A window is what a server may send ahead of the client's reading. A wide one
-	// keeps a download fast over distance, and only maxWide streams have one.
-	wideWindow, narrowWindow = 2 << 20, 256 << 10
-	maxWide                  = 48
+	// keeps a download fast over distance, and is used while the budget has memory to spare.
+	wideWindow, narrowWindow = 2 << 20, 64 << 10
+	// maxScratch is the largest buffer that net/http reads an upload into.
+	maxScratch = 512 << 10
 	// maxSilence stands in for pings, for which gRPC servers end a connection.
 	maxSilence = 3 * time.Second
 )
 
-// Windows counts the wide windows of the clients that share it.
-type Windows struct{ wide atomic.Int32 }
-
 // Client2 sends requests to one server over HTTP/2.
 type Client2 struct {
 	wide, narrow *http.Transport
-	windows      *Windows
+	memory       *budget.Budget
 	scheme       string
 	retired      atomic.Bool
 	// unanswered is when the first request since the latest answer was sent.
@@ -42,7 +42,7 @@ type Client2 struct {
 
 // NewClient2 returns a client whose connections come from dial: each a *tls.Conn
 // that agreed on h2 if secure is set.
-func NewClient2(secure bool, idle time.Duration, windows *Windows, dial func(context.Context) (net.Conn, error)) *Client2 {
+func NewClient2(secure bool, idle time.Duration, memory *budget.Budget, dial func(context.Context) (net.Conn, error)) *Client2 {
 	dialAddress := func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }
 	protocols := new(http.Protocols)
 	protocols.SetHTTP2(secure)
@@ -52,13 +52,14 @@ func NewClient2(secure bool, idle time.Duration, windows *Windows, dial func(con
 			DialContext:            dialAddress,
 			DialTLSContext:         dialAddress,
 			Protocols:              protocols,
+			MaxConnsPerHost:        1, // one dial at a time; a connection that is full no longer counts
 			DisableCompression:     true,
 			IdleConnTimeout:        idle,
 			MaxResponseHeaderBytes: maxResponseHead,
-			HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: window},
+			HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: window, MaxReadFrameSize: maxFrame},
 		}
 	}
-	c := &Client2{scheme: "https", windows: windows, wide: transport(wideWindow), narrow: transport(narrowWindow)}
+	c := &Client2{scheme: "https", memory: memory, wide: transport(wideWindow), narrow: transport(narrowWindow)}
 	if !secure {
 		c.scheme = "http"
 	}
@@ -107,18 +108,22 @@ func (c *Client2) ended() {
 
 // pick returns the transport for one request, and what to call at its end.
 func (c *Client2) pick() (_ *http.Transport, ended func()) {
-	if c.windows.wide.Add(1) > maxWide {
-		c.windows.wide.Add(-1)
+	window := c.memory.NewShare()
+	if !window.TakeSpare(wideWindow) {
 		return c.narrow, c.ended
 	}
-	return c.wide, sync.OnceFunc(func() {
-		c.windows.wide.Add(-1)
+	return c.wide, func() {
+		window.Release()
 		c.ended()
-	})
+	}
 }
 
 // RoundTrip sends req, and its body while the response comes.
 func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Response)) (*Response, error) {
+	scratch, err := payForScratch(ctx, req)
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithCancel(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
 		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
 			interim(&Response{Status: status, Content: Content{Header: headerFrom(http.Header(header))}})
@@ -127,7 +132,7 @@ func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Res
 	}))
 	transport, ended := c.pick()
 	c.unanswered.CompareAndSwap(nil, new(time.Now()))
-	std, err := transport.RoundTrip(c.standard(req).WithContext(ctx)) //nolint:bodyclose // by Response.Close
+	std, err := transport.RoundTrip(c.standard(req, scratch).WithContext(ctx)) //nolint:bodyclose // by Response.Close
 	if ctx.Err() == nil {
 		c.unanswered.Store(nil)
 	}
@@ -150,7 +155,7 @@ func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Res
 	return resp, nil
 }
 
-func (c *Client2) standard(req *Request) *http.Request {
+func (c *Client2) standard(req *Request, scratch *scratchCharge) *http.Request {
 	// An opaque URL is sent as it is spelled. Its host only picks the transport's pool:
 	// were it the authority, each port that a client names would keep a connection open.
 	target := &url.URL{Scheme: c.scheme, Host: "origin.invalid", Opaque: req.Target}
@@ -172,16 +177,42 @@ func (c *Client2) standard(req *Request) *http.Request {
 			std.Trailer[http.CanonicalHeaderKey(name)] = nil
 		}
 	}
-	body := &replayable{content: req.Content, trailer: std.Trailer, keeps: req.Length != Unknown && req.Length <= maxReplay}
+	body := &replayable{content: req.Content, scratch: scratch, trailer: std.Trailer, keeps: req.Length != Unknown && req.Length <= maxReplay}
 	std.ContentLength, std.GetBody = req.Length, body.open
 	std.Body, _ = body.open() // nothing is read yet
 	return std
+}
+
+// scratchCharge pays for the buffer that net/http reads an upload into. The server's frame
+// size decides how large that is, so the most is taken, until the first read shows the size.
+type scratchCharge struct {
+	memory *budget.Share
+	size   atomic.Int64
+}
+
+func payForScratch(ctx context.Context, req *Request) (*scratchCharge, error) {
+	if req.Body == nil {
+		return nil, nil
+	}
+	charge, size := &scratchCharge{memory: req.Memory}, int64(maxScratch)
+	if req.Length != Unknown {
+		size = min(size, req.Length)
+	}
+	charge.size.Store(size)
+	return charge, req.Memory.Take(ctx, size)
+}
+
+func (c *scratchCharge) shrinkTo(size int) {
+	if old := c.size.Load(); int64(size) < old && c.size.CompareAndSwap(old, int64(size)) {
+		c.memory.Give(old - int64(size))
+	}
 }
 
 // replayable is a request's body that can be opened again while all that was read
 // of it is kept.
 type replayable struct {
 	content Content
+	scratch *scratchCharge
 	trailer http.Header
 	keeps   bool
 	touched atomic.Bool
@@ -196,7 +227,7 @@ func (b *replayable) open() (io.ReadCloser, error) {
 		return nil, errors.New("the server ended the connection during the upload")
 	}
 	offset := 0
-	body := readFunc(func(p []byte) (n int, err error) {
+	body := ReadFunc(func(p []byte) (n int, err error) {
 		b.touched.Store(true)
 		b.mu.Lock()
 		defer b.mu.Unlock()
@@ -217,14 +248,23 @@ func (b *replayable) open() (io.ReadCloser, error) {
 	return struct {
 		io.Reader
 		io.Closer
-	}{readFunc(func(p []byte) (int, error) { start(); return r.Read(p) }), r}, nil
+	}{ReadFunc(func(p []byte) (int, error) {
+		start()
+		b.scratch.shrinkTo(len(p))
+		n, err := r.Read(p)
+		if err != nil {
+			b.scratch.shrinkTo(0)
+		}
+		return n, err
+	}), r}, nil
 }
 
 func (b *replayable) readMore(p []byte) (n int, _ error) {
 	if b.err != nil {
 		return 0, b.err
 	}
-	if n, b.err = b.content.Body.Read(p); b.keeps {
+	n, b.err = b.content.Body.Read(p)
+	if b.keeps {
 		b.kept = append(b.kept, p[:n]...)
 	}
 	if errors.Is(b.err, io.EOF) && b.trailer != nil {

@@ -143,7 +143,8 @@ func Pump(dst io.Writer, src io.Reader) (err error) {
 	defer smallBuffers.Put(small)
 	for err == nil {
 		var n int
-		if n, err = pass(dst, src, small[:]); n == smallBuffer && err == nil {
+		n, err = pass(dst, src, small[:])
+		if n == smallBuffer && err == nil {
 			err = pumpBulk(dst, src)
 		}
 	}
@@ -158,7 +159,8 @@ func pumpBulk(dst io.Writer, src io.Reader) (err error) {
 	defer largeBuffers.Put(large)
 	for smallReads := 0; err == nil && smallReads < 4; smallReads++ {
 		var n int
-		if n, err = pass(dst, src, large[:]); n >= smallBuffer {
+		n, err = pass(dst, src, large[:])
+		if n >= smallBuffer {
 			smallReads = -1
 		}
 	}

@@ -8,14 +8,20 @@ import (
 	"net/http/httputil"
 	"strings"
 	"testing"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
+
+func testLimit(t *testing.T) headLimit {
+	return headLimit{t.Context(), 4096, budget.New(2 * budget.Reserve).NewShare()}
+}
 
 // FuzzRequest checks that what is sent on is one request to a real server, with the same body.
 func FuzzRequest(f *testing.F) {
 	f.Add("POST /a HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\nConnection: x\r\nX: 1\r\n 2\r\n\r\nab")
 	f.Add("PUT http://a/ HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nT: 1\r\n\r\n")
 	f.Fuzz(func(t *testing.T, raw string) {
-		req, _, err := readRequest(bufio.NewReader(strings.NewReader(raw)), 4096)
+		req, _, err := readRequest(bufio.NewReader(strings.NewReader(raw)), testLimit(t))
 		if err != nil {
 			return
 		}
@@ -54,9 +60,12 @@ func FuzzChunks(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, raw string) {
 		raw += "\r\n"
+		if strings.Contains(raw, " ;") || strings.Contains(raw, "\t;") { // valid, though net/http refuses it
+			return
+		}
 		rest := bufio.NewReader(strings.NewReader(raw))
 		want, wantErr := io.ReadAll(httputil.NewChunkedReader(rest))
-		got, err := io.ReadAll(&chunkedBody{source: bufio.NewReader(strings.NewReader(raw)), trailerLimit: 4096})
+		got, err := io.ReadAll(&chunkedBody{source: bufio.NewReader(strings.NewReader(raw)), trailerLimit: testLimit(t)})
 		if trailer, _ := io.ReadAll(rest); wantErr == nil && string(trailer) != "\r\n" {
 			return
 		}

@@ -3,6 +3,7 @@ package wire
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,8 @@ import (
 	"sync"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
 
 // ErrHeadTooLarge says that a head, or a trailer, passed its limit.
@@ -22,14 +25,35 @@ type MalformedError string
 
 func (e MalformedError) Error() string { return string(e) }
 
+// headLimit bounds a head or a trailer, and pays for its memory.
+type headLimit struct {
+	ctx    context.Context
+	size   int
+	memory *budget.Share
+}
+
+// unpaidHead is how far the payment may lag, which spares an ordinary head any.
+const unpaidHead = 8 << 10
+
+// headCost is the memory of a head of so many bytes and fields, with its copies.
+func headCost(size, fields int) int64 { return int64(3*size + 128*fields) }
+
 // readLines reads up to and including the first empty line.
-func readLines(r *bufio.Reader, limit int) (string, error) {
+func readLines(r *bufio.Reader, limit headLimit) (string, error) {
 	var text strings.Builder
+	var cost, paid int64
 	text.Grow(min(r.Buffered(), 512))
 	for atStart := true; ; {
 		piece, err := r.ReadSlice('\n')
-		if text.Len()+len(piece) > limit {
+		if text.Len()+len(piece) > limit.size {
 			return "", ErrHeadTooLarge
+		}
+		cost += headCost(len(piece), 1)
+		if cost-paid > unpaidHead {
+			if err := limit.memory.Take(limit.ctx, cost-paid); err != nil {
+				return "", err
+			}
+			paid = cost
 		}
 		text.Write(piece)
 		switch {
@@ -45,13 +69,13 @@ func readLines(r *bufio.Reader, limit int) (string, error) {
 }
 
 // readHead returns the first line and the header lines, after any empty lines.
-func readHead(r *bufio.Reader, limit int) (first, rest string, err error) {
+func readHead(r *bufio.Reader, limit headLimit) (first, rest string, err error) {
 	for first == "" {
 		head, err := readLines(r, limit)
 		if err != nil {
 			return "", "", err
 		}
-		limit -= len(head)
+		limit.size -= len(head)
 		first, rest, _ = strings.Cut(head, "\n")
 		first = strings.TrimSuffix(first, "\r")
 	}
@@ -94,7 +118,7 @@ func parseWith[M any](first, rest string, parse func(*bufio.Reader) (M, error)) 
 }
 
 // readRequest reads a request's head. The bool says that the client wants no more.
-func readRequest(r *bufio.Reader, limit int) (*Request, bool, error) {
+func readRequest(r *bufio.Reader, limit headLimit) (*Request, bool, error) {
 	first, rest, err := readHead(r, limit)
 	if err != nil {
 		return nil, true, err
@@ -106,7 +130,7 @@ func readRequest(r *bufio.Reader, limit int) (*Request, bool, error) {
 	if err != nil {
 		return nil, true, err
 	}
-	req := &Request{Method: method, Authority: parsed.Host, Version: parsed.ProtoMajor*10 + parsed.ProtoMinor}
+	req := &Request{Method: method, Authority: parsed.Host, Version: parsed.ProtoMajor*10 + parsed.ProtoMinor, Memory: limit.memory}
 	if req.Header, err = parseFields(rest); err != nil {
 		return nil, true, err
 	}
@@ -117,6 +141,8 @@ func readRequest(r *bufio.Reader, limit int) (*Request, bool, error) {
 	switch {
 	case parsed.ProtoMajor != 1:
 		return nil, true, MalformedError("the version is not HTTP/1.0 or HTTP/1.1")
+	case req.Version >= 11 && !req.Header.Has("Host"):
+		return nil, true, MalformedError("it has no Host header")
 	case req.Header.Has("Transfer-Encoding") && (!chunked || req.Header.Has("Content-Length")):
 		return nil, true, MalformedError("the body's length is given in two ways")
 	case req.Header.HasToken("Connection", "upgrade"):
@@ -136,7 +162,8 @@ func (r *Request) setTarget(target string) error {
 		return nil
 	}
 	scheme, rest, _ := strings.Cut(target, "://")
-	if r.Scheme = strings.ToLower(scheme); r.Scheme != "http" && r.Scheme != "https" {
+	r.Scheme = strings.ToLower(scheme)
+	if r.Scheme != "http" && r.Scheme != "https" {
 		return MalformedError("the target is not a path or an http URL")
 	}
 	end := strings.IndexAny(rest+"/", "/?#")
@@ -146,7 +173,7 @@ func (r *Request) setTarget(target string) error {
 }
 
 // readResponse reads a response's head. The bool says that the connection ends with it.
-func readResponse(r *bufio.Reader, method string, limit int) (*Response, bool, error) {
+func readResponse(r *bufio.Reader, method string, limit headLimit) (*Response, bool, error) {
 	first, rest, err := readHead(r, limit)
 	if err != nil {
 		return nil, true, err

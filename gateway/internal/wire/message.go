@@ -16,6 +16,8 @@ import (
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
 
 // Field is one header line.
@@ -168,6 +170,9 @@ type Request struct {
 	Scheme string
 	// Version is 10, 11 or 20.
 	Version int
+	// Memory pays for all that the request and its response hold. It is released when
+	// the handler returns.
+	Memory *budget.Share
 }
 
 // Response is a response on either version of HTTP.

@@ -2,6 +2,13 @@
 
 package wire
 
-import "golang.org/x/sys/unix"
+import (
+	"net"
+
+	"golang.org/x/sys/unix"
+)
 
 const pollHangUp = unix.POLLHUP
+
+// hasUnsent is only needed in a container, which is always Linux.
+func hasUnsent(*net.TCPConn) bool { return false }

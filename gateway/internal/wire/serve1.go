@@ -10,6 +10,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 const (
@@ -34,6 +37,7 @@ type Server struct {
 	// MaxHead bounds a request's head, and HeadTimeout the time to send it.
 	MaxHead     int
 	HeadTimeout time.Duration
+	Memory      *budget.Budget
 	ErrorLog    *log.Logger
 }
 
@@ -44,18 +48,7 @@ func (s *Server) ServeHTTP1(ctx context.Context, conn net.Conn) {
 	r, w := bufio.NewReader(conn), bufio.NewWriter(conn)
 	for {
 		x := &exchange1{conn: conn, r: r, w: w, next: make(chan error, 1)}
-		_ = conn.SetReadDeadline(time.Now().Add(s.HeadTimeout))
-		var err error
-		if x.req, x.last, err = readRequest(r, s.MaxHead); err != nil {
-			if errors.Is(err, ErrHeadTooLarge) || errors.As(err, new(MalformedError)) || isTimeout(err) {
-				x.req = &Request{Version: 11}
-				s.Handler.Reject(err, x)
-				x.linger()
-			}
-			return
-		}
-		_ = conn.SetReadDeadline(time.Time{})
-		if !x.serve(ctx, s.Handler) {
+		if !s.serveOne(ctx, x) {
 			return
 		}
 		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
@@ -63,6 +56,30 @@ func (s *Server) ServeHTTP1(ctx context.Context, conn net.Conn) {
 			return
 		}
 	}
+}
+
+// serveOne reports whether the connection can take another request.
+func (s *Server) serveOne(ctx context.Context, x *exchange1) bool {
+	memory := s.Memory.NewShare()
+	defer memory.Release()
+	_ = x.conn.SetReadDeadline(time.Now().Add(s.HeadTimeout))
+	var err error
+	x.req, x.last, err = readRequest(x.r, headLimit{ctx, s.MaxHead, memory})
+	if err == nil {
+		_ = x.conn.SetReadDeadline(time.Time{})
+		return x.serve(ctx, s.Handler)
+	}
+	if isInvalid(err) || isTimeout(err) || errors.Is(err, budget.ErrBusy) {
+		memory.Release()
+		x.req = &Request{Version: 11}
+		s.Handler.Reject(err, x)
+		x.linger()
+	}
+	return false
+}
+
+func isInvalid(err error) bool {
+	return errors.Is(err, ErrHeadTooLarge) || errors.As(err, new(MalformedError))
 }
 
 func isTimeout(err error) bool {
@@ -81,7 +98,7 @@ type exchange1 struct {
 	reading  sync.Mutex // held while the request's body is read
 	source   io.Reader
 	readErr  error
-	touched  atomic.Bool
+	bodyRead atomic.Int64
 	consumed atomic.Bool
 	// watch starts the wait for what follows the request, and next gets its outcome.
 	watch *time.Timer
@@ -100,10 +117,11 @@ func (x *exchange1) serve(ctx context.Context, handler Handler) bool {
 	if x.req.Body == nil {
 		x.watchClient()
 	} else {
-		x.source, x.req.Body = x.req.Body, readFunc(x.readBody)
+		x.source, x.req.Body = x.req.Body, ReadFunc(x.readBody)
 		defer x.watchUnread(ctx).Stop()
 	}
 	handler.Handle(ctx, x.req, x)
+	x.req.Memory.Release()
 	switch {
 	case x.switched:
 	case !x.finished && x.started && !x.body.chunked && x.body.left == Unknown:
@@ -119,30 +137,36 @@ func (x *exchange1) serve(ctx context.Context, handler Handler) bool {
 	return false
 }
 
-type readFunc func([]byte) (int, error)
+// ReadFunc is a function as a reader.
+type ReadFunc func([]byte) (int, error)
 
-func (f readFunc) Read(p []byte) (int, error) { return f(p) }
+func (f ReadFunc) Read(p []byte) (int, error) { return f(p) }
 
 func (x *exchange1) readBody(p []byte) (n int, err error) {
-	x.touched.Store(true)
 	x.reading.Lock()
 	defer x.reading.Unlock()
 	if x.readErr != nil {
 		return 0, x.readErr
 	}
-	if n, x.readErr = x.source.Read(p); errors.Is(x.readErr, io.EOF) {
+	n, x.readErr = x.source.Read(p)
+	x.bodyRead.Add(int64(n))
+	switch {
+	case errors.Is(x.readErr, io.EOF):
 		x.watchClient()
-	} else if x.readErr != nil {
+	case isInvalid(x.readErr):
+		x.cancel(refusal.Invalid(x.readErr.Error()))
+	case x.readErr != nil:
 		x.cancel(ErrClientLeft)
 	}
 	return n, x.readErr
 }
 
-// watchUnread notices a client that leaves before its body is wanted, as while it waits for approval.
+// watchUnread notices a client that leaves while at most the start of its body has been
+// read, as when it waits for approval.
 func (x *exchange1) watchUnread(ctx context.Context) *time.Timer {
 	return time.AfterFunc(halfCloseGrace, func() {
 		switch {
-		case x.touched.Load() || ctx.Err() != nil:
+		case x.consumed.Load() || x.bodyRead.Load() > budget.Allowance || ctx.Err() != nil:
 		case hasHungUp(x.conn):
 			x.cancel(ErrClientLeft)
 		default:
@@ -258,7 +282,7 @@ func (x *exchange1) Switch(head *Response) (net.Conn, error) {
 	writeStatus(x.w, head)
 	writeFields(x.w, upgradeFields(head.Upgrade), head.Header)
 	watched := sync.OnceValue(x.awaitMore)
-	return ReadingFrom(x.conn, readFunc(func(p []byte) (int, error) {
+	return ReadingFrom(x.conn, ReadFunc(func(p []byte) (int, error) {
 		if err := watched(); err != nil {
 			return 0, err
 		}

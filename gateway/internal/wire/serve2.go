@@ -1,16 +1,21 @@
 package wire
 
 import (
+	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"reflect"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
 
 const (
@@ -19,19 +24,23 @@ const (
 	// A connection's window has room for that of every stream, so that an upload which
 	// its server does not read holds up no other.
 	maxStreams   = 250
-	streamWindow = 256 << 10
+	streamWindow = 64 << 10
+	// maxFrame is the smallest that HTTP/2 allows. Each connection has a buffer of this size.
+	maxFrame = 16 << 10
 )
 
-// ServeHTTP2 serves conn until it ends, and closes it. conn is a *tls.Conn that
-// agreed on h2, or a plain connection that starts with HTTP/2's preface.
+// ServeHTTP2 serves conn, which starts with HTTP/2's preface, until it ends, and closes it.
 func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { Abort(conn) })()
-	listener := NewOneConn(conn)
+	maxBlock := 2*s.MaxHead + 64<<10 // past this net/http drops the connection, with no reason given
+	blocks := &blockMeter{Conn: conn, ctx: ctx, memory: s.Memory.NewShare(), cost: int64(maxBlock), skip: prefaceLength}
+	defer blocks.memory.Release()
+	listener := NewOneConn(blocks)
 	server := &http.Server{
 		Handler:                      http.HandlerFunc(s.serveStream),
 		Protocols:                    new(http.Protocols),
 		DisableGeneralOptionsHandler: true,
-		MaxHeaderBytes:               2*s.MaxHead + 64<<10, // past this net/http drops the connection, with no reason given
+		MaxHeaderBytes:               maxBlock,
 		ReadHeaderTimeout:            s.HeadTimeout,
 		IdleTimeout:                  idleTimeout,
 		ErrorLog:                     s.ErrorLog,
@@ -40,16 +49,17 @@ func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 		HTTP2: &http.HTTP2Config{
 			// The connection's window is above the documented 4 MiB, which net/http does not enforce.
 			MaxConcurrentStreams: maxStreams, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: maxStreams * streamWindow,
+			MaxReadFrameSize: maxFrame,
 		},
 	}
-	server.Protocols.SetHTTP2(true)
-	server.Protocols.SetUnencryptedHTTP2(true)
-	_ = server.Serve(listener) // always the closed listener's error
+	server.Protocols.SetUnencryptedHTTP2(true) // any TLS is beneath blocks
+	_ = server.Serve(listener)                 // always the closed listener's error
 }
 
 func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 	x := &exchange2{w: w, method: r.Method}
-	req := &Request{Method: r.Method, Authority: r.Host, Version: 20}
+	req := &Request{Method: r.Method, Authority: r.Host, Version: 20, Memory: s.Memory.NewShare()}
+	defer req.Memory.Release()
 	req.Header, req.Length = headerFrom(r.Header).announcing(r.Trailer), r.ContentLength
 	req.Header.dropHopByHop()
 	if r.ContentLength != 0 {
@@ -59,20 +69,81 @@ func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 		req.Header.Set("Expect", "100-continue")
 		req.Body = x.gate(r)
 	}
-	if err := req.setTarget(r.RequestURI); err != nil {
+	if err := s.admitStream(req, r.RequestURI); err != nil {
+		// The answer may wait for the client, and must not keep a large head in memory.
+		clear(r.Header)
+		*req, *r.URL, r.RequestURI, r.Host = Request{}, url.URL{}, "", ""
 		s.Handler.Reject(err, x)
-	} else if len(req.Target)+req.Header.Size() > s.MaxHead {
-		s.Handler.Reject(ErrHeadTooLarge, x)
-	} else if host := req.Header.Get("Host"); host != "" && !strings.EqualFold(host, req.Authority) {
-		s.Handler.Reject(MalformedError("Host and :authority differ"), x)
 	} else {
 		s.Handler.Handle(r.Context(), req, x)
 	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.started = true; !x.finished {
+	x.started = true
+	if !x.finished {
 		panic(http.ErrAbortHandler) // resets the stream
 	}
+}
+
+func (s *Server) admitStream(req *Request, target string) error {
+	if err := req.setTarget(target); err != nil {
+		return err
+	}
+	size, host := len(req.Method)+len(req.Authority)+len(req.Target)+req.Header.Size(), req.Header.Get("Host")
+	switch {
+	case size > s.MaxHead:
+		return ErrHeadTooLarge
+	case host != "" && !strings.EqualFold(host, req.Authority):
+		return MalformedError("Host and :authority differ")
+	case !req.Memory.TryTake(headCost(size, len(req.Header))):
+		return budget.ErrBusy
+	}
+	return nil
+}
+
+const (
+	prefaceLength                   = 24
+	frameHeaders, frameContinuation = 1, 9
+	flagEndHeaders                  = 4
+)
+
+// blockMeter pays for a head that a client has begun and not ended, which net/http keeps
+// in memory before any handler sees it.
+type blockMeter struct {
+	net.Conn
+	ctx    context.Context
+	memory *budget.Share
+	cost   int64
+
+	skip       int    // bytes until the next frame
+	frame      []byte // what has come of that frame's header
+	open, paid bool
+}
+
+func (m *blockMeter) Read(p []byte) (int, error) {
+	n, err := m.Conn.Read(p)
+	for data := p[:n]; len(data) > 0; {
+		skipped := min(m.skip, len(data))
+		m.skip, data = m.skip-skipped, data[skipped:]
+		taken := min(9-len(m.frame), len(data))
+		m.frame, data = append(m.frame, data[:taken]...), data[taken:]
+		if len(m.frame) < 9 {
+			continue
+		}
+		if kind := m.frame[3]; kind == frameHeaders || kind == frameContinuation {
+			m.open = m.frame[4]&flagEndHeaders == 0
+		}
+		m.skip, m.frame = int(binary.BigEndian.Uint32(m.frame)>>8), m.frame[:0]
+	}
+	switch {
+	case m.open && !m.paid:
+		m.paid = true
+		err = cmp.Or(m.memory.Take(m.ctx, m.cost), err)
+	case !m.open && m.paid && m.skip == 0:
+		m.paid = false
+		m.memory.Give(m.cost)
+	}
+	return n, err
 }
 
 // expectsContinue recovers the Expect header, which net/http's HTTP/2 server removes
@@ -109,7 +180,7 @@ func (x *exchange2) gate(r *http.Request) io.Reader {
 		case <-time.After(continueTimeout):
 		}
 	})
-	return readFunc(func(p []byte) (int, error) {
+	return ReadFunc(func(p []byte) (int, error) {
 		wait()
 		return r.Body.Read(p)
 	})
@@ -139,7 +210,8 @@ func (x *exchange2) Start(head *Response, last bool) error {
 	header["Date"], header["Content-Type"], header["Content-Length"] = nil, nil, nil
 	head.Header.addTo(header)
 	if HasBody(x.method, head.Status) && head.Header.Has("Content-Length") {
-		if header["Content-Length"] = nil; head.Length != Unknown {
+		header["Content-Length"] = nil
+		if head.Length != Unknown {
 			header.Set("Content-Length", strconv.FormatInt(head.Length, 10))
 		}
 	}

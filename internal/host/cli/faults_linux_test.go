@@ -207,7 +207,7 @@ func TestWithAFullVolume(t *testing.T) {
 	v := newVictim(t)
 	v.start()
 	lift := v.limit(unix.RLIMIT_FSIZE, 20) // each write fails, some part of the way
-	v.await("cannot be stored")
+	v.await("cannot store the record")
 	postern(t, "", "pause", "--state", "state").want(t, 0)
 	v.await("paused")
 	postern(t, "", "resume", "--state", "state").want(t, 0)

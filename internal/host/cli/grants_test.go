@@ -14,6 +14,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // commandConfig has a secret whose command leaves the file `ran`.
@@ -136,7 +137,7 @@ func TestAnEditAcceptsItselfAlone(t *testing.T) {
 	write(t, "postern.yaml", strings.NewReplacer("first.example", "evil.example", "default: deny", "default: allow").Replace(read(t, "postern.yaml")))
 	postern(t, "", "allow", "b.example", "--yes").want(t, 0, "other changes are not accepted", "has the new rules")
 	postern(t, "", "deny", "c.example").want(t, 0, "has the new rules")
-	want := config.Egress{Default: "deny", Rules: []config.Rule{
+	want := gatewayconf.Egress{Default: "deny", Rules: []config.Rule{
 		{Deny: []string{"c.example"}}, {Allow: []string{"first.example"}}, {Allow: []string{"a.example:5432"}, Private: true}, {Allow: []string{"b.example"}},
 	}}
 	if diff := cmp.Diff(want, decode[contract.Setup](t, read(t, "../loaded")).Config.Egress); diff != "" {

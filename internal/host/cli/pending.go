@@ -45,8 +45,9 @@ func (questions pendingReport) String() string {
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "ID\tFOR\tWAITING\tFROM\tRULE\tWANTS")
 	for _, q := range questions {
+		wants := strings.TrimSuffix(q.Method+" "+q.Target()+q.Path+"?"+q.Query, "?") + " " + q.Content()
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s\n", q.ID, max(0, time.Since(q.Since)).Round(time.Second), q.Waiting, q.Peer, q.Rule,
-			record.Printable(strings.TrimSpace(q.Method+" "+q.Target()+q.Path)))
+			record.Printable(strings.TrimSpace(wants)))
 	}
 	_ = table.Flush() // into memory
 	return text.String() + "Answer with `postern allow ID` or `postern deny ID`: for good, or with --once or --until-restart."

@@ -2,7 +2,6 @@ package configedit
 
 import (
 	"net/netip"
-	"slices"
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/pattern"
@@ -15,39 +14,22 @@ type reach struct {
 	allow bool
 }
 
-func reaches(rule config.Rule) []reach {
-	var all []reach
-	for _, text := range slices.Concat(rule.Allow, rule.Deny, rule.Ask) {
-		target, _ := pattern.ParseTarget(text) // the configuration is valid
-		all = append(all, reach{target, len(rule.Allow) > 0})
+func reaches(rule config.Rule) (all []reach) {
+	for _, scope := range policy.ScopesOf(rule) {
+		all = append(all, reach{scope.Target, scope.Allow})
 	}
 	return all
 }
 
-// ports returns those that r has among one of each kind and the one that other names.
-func (r reach) ports(other reach) []uint16 {
-	return slices.DeleteFunc([]uint16{r.Port, other.Port, 443, 80, 25, 1, 2}, func(port uint16) bool { return port == 0 || !r.hasPort(port) })
-}
+func (r reach) scope() policy.Scope { return policy.Scope{Target: r.Target, Allow: r.allow} }
 
-func (r reach) hasPort(port uint16) bool { return policy.MatchesPort(r.Target, r.allow, port) }
-
-func (r reach) within(other reach) bool {
-	return other.CoversHosts(r.Target) && !slices.ContainsFunc(r.ports(other), func(port uint16) bool { return !other.hasPort(port) })
-}
-
-func (r reach) overlaps(other reach) bool {
-	return (other.CoversHosts(r.Target) || r.CoversHosts(other.Target)) && slices.ContainsFunc(r.ports(other), other.hasPort)
-}
+func (r reach) within(other reach) bool   { return other.scope().Covers(r.scope()) }
+func (r reach) overlaps(other reach) bool { return r.scope().Overlaps(other.scope()) }
 
 // samples returns hosts of r that no narrower target holds all of.
 func (r reach) samples() []pattern.Host {
-	switch {
-	case r.Wildcard:
-		return []pattern.Host{{Name: "*." + r.Name}}
-	case r.Name != "":
-		return []pattern.Host{{Name: r.Name}}
-	case r.Prefix.IsSingleIP():
-		return []pattern.Host{{Addr: r.Prefix.Addr()}}
+	if r.Name != "" || r.Prefix.IsSingleIP() {
+		return []pattern.Host{r.Sample()}
 	}
 	raw := r.Prefix.Addr().AsSlice()
 	raw[r.Prefix.Bits()/8] |= 0x80 >> (r.Prefix.Bits() % 8)
@@ -72,7 +54,7 @@ func (r reach) probe(cfg *config.Config) ([]policy.Decision, error) {
 		if addr, ok := rules.FixedAddr(host.Name); ok {
 			host.Addr = addr
 		}
-		for _, port := range r.ports(r) {
+		for _, port := range r.scope().SamplePorts() {
 			decisions = append(decisions, rules.Connect(policy.Destination{Host: host, Port: port}))
 		}
 	}

@@ -92,7 +92,7 @@ func passing(t *testing.T, s permissions) map[string]bool {
 				dest := policy.Destination{Host: pattern.Host{Name: name, Addr: netip.MustParseAddr(addr)}, Port: port}
 				for _, line := range []string{"GET /", "PUT /r/a/x", "GET /r/b", "POST /r/a/git-receive-pack", "POST /r/b/git-receive-pack"} {
 					method, path, _ := strings.Cut(line, " ")
-					if d := engine.Request(policy.Request{Destination: dest, Method: method, Target: path}); d.Refusal == nil && d.Push.Update("refs/heads/main", false) == nil {
+					if d := engine.Request(policy.Request{Destination: dest, Method: method, Target: path}); d.Refusal == nil && !slices.ContainsFunc(d.Obligations, refusesMain) {
 						passed[fmt.Sprint(line, " to ", name, " at ", addr, ":", port)] = true
 					}
 				}
@@ -128,4 +128,9 @@ func TestWhatPassesUnaskedLetsNothingNewThrough(t *testing.T) {
 	if unasked < trials/4 {
 		t.Errorf("only %d of %d edits passed unasked", unasked, trials)
 	}
+}
+
+func refusesMain(obligation policy.Obligation) bool {
+	limit, isPush := obligation.(policy.PushLimit)
+	return isPush && limit.Update("refs/heads/main", false) != nil
 }

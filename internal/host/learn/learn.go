@@ -14,6 +14,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -65,7 +66,7 @@ func FromLog(log io.Reader, cfg gatewayconf.Config, open ...control.Relayed) (Re
 		return Report{}, fmt.Errorf("reading the log: %w", err)
 	}
 	for _, to := range open {
-		l.add(event{Kind: "tcp", Decision: "allow", Host: to.Host, Port: to.Port, Private: to.Private})
+		l.add(record.Event{Kind: "tcp", Decision: "allow", Host: to.Host, Port: to.Port, Private: to.Private})
 	}
 	if l.report.Events == 0 {
 		return Report{}, errors.New("the log holds no traffic: let the agent work first; a connection is logged when it ends")
@@ -73,13 +74,13 @@ func FromLog(log io.Reader, cfg gatewayconf.Config, open ...control.Relayed) (Re
 	return l.finish(), nil
 }
 
-func (l *learner) add(e event) {
+func (l *learner) add(e record.Event) {
 	isLookup := e.Kind == "dns"
 	if !isLookup && (!slices.Contains([]string{"tcp", "tls", "http"}, e.Kind) || e.Port == 0) {
 		return
 	}
 	l.report.Events++
-	if isLookup && slices.Contains([]string{"AAAA", "HTTPS", "SVCB"}, e.Type) { // empty under any policy
+	if isLookup && slices.Contains([]string{"AAAA", "HTTPS", "SVCB"}, e.QueryType) { // empty under any policy
 		return
 	}
 	host, err := pattern.ParseHost(e.Host)
@@ -100,7 +101,7 @@ func (l *learner) add(e event) {
 		u.refused = cmp.Or(e.Code, refusal.HostNotAllowed)
 		return
 	}
-	u.private, u.records = u.private || e.Private, u.records || isLookup && e.Type != "A"
+	u.private, u.records = u.private || e.Private, u.records || isLookup && e.QueryType != "A"
 	if slices.Contains(neverReached, e.Code) {
 		u.raise(failed, string(e.Code))
 	} else {
@@ -113,7 +114,7 @@ var neverReached = []refusal.Code{
 }
 
 // judge asks what would become of allowed traffic under `default: deny`.
-func (l *learner) judge(u *use, dest policy.Destination, e event) {
+func (l *learner) judge(u *use, dest policy.Destination, e record.Event) {
 	var decision policy.Decision
 	switch e.Kind {
 	case "dns":

@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -25,19 +26,21 @@ func gateway(yaml string) gatewayconf.Config {
 	return must(must(config.Parse([]byte("version: 1\n"+yaml), "postern.yaml")).Gateway())
 }
 
-func logOf(events ...event) string {
+func logOf(events ...record.Event) string {
 	var log strings.Builder
 	for _, e := range events {
-		if e.Msg = "egress"; e.Decision == "" {
+		if e.Decision == "" {
 			e.Decision = "allow"
 		}
-		log.WriteString(string(must(json.Marshal(e))) + "\n")
+		log.WriteString(string(must(json.Marshal(record.Line{Msg: record.MsgEvent, Event: e}))) + "\n")
 	}
 	return log.String()
 }
 
-func used(host string, port uint16) event { return event{Kind: "tls", Host: host, Port: port} }
-func lookup(host, qtype string) event     { return event{Kind: "dns", Host: host, Type: qtype} }
+func used(host string, port uint16) record.Event {
+	return record.Event{Kind: "tls", Host: host, Port: port}
+}
+func lookup(host, qtype string) record.Event { return record.Event{Kind: "dns", Host: host, QueryType: qtype} }
 
 func TestReport(t *testing.T) {
 	cfg := gateway(`
@@ -51,16 +54,16 @@ egress:
 	log := logOf(
 		lookup("b.example", "A"), used("b.example", 443), used("B.example.", 80), used("b.example", 22), used("cdn.a.example", 443),
 		used("203.0.113.7", 443), used("2001:db8::1", 5432), used("10.0.0.1", 80), used("host.docker.internal", 443),
-		event{Kind: "tcp", Host: "db.example", Port: 5432, Private: true},
+		record.Event{Kind: "tcp", Host: "db.example", Port: 5432, Private: true},
 		lookup("_db._tcp.a.example", "SRV"), lookup("open.example", "A"), lookup("six.example", "AAAA"),
 		used("api.shop.example", 443), used("x.mine.example", 443), used("since.example", 443),
-		event{Kind: "http", Host: "get.example", Port: 443, Method: "GET"},
-		event{Kind: "http", Host: "get.example", Port: 443, Method: "PUT", Decision: "deny", Code: refusal.RequestNotAllowed},
-		event{Kind: "http", Host: "mixed.example", Port: 443, Method: "POST"}, event{Kind: "http", Host: "mixed.example", Port: 443, Method: "GET"},
-		lookup("typo.example", "A"), event{Kind: "http", Host: "typo.example", Port: 443, Code: refusal.UpstreamDNS},
-		lookup("mail.example", "A"), event{Kind: "tcp", Host: "mail.example", Port: 25, Decision: "deny", Code: refusal.MailPortClosed},
-		event{Kind: "dns", Host: "data.example", Type: "TXT", Decision: "deny", Code: "x\n- allow: [\x1b"},
-		used("a.example]\n    - allow: [evil.example", 443), used("*.com", 443), used("0.0.0.0/0", 443), event{Kind: "docker", Host: "dind"},
+		record.Event{Kind: "http", Host: "get.example", Port: 443, Method: "GET"},
+		record.Event{Kind: "http", Host: "get.example", Port: 443, Method: "PUT", Decision: "deny", Code: refusal.RequestNotAllowed},
+		record.Event{Kind: "http", Host: "mixed.example", Port: 443, Method: "POST"}, record.Event{Kind: "http", Host: "mixed.example", Port: 443, Method: "GET"},
+		lookup("typo.example", "A"), record.Event{Kind: "http", Host: "typo.example", Port: 443, Code: refusal.UpstreamDNS},
+		lookup("mail.example", "A"), record.Event{Kind: "tcp", Host: "mail.example", Port: 25, Decision: "deny", Code: refusal.MailPortClosed},
+		record.Event{Kind: "dns", Host: "data.example", QueryType: "TXT", Decision: "deny", Code: "x\n- allow: [\x1b"},
+		used("a.example]\n    - allow: [evil.example", 443), used("*.com", 443), used("0.0.0.0/0", 443), record.Event{Kind: "docker", Host: "dind"},
 	)
 	const want = `# Learnt from 28 events. The agent chose these hosts: read them before you allow them.
 egress:
@@ -113,7 +116,7 @@ egress:
 }
 
 func TestWildcardsAreOnlySuggestedAndNeverOverSharedDomains(t *testing.T) {
-	var events []event
+	var events []record.Event
 	for _, parent := range []string{
 		"cdn.example.com", "com", "co.uk", "github.io", "pages.dev", "me.github.io", "amazonaws.com", "s3.amazonaws.com",
 		"us-west-2.amazonaws.com", "compute.amazonaws.com", "googleapis.com", "slack.com", "kawasaki.jp", "internal",
@@ -129,9 +132,9 @@ func TestWildcardsAreOnlySuggestedAndNeverOverSharedDomains(t *testing.T) {
 }
 
 func TestDestinationsAreBounded(t *testing.T) {
-	var events []event
+	var events []record.Event
 	for i := range maxDestinations + 5 {
-		events = append(events, event{Kind: "dns", Host: fmt.Sprintf("h%d.example", i), Decision: "deny"})
+		events = append(events, record.Event{Kind: "dns", Host: fmt.Sprintf("h%d.example", i), Decision: "deny"})
 	}
 	got := must(FromLog(strings.NewReader(logOf(events...)), gateway("")))
 	if text := got.String(); len(got.Refused) != maxDestinations || !strings.Contains(text, "Incomplete: 5 events") || strings.Count(text, "\n") > 2*maxRemarks {

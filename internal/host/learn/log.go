@@ -11,25 +11,15 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/postern-sandbox/postern/internal/contract"
-	"github.com/postern-sandbox/postern/internal/refusal"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 // maxLine is well above the longest event, whose fields the gateway bounds.
 const maxLine = 256 << 10
 
-// event is the part of a line of the gateway's log that rules can be learnt from.
-type event struct {
-	Msg, Peer, Kind, Decision string
-	Host                      string
-	Port                      uint16
-	Private                   bool
-	Type, Method, Path        string
-	Code                      refusal.Code
-}
-
 // readEvents calls each for every event. It skips other lines, and what
 // Compose or `docker logs --timestamps` puts before an event.
-func readEvents(log io.Reader, each func(event)) error {
+func readEvents(log io.Reader, each func(record.Event)) error {
 	lines := bufio.NewReaderSize(transform.NewReader(log, unicode.BOMOverride(transform.Nop)), maxLine)
 	for {
 		line, _, err := lines.ReadLine()
@@ -38,9 +28,9 @@ func readEvents(log io.Reader, each func(event)) error {
 		} else if err != nil {
 			return err
 		}
-		var e event
-		if start := bytes.IndexByte(line, '{'); start >= 0 && json.Unmarshal(line[start:], &e) == nil && e.Msg == "egress" && e.Host != "" && e.Peer != contract.GatewayPeer {
-			each(e)
+		var e record.Line
+		if start := bytes.IndexByte(line, '{'); start >= 0 && json.Unmarshal(line[start:], &e) == nil && e.IsEvent() && e.Host != "" && e.Peer != contract.GatewayPeer {
+			each(e.Event)
 		}
 	}
 }

@@ -10,7 +10,6 @@ import (
 	"io/fs"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/record"
@@ -105,13 +104,16 @@ func (s *Server) state(w http.ResponseWriter, r *http.Request) {
 	_ = json.NewEncoder(w).Encode(answer) // the browser has left
 }
 
-// events streams the record's lines after the time in the parameter `after`.
+// events streams the record's lines after the position in the parameter `from`.
 func (s *Server) events(w http.ResponseWriter, r *http.Request) {
-	after, _ := time.Parse(time.RFC3339, r.FormValue("after")) // with none, all
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	out := flushing{w}
 	_, _ = out.Write(nil)
-	_ = s.Record(r.Context(), record.Query{After: after, Follow: true}, out) // the page asks again, and its state says what is wrong
+	// After a failure the page asks again, and its state says what is wrong.
+	_ = s.Record.Lines(r.Context(), record.Query{From: r.FormValue("from"), Follow: true}, func(line []byte) error {
+		_, err := out.Write(line)
+		return err
+	})
 }
 
 type flushing struct{ w http.ResponseWriter }

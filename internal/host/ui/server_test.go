@@ -5,11 +5,13 @@ import (
 	"io/fs"
 	"net/http"
 	"net/http/httptest"
+	"reflect"
 	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/record"
 )
 
 func TestOnlyThePageWithItsTokenCanRule(t *testing.T) {
@@ -40,6 +42,16 @@ func TestThePageNamesNothingOutside(t *testing.T) {
 			if address != "http://www.w3.org/2000/svg" { // a namespace
 				t.Errorf("%s names %s", name, address)
 			}
+		}
+	}
+}
+
+func TestThePageKnowsEveryFieldOfAnEvent(t *testing.T) {
+	script, _ := files.ReadFile("page/store.js")
+	for field := range reflect.TypeFor[record.Event]().Fields() {
+		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+		if name != "-" && !regexp.MustCompile(`@property \S+ \[?`+name+`\b`).Match(script) {
+			t.Errorf("the type Event in store.js lacks %s", name)
 		}
 	}
 }

@@ -12,13 +12,14 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/docker/dockercheck"
-	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -43,7 +44,7 @@ type Proxy struct {
 	Sync func(context.Context) map[uint16]error
 	// Reserved holds the addresses that no network may take.
 	Reserved []netip.Prefix
-	Record   func(*eventlog.Event)
+	Record   func(*record.Event)
 	Log      *slog.Logger
 	// Watch may refuse a call, or close its connection at any time until release.
 	Watch func(net.Conn) (release func(), _ *refusal.Refusal)
@@ -101,14 +102,14 @@ type exchange struct {
 	r       *http.Request
 	control *http.ResponseController
 	call    *dockercheck.Call
-	event   eventlog.Event
+	event   record.Event
 	// up counts what the agent sent, which is read beside the answer.
 	up counter
 }
 
 func (p *Proxy) handle(w http.ResponseWriter, r *http.Request, peer string) {
-	x := &exchange{Proxy: p, w: w, r: r.WithContext(r.Context()), control: http.NewResponseController(w), event: eventlog.Event{
-		Start: time.Now(), Peer: peer, Kind: eventlog.KindDocker, Host: contract.DindPeer, Port: contract.DockerAPIPort,
+	x := &exchange{Proxy: p, w: w, r: r.WithContext(r.Context()), control: http.NewResponseController(w), event: record.Event{
+		Start: time.Now(), Peer: peer, Kind: record.KindDocker, Host: contract.DindPeer, Port: contract.DockerAPIPort,
 		Method: r.Method, Path: r.URL.EscapedPath(),
 	}}
 	x.r.Body = x.up.count(r.Body)
@@ -183,7 +184,8 @@ var codes = map[int]refusal.Code{
 // fail answers in Docker's format.
 func (x *exchange) fail(err error) {
 	fault, denied := errors.AsType[*dockercheck.Fault](err)
-	switch refused, isRefusal := errors.AsType[*refusal.Refusal](err); {
+	refused, isRefusal := errors.AsType[*refusal.Refusal](err)
+	switch {
 	case isRefusal:
 		x.event.Code, denied = refused.Code, true
 		fault = &dockercheck.Fault{Status: refused.Status(), Message: "Postern: " + refused.Message + ". " + refused.Remediation}
@@ -197,7 +199,10 @@ func (x *exchange) fail(err error) {
 		fault = &dockercheck.Fault{Status: http.StatusBadGateway, Message: fmt.Sprintf(
 			"Postern cannot reach the Docker sidecar (%v). It restarts by itself: try again in a moment, or ask the operator to run: postern status", err)}
 	}
-	x.event.Denied, x.event.Status, x.event.Reason = denied, fault.Status, fault.Message
+	x.event.Status, x.event.Reason = fault.Status, fault.Message
+	if denied {
+		x.event.Decision = record.Deny
+	}
 	body, _ := json.Marshal(struct { // a string always encodes
 		Message string `json:"message"`
 	}{fault.Message})
@@ -205,6 +210,9 @@ func (x *exchange) fail(err error) {
 	header.Set("Content-Type", "application/json")
 	header.Set("Connection", "close") // what follows may have been meant for a raw stream
 	header.Set(refusal.Header, string(x.event.Code))
+	if isRefusal && refused.RetryAfter > 0 {
+		header.Set("Retry-After", strconv.Itoa(int(refused.RetryAfter.Seconds())))
+	}
 	x.w.WriteHeader(fault.Status)
 	n, _ := x.w.Write(append(body, '\n'))
 	x.event.BytesDown = int64(n)

@@ -16,8 +16,8 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -25,13 +25,13 @@ type fixture struct {
 	t      *testing.T
 	addr   string
 	daemon *httptest.Server
-	events chan eventlog.Event
+	events chan record.Event
 	pinned chan contract.Bind
 }
 
 // start serves a proxy before daemon. Port 8080 cannot be opened, nor /workspace/link pinned.
 func start(t *testing.T, daemon http.HandlerFunc) *fixture {
-	f := &fixture{t: t, daemon: httptest.NewServer(daemon), events: make(chan eventlog.Event, 2*maxCalls), pinned: make(chan contract.Bind, 8)}
+	f := &fixture{t: t, daemon: httptest.NewServer(daemon), events: make(chan record.Event, 2*maxCalls), pinned: make(chan contract.Bind, 8)}
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -47,7 +47,7 @@ func start(t *testing.T, daemon http.HandlerFunc) *fixture {
 			return nil
 		},
 		Sync:   func(context.Context) map[uint16]error { return map[uint16]error{8080: errors.New("in use")} },
-		Record: func(e *eventlog.Event) { f.events <- *e }, Log: slog.New(slog.DiscardHandler),
+		Record: func(e *record.Event) { f.events <- *e }, Log: slog.New(slog.DiscardHandler),
 		Watch: func(net.Conn) (func(), *refusal.Refusal) { return func() {}, nil },
 	}
 	go func() { _ = p.Serve(l, "agent") }()
@@ -85,7 +85,7 @@ const upgrade = "Connection: Upgrade\r\nUpgrade: tcp\r\n"
 func TestARefusalIsDockersAndIsLogged(t *testing.T) {
 	f := start(t, func(_ http.ResponseWriter, r *http.Request) { t.Error("the daemon got", r.URL) })
 	f.want("POST /v1.41/containers/create?name=private", `{"HostConfig":{"Privileged":true}}`, 403, `{"message":"Postern refuses HostConfig.Privileged: `)
-	if e := <-f.events; !e.Denied || e.Code != refusal.DockerNotAllowed || e.Kind != "docker" || e.Peer != "agent" || e.Path != "/v1.41/containers/create" {
+	if e := <-f.events; e.Decision != record.Deny || e.Code != refusal.DockerNotAllowed || e.Kind != "docker" || e.Peer != "agent" || e.Path != "/v1.41/containers/create" {
 		t.Errorf("the event is %+v", e)
 	}
 	f.want("POST /v1.41/containers/create", `{"HostConfig":{"Binds":["/workspace/link:/x"]}}`, 403, "it leads out")
@@ -95,7 +95,7 @@ func TestADeadDaemonIsNamed(t *testing.T) {
 	f := start(t, nil)
 	f.daemon.Close()
 	f.want("GET /v1.41/info", "", 502, "cannot reach the Docker sidecar")
-	if e := <-f.events; e.Denied || e.Code != refusal.DockerUnavailable {
+	if e := <-f.events; e.Decision == record.Deny || e.Code != refusal.DockerUnavailable {
 		t.Errorf("the event is %+v", e)
 	}
 }

@@ -99,10 +99,10 @@ function drawSoon() {
   });
 }
 
-let after = "";
+let position = "";
 
 async function readEvents() {
-  const { body } = await call(`events?after=${encodeURIComponent(after)}`);
+  const { body } = await call(`events?from=${encodeURIComponent(position)}`);
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
   for (let rest = "", rested = performance.now(); reader;) {
     const { done, value } = await reader.read();
@@ -113,7 +113,7 @@ async function readEvents() {
       /** @type {import("./store.js").Event} */
       const event = JSON.parse(line);
       if (event.msg === "egress") store.add(event);
-      after = event.time;
+      position = event.position ?? position;
     }
     drawSoon();
     if (performance.now() - rested > 30 && !document.hidden) { // a long record must not freeze the page

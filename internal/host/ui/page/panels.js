@@ -3,7 +3,7 @@
 import { age, button, byId, count, el, setText, size, sync } from "./dom.js";
 import { targetOf } from "./store.js";
 
-/** @typedef {{id: string, host: string, port: number, method?: string, path?: string, peer: string, rule: string, since: string, waiting: number}} Question */
+/** @typedef {{id: string, host: string, port: number, method?: string, path?: string, query?: string, body?: string, body_size?: number, peer: string, rule: string, since: string, waiting: number}} Question */
 /** @typedef {{allow: boolean, about: string[], once?: boolean, until_restart?: boolean}} Ruling */
 /** @typedef {(ruling: Ruling) => Promise<boolean>} Rule */
 /** @typedef {import("./store.js").Store} Store */
@@ -48,15 +48,21 @@ const setRemark = (row, text) => setText(row.children[0].children[1], text);
  */
 const some = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 
+/** @param {Question} question */
+function contentOf({ body = "", body_size: bytes = 0 }) {
+  if (bytes < 0) return "A streamed body, which is not shown";
+  return bytes ? `${size(bytes)}: ${body}` : "";
+}
+
 /**
  * @param {Question[]} pending
  * @param {Rule} rule
  */
 export function drawPending(pending, rule) {
   sync(byId("pending"), new Map(pending.map((q) => [q.id, q])), (q) => {
-    const subject = `${q.method ?? ""} ${targetOf(q)}${q.path ?? ""}`.trim();
+    const subject = `${q.method ?? ""} ${targetOf(q)}${q.path ?? ""}${q.query ? `?${q.query}` : ""}`.trim();
     const about = [q.id];
-    return el("li", "", el("div", "", el("div", "name", subject), el("div", "quiet", "")),
+    return el("li", "", el("div", "", el("div", "name", subject), el("div", "quiet", ""), el("div", "name quiet", contentOf(q))),
       decision("primary", "Allow once", subject, () => rule({ allow: true, about, once: true })),
       decision("", "Allow until restart", subject, () => rule({ allow: true, about, until_restart: true })),
       decision("", "Always allow", subject, () => rule({ allow: true, about })),

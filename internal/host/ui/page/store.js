@@ -19,7 +19,11 @@
  * @property {string} [rule]
  * @property {string} [code]
  * @property {string} [reason]
+ * @property {boolean} [private]
  * @property {boolean} [approved]
+ * @property {string[]} [checks]
+ * @property {string} [use]
+ * @property {string} [position]
  * @property {string[]} [secrets]
  * @property {string[]} [masked]
  * @property {number} [bytes_up]
@@ -36,7 +40,7 @@ const maxEvents = 250_000;
 const maxHosts = 10_000;
 
 /** The refusals that a rule for the host would lift. */
-const byHost = new Set(["host_not_allowed", "approval_timeout", "approval_denied", "too_many_questions"]);
+const byHost = new Set(["host_not_allowed", "approval_timeout", "approval_denied", "approval_unanswered", "too_many_questions"]);
 
 /** @param {{host?: string, port?: number}} to */
 export const targetOf = ({ host = "", port }) => (host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`);
