@@ -7,5 +7,5 @@ import "slices"
 
 // Handles reports whether verb is one of Main's commands.
 func Handles(verb string) bool {
-	return slices.Contains([]string{"init", "enter", "signal", "ready", "guards", "prepare-image", "sidecar", "dind", "channel", "expose", "self-check", "workspace", "lfs"}, verb)
+	return slices.Contains([]string{"init", "enter", "signal", "ready", "state", "prepare-image", "sidecar", "dind", "channel", "expose", "self-check", "workspace", "lfs"}, verb)
 }

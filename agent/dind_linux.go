@@ -51,23 +51,25 @@ func (d *dind) init(args []string) error {
 	}
 	starting, started := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 	defer started()
-	watch := &watcher{guards: d.spec.Guards}
-	argv, err := d.furnish(starting, watch)
+	argv, err := d.prepare(starting)
 	s := newSupervisor()
 	if starting.Err() != nil {
 		return exitError{status: signalStatus(syscall.SIGTERM)}
 	}
-	if err == nil && !watch.check() {
+	if err == nil {
 		err = s.start(argv[0], argv...)
 	}
 	if err != nil {
 		return err
 	}
-	return exitError{status: watch.finish(s, s.wait())}
+	return exitError{status: s.wait()}
 }
 
-// furnish does all that must come before the daemon, and returns its command.
-func (d *dind) furnish(ctx context.Context, watch *watcher) ([]string, error) {
+// prepare does all that must come before the daemon, and returns its command.
+func (d *dind) prepare(ctx context.Context) ([]string, error) {
+	if err := checkSubpaths(); err != nil {
+		return nil, err
+	}
 	image, err := rootfs.Open("/", keeperUID)
 	if err != nil {
 		return nil, err
@@ -75,7 +77,7 @@ func (d *dind) furnish(ctx context.Context, watch *watcher) ([]string, error) {
 	if _, err := claimRunDir(); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(image.WriteOriginals(contract.RunDir), dockerd.PrepareMounts(), watch.start(d.user)); err != nil {
+	if err := errors.Join(image.WriteOriginals(contract.RunDir), dockerd.PrepareMounts()); err != nil {
 		return nil, err
 	}
 	follower, err := connect(ctx, d.spec.Link)
@@ -119,7 +121,7 @@ func (d *dind) ready(args []string) error {
 		if warning, err = dockerd.Ready(); err == nil {
 			err = link.Online(context.Background(), d.spec.Link)
 		}
-		return errors.Join(refuseIfHalted(), err)
+		return err
 	})
 	if err == nil {
 		_, err = os.Stdout.WriteString(warning)

@@ -31,9 +31,6 @@ func enter(args []string) error {
 	if flags.Parse(args) != nil || *main && flags.NArg() > 0 {
 		return usage("enter [--pid-file ID] [--main | [--] COMMAND...]")
 	}
-	if err := refuseIfHalted(); err != nil {
-		return err
-	}
 	w, err := readWorkload(contract.RunDir)
 	if err != nil {
 		return err

@@ -36,6 +36,9 @@ func runInit(args []string) error {
 	if err != nil {
 		return err
 	}
+	if err := checkSubpaths(); err != nil {
+		return err
+	}
 	image, err := rootfs.Open("/", keeperUID)
 	if err != nil {
 		return err
@@ -52,8 +55,7 @@ func runInit(args []string) error {
 		return err
 	}
 	trust := &trustFiles{image: image}
-	watch := &watcher{guards: spec.Guards}
-	w, err := furnish(spec, image, trust, watch)
+	w, err := prepareContainer(spec, image, trust)
 	if err != nil {
 		return err
 	}
@@ -64,12 +66,21 @@ func runInit(args []string) error {
 	}
 	go follower.Follow(context.Background(), reportLink)
 	go trust.follow()
-	if !spec.Idle && len(w.Main) > 0 && !watch.check() {
+	if !spec.Idle && len(w.Main) > 0 {
 		if err := s.start("/proc/self/exe", contract.SharedBinary, "enter", "--main"); err != nil {
 			return err
 		}
 	}
-	return exitError{status: watch.finish(s, s.wait())}
+	status := s.wait()
+	if spec.Stay && !s.stopping {
+		report(fmt.Sprintf("the agent's command ended with status %d", status))
+		if err := recordExit(status); err != nil {
+			return err
+		}
+		s.workload = 0
+		s.wait()
+	}
+	return exitError{status: status}
 }
 
 // connect raises the link and waits until the gateway is ready.
@@ -78,10 +89,12 @@ func connect(ctx context.Context, l contract.Link) (*link.Follower, error) {
 	if err != nil {
 		return nil, err
 	}
-	if l.Index != contract.DindLink {
-		warnIfUnfenced(peer.Fence())
-	} else if err := peer.FenceContainers(); err != nil {
-		return nil, fmt.Errorf("the Docker sidecar needs nftables in the kernel (modprobe nf_tables): %w", err)
+	fence := peer.Fence
+	if l.Index == contract.DindLink {
+		fence = peer.FenceContainers
+	}
+	if err := fence(); err != nil {
+		return nil, unfenced(err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, gatewayTimeout)
 	defer cancel()
@@ -93,11 +106,10 @@ func connect(ctx context.Context, l contract.Link) (*link.Follower, error) {
 	return follower, nil
 }
 
-func warnIfUnfenced(err error) {
-	if err != nil {
-		report(fmt.Sprintf("warning: this kernel lacks nftables (%v), so the workload may be able to send "+
-			"one-way datagrams to the Docker host; load nf_tables, or set rp_filter=1 on the host", err))
-	}
+// unfenced explains a fence that could not be loaded. Without one, a workload could send datagrams to the Docker host.
+func unfenced(err error) error {
+	return fmt.Errorf("the container's firewall could not be loaded, so the workload was not started: %w; "+
+		"on the engine's machine, run `sudo modprobe nf_tables`", err)
 }
 
 func reportLink(err error) {

@@ -49,12 +49,12 @@ func dispatch(args []string) error {
 		return err
 	}
 	commands := map[string]func([]string) error{
-		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "guards": printGuards,
+		"init": runInit, "enter": enter, "signal": sendSignal, "ready": ready, "state": printState,
 		"prepare-image": prepareImage, "sidecar": runSidecar, "dind": runDind, "channel": runChannel,
 		"expose": expose, "self-check": selfCheck, "workspace": serveWorkspace, "lfs": runLFS,
 	}
 	if len(args) == 0 || commands[args[0]] == nil {
-		return usage("init|enter|signal|ready|guards|prepare-image|sidecar|dind|channel|expose|self-check")
+		return usage("init|enter|signal|ready|state|prepare-image|sidecar|dind|channel|expose|self-check")
 	}
 	return commands[args[0]](args[1:])
 }
@@ -78,18 +78,13 @@ func ready(args []string) error {
 	if err != nil {
 		return err
 	}
-	var halted error
-	err = retry(wait, func() error {
-		if halted = refuseIfHalted(); halted != nil {
-			return nil // waiting will not help
-		}
+	return retry(wait, func() error {
 		if err := link.Online(context.Background(), spec.Link); err != nil {
 			return err
 		}
 		_, err := readWorkload(contract.RunDir)
 		return err
 	})
-	return errors.Join(halted, err)
 }
 
 func waitFlag(command string, args []string) (time.Duration, error) {

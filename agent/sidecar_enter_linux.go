@@ -35,7 +35,7 @@ func (s *sidecar) enter(args []string) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(os.Unsetenv(contract.SidecarSpecVar), os.Setenv("HOME", cmp.Or(s.spec.Home, account.Home))); err != nil {
+	if err := errors.Join(os.Unsetenv(contract.SidecarSpecVar), os.Unsetenv(contract.SubpathsVar), os.Setenv("HOME", cmp.Or(s.spec.Home, account.Home))); err != nil {
 		return err
 	}
 	handOverStreams(contract.User{UID: account.Uid, GID: account.Gid})

@@ -57,7 +57,7 @@ func (s *sidecar) init(args []string) error {
 	}
 	starting, started := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 	defer started()
-	err := s.furnish()
+	err := s.prepare()
 	if err == nil {
 		err = s.closeNetwork(starting)
 	}
@@ -92,10 +92,13 @@ func (s *sidecar) command() []string {
 func (s *sidecar) closeNetwork(ctx context.Context) error {
 	if !s.spec.Egress() {
 		isolated, err := link.Isolate(s.spec.Link.GatewayAddr())
-		if err == nil {
-			warnIfUnfenced(isolated.Fence())
+		if err != nil {
+			return err
 		}
-		return err
+		if err := isolated.Fence(); err != nil {
+			return unfenced(err)
+		}
+		return nil
 	}
 	follower, err := connect(ctx, s.spec.Link)
 	if err != nil {
@@ -110,8 +113,11 @@ func (s *sidecar) closeNetwork(ctx context.Context) error {
 	return nil
 }
 
-// furnish brings back the image's accounts and roots, and hands new volumes to the workload.
-func (s *sidecar) furnish() error {
+// prepare brings back the image's accounts and roots, and hands new volumes to the workload.
+func (s *sidecar) prepare() error {
+	if err := checkSubpaths(); err != nil {
+		return err
+	}
 	if _, err := claimRunDir(); err != nil {
 		return err
 	}

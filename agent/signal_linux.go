@@ -86,6 +86,17 @@ func (d pidDir) record(id string, pid int) error {
 	return atomicfile.Write(path, fmt.Appendf(nil, "%d %s\n", pid, startTime(pid)), 0o644)
 }
 
+// countLive counts the named processes that have not ended.
+func (d pidDir) countLive() (count int) {
+	entries, _ := os.ReadDir(string(d)) // there is no folder before the first
+	for _, entry := range entries {
+		if pid, _ := d.find(entry.Name()); pid != 0 {
+			count++
+		}
+	}
+	return count
+}
+
 // find returns the pid that id names, or 0 if that process has ended.
 func (d pidDir) find(id string) (int, error) {
 	path, err := d.path(id)

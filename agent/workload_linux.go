@@ -59,7 +59,7 @@ func mainCommand(image rootfs.Process, command []string) []string {
 // environ returns the container's environment as the workload gets it. Variables
 // are removed by their whole name, since a placeholder's may start with POSTERN_.
 func (w workload) environ(container []string) []string {
-	removed := []string{contract.AgentSpecVar, contract.GitNameVar, contract.GitEmailVar, "HOME", "USER", "LOGNAME"}
+	removed := []string{contract.AgentSpecVar, contract.SubpathsVar, contract.GitNameVar, contract.GitEmailVar, "HOME", "USER", "LOGNAME"}
 	env := slices.DeleteFunc(slices.Clone(container), func(variable string) bool {
 		name, _, _ := strings.Cut(variable, "=")
 		return slices.Contains(removed, name)

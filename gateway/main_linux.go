@@ -2,10 +2,11 @@ package gateway
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"time"
@@ -19,9 +20,8 @@ import (
 
 const (
 	controlSocket = contract.RunDir + "/" + control.SocketName
-	// startTimeout is how long `load` waits for a gateway that is still starting.
-	startTimeout   = 20 * time.Second
-	commandTimeout = time.Minute
+	// startTimeout is how long `control` waits for a gateway that is still starting.
+	startTimeout = time.Minute
 )
 
 // Main runs `postern gateway ARGS` and returns its exit status.
@@ -29,15 +29,13 @@ func Main(args []string) int {
 	commands := map[string]func() error{
 		"run":      run,
 		"serve":    serve, // what run becomes once it has no privileges
-		"load":     withControl(load),
-		"forget":   withControl(forget),
-		"control":  withControl(joinControl),
-		"events":   withControl(printEvents),
+		"control":  asGatewayUser(joinControl),
+		"offline":  asGatewayUser(serveOffline),
+		"health":   asGatewayUser(func() error { return control.AtSocket(controlSocket).Health(context.Background()) }),
 		"selftest": selfTest,
-		"health":   withControl(func(ctx context.Context, c control.Client) error { return c.Health(ctx) }),
 	}
 	if len(args) != 1 || commands[args[0]] == nil {
-		fmt.Fprintln(os.Stderr, "usage: postern gateway run|load|forget|health|control|events|selftest")
+		fmt.Fprintln(os.Stderr, "usage: postern gateway run|control|offline|health|selftest")
 		return 2
 	}
 	if err := commands[args[0]](); err != nil {
@@ -49,75 +47,64 @@ func Main(args []string) int {
 	return 0
 }
 
-// withControl runs command as the gateway's user. `docker exec` starts it as
+// asGatewayUser runs command as the gateway's user. `docker exec` starts it as
 // root, which without DAC_OVERRIDE can open neither the socket nor the state.
-func withControl(command func(context.Context, control.Client) error) func() error {
+func asGatewayUser(command func() error) func() error {
 	return func() error {
 		if os.Geteuid() == 0 {
 			if err := privilege.Become(contract.GatewayUID, contract.GatewayUID); err != nil {
 				return err
 			}
 		}
-		ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
-		defer cancel()
-		return command(ctx, control.AtSocket(controlSocket))
+		return command()
 	}
-}
-
-func load(ctx context.Context, client control.Client) error {
-	given, err := control.ReadSetup(os.Stdin)
-	if err != nil {
-		return err
-	}
-	for deadline := time.Now().Add(startTimeout); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
-		// The socket's folder is closed to this user until the gateway has claimed it.
-		if err = client.Load(ctx, given); err == nil {
-			state, err := client.State(ctx)
-			return errors.Join(err, json.NewEncoder(os.Stdout).Encode(state))
-		}
-		if !errors.Is(err, control.ErrNotRunning) && !errors.Is(err, os.ErrPermission) {
-			return err
-		}
-	}
-	return fmt.Errorf("%w after %s: see its container's log", err, startTimeout)
-}
-
-func forget(ctx context.Context, client control.Client) error {
-	err := client.Forget(ctx)
-	if err == nil {
-		return nil
-	}
-	if errors.Is(err, control.ErrNotRunning) {
-		err = nil
-	}
-	return errors.Join(err, setup.Erase(contract.StateDir))
 }
 
 // joinControl makes standard input and output a connection to the control socket.
-func joinControl(ctx context.Context, client control.Client) error {
-	conn, err := client.Dial(ctx)
+func joinControl() error {
+	client := control.AtSocket(controlSocket)
+	for deadline := time.Now().Add(startTimeout); ; time.Sleep(10 * time.Millisecond) {
+		conn, err := client.Dial(context.Background())
+		if err == nil {
+			joinStreams(conn)
+			return nil
+		}
+		// The socket's folder is closed to this user until the gateway has claimed it.
+		starting := errors.Is(err, control.ErrNotRunning) || errors.Is(err, os.ErrPermission)
+		if !starting || time.Now().After(deadline) {
+			return fmt.Errorf("%w: see its container's log", err)
+		}
+	}
+}
+
+// serveOffline is joinControl for a gateway that is not running. It runs in a
+// container of its own that has the gateway's state, and answers from the files.
+func serveOffline() error {
+	listener, err := net.Listen("unix", "@postern-offline") // an abstract socket, private to this container
 	if err != nil {
 		return err
 	}
+	go func() {
+		_ = controlServer(control.Handler(setup.Stored{StateDir: contract.StateDir}, nil)).Serve(listener)
+	}()
+	conn, err := net.Dial("unix", listener.Addr().String())
+	if err == nil {
+		joinStreams(conn)
+	}
+	return err
+}
+
+// controlServer serves commands, and the record.
+func controlServer(commands http.Handler) *http.Server {
+	events := record.InDir(filepath.Join(contract.StateDir, record.Dir))
+	return &http.Server{Handler: control.WithEvents(commands, events), ReadHeaderTimeout: time.Minute}
+}
+
+// joinStreams copies between conn and the standard streams until either side ends.
+func joinStreams(conn net.Conn) {
 	go func() {
 		_, _ = io.Copy(conn, os.Stdin) // however it ends, the host has left
 		_ = conn.Close()
 	}()
 	_, _ = io.Copy(os.Stdout, conn)
-	return nil
-}
-
-// printEvents reads a record.Query, and answers it until standard input ends or all is printed.
-func printEvents(context.Context, control.Client) error {
-	var query record.Query
-	if err := json.NewDecoder(os.Stdin).Decode(&query); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin) // however it ends, the host has left
-		cancel()
-	}()
-	return record.InDir(filepath.Join(contract.StateDir, record.Dir))(ctx, query, os.Stdout)
 }

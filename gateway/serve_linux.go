@@ -6,13 +6,11 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/http"
 	"net/netip"
 	"os"
 	"os/signal"
 	"runtime/debug"
 	"syscall"
-	"time"
 
 	"github.com/moby/sys/mountinfo"
 
@@ -101,6 +99,13 @@ func (s *server) start() error {
 		Pipeline: s.pipeline, Ready: s.serveReady,
 		StateDir: contract.StateDir, SharedDir: contract.SharedDir, Binary: "/proc/self/exe",
 	}
+	container, err := os.Hostname() // Docker makes it from the container's ID
+	if err != nil {
+		return err
+	}
+	if err := setup.EraseInherited(contract.StateDir, container); err != nil {
+		return err
+	}
 	if err := manager.Start(os.Getenv); err != nil {
 		return err
 	}
@@ -108,7 +113,7 @@ func (s *server) start() error {
 	if err != nil {
 		return err
 	}
-	commands := &http.Server{Handler: control.Handler(manager, s.pipeline), ReadHeaderTimeout: 10 * time.Second}
+	commands := controlServer(control.Handler(manager, s.pipeline))
 	s.watch("the control socket", func() error { return commands.Serve(socket) })
 	return nil
 }

@@ -53,10 +53,12 @@ type Agent struct {
 	Steps   []contract.Step `yaml:"steps"`
 	Command []string        `yaml:"command"`
 	// Interactive says that the command needs a terminal, so only `run` starts it.
-	Interactive bool     `yaml:"interactive"`
-	Channel     *Channel `yaml:"channel"`
-	Workspace   string   `yaml:"workspace"`
-	Mounts      []Mount  `yaml:"mounts"`
+	Interactive bool `yaml:"interactive"`
+	// Restart runs the command again whenever it ends, as a service needs.
+	Restart   bool     `yaml:"restart"`
+	Channel   *Channel `yaml:"channel"`
+	Workspace string   `yaml:"workspace"`
+	Mounts    []Mount  `yaml:"mounts"`
 	// Volumes maps the name of a volume to where it is mounted.
 	Volumes map[string]string `yaml:"volumes"`
 	// Files are by their clean paths, relative to the home folder.

@@ -2,12 +2,11 @@ package config
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"io/fs"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
@@ -15,7 +14,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/yamlfile"
 )
 
-// FileName is the configuration that commands look for in the current folder.
+// FileName is the configuration that commands look for in the current folder and above it.
 const FileName = "postern.yaml"
 
 // Path is that of c's file, or of where it would be.
@@ -34,14 +33,22 @@ func defaults() *Config {
 	}
 }
 
-// Load reads the file at path. With "" it reads FileName, and gives the defaults
-// if there is none.
+// Load reads the file at path. With "" it reads the one that Find returns, and gives
+// the defaults if there is none.
 func Load(path string) (*Config, error) {
 	if path == "" {
-		path = FileName
-		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		found, err := Find()
+		if err != nil {
+			return nil, err
+		}
+		if found == "" {
 			return withoutFile()
 		}
+		path = found
+	}
+	// Opening a FIFO would wait for a writer. One under /dev is the shell's, as in -c <(command).
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && !info.IsDir() && !strings.HasPrefix(path, "/dev/") {
+		return nil, &Error{File: path, Message: "is not a regular file: replace it with one, or name another with -c"}
 	}
 	raw, err := textfile.Read(path)
 	if err != nil {
@@ -51,12 +58,6 @@ func Load(path string) (*Config, error) {
 }
 
 func withoutFile() (*Config, error) {
-	// Running on the defaults would leave open what such a file means to close.
-	for _, near := range []string{"postern.yml", "postern.yaml.txt"} {
-		if _, err := os.Stat(near); err == nil {
-			return nil, &Error{File: near, Message: "is not read under this name: rename it to " + FileName + ", or pass it with -c"}
-		}
-	}
 	cfg, err := Parse([]byte("version: 1"), FileName)
 	if err != nil {
 		return nil, err

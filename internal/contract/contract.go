@@ -51,6 +51,9 @@ const (
 	ConfigVarPrefix = "POSTERN_CONFIG_"
 	// SecretVarPrefix, followed by a secret's name, holds its value under plain Compose.
 	SecretVarPrefix = "POSTERN_SECRET_"
+	// SubpathsVar lists the mounts that show a part of the private copy, as a JSON object.
+	// A key is a mount's target, and its value is the end of the source's path.
+	SubpathsVar = "POSTERN_SUBPATHS"
 	// GitNameVar and GitEmailVar give the workload's git identity.
 	GitNameVar  = "POSTERN_GIT_NAME"
 	GitEmailVar = "POSTERN_GIT_EMAIL"
@@ -87,10 +90,10 @@ type AgentSpec struct {
 	Command []string `json:"command,omitempty"`
 	// Idle starts no workload, so that `postern run` can start it on a terminal.
 	Idle bool `json:"idle,omitempty"`
+	// Stay keeps the container running after the workload has ended.
+	Stay bool `json:"stay,omitempty"`
 	// Ports are the ports on localhost that the gateway may lead the host to.
 	Ports []uint16 `json:"ports,omitempty"`
-	// Guards are the mounts that the init watches.
-	Guards []Guard `json:"guards,omitempty"`
 	// Files are written in the home folder, and Git in the system's git configuration.
 	Files map[string]File `json:"files,omitempty"`
 	Git   []GitSetting    `json:"git,omitempty"`
@@ -98,6 +101,18 @@ type AgentSpec struct {
 	Volumes []string `json:"volumes,omitempty"`
 	// Docker has the ports that containers publish opened on localhost.
 	Docker bool `json:"docker,omitempty"`
+}
+
+// AgentState is what the agent's `state` verb prints.
+type AgentState struct {
+	// Sessions counts the commands of `postern run` and `postern exec` that still run.
+	Sessions int `json:"sessions"`
+	// Processes counts those that are not Postern's own.
+	Processes int `json:"processes"`
+	// NoCommand is set if neither the image nor the configuration gives the agent a command.
+	NoCommand bool `json:"no_command,omitempty"`
+	// ExitStatus is set once the workload has ended.
+	ExitStatus *int `json:"exit_status,omitempty"`
 }
 
 // User is a numeric identity.

@@ -60,8 +60,6 @@ type DindSpec struct {
 	Link Link `json:"link"`
 	// User owns the folders that a bind creates. When nil it is the workspace's owner.
 	User *User `json:"user,omitempty"`
-	// Guards are the agent's, within the workspace.
-	Guards []Guard `json:"guards,omitempty"`
 }
 
 // ParseDindSpec reads the value of DindSpecVar.

@@ -60,19 +60,19 @@ func SidecarRootCapabilities() map[string]uint {
 	}
 }
 
-// SidecarGrants returns what a sidecar's container needs. NET_ADMIN is the init's alone.
-func SidecarGrants(readOnly bool) Grants {
-	grants := Grants{
+// SidecarPrivileges returns what a sidecar's container needs. NET_ADMIN is the init's alone.
+func SidecarPrivileges(readOnly bool) Privileges {
+	privileges := Privileges{
 		Capabilities: []string{"NET_ADMIN"},
 		Sysctls:      map[string]string{"net.ipv4.ip_forward": "0"},
 		Tmpfs:        []string{runDirTmpfs},
 	}
 	for name := range SidecarRootCapabilities() {
-		grants.Capabilities = append(grants.Capabilities, name)
+		privileges.Capabilities = append(privileges.Capabilities, name)
 	}
-	slices.Sort(grants.Capabilities)
+	slices.Sort(privileges.Capabilities)
 	if readOnly { // otherwise the image's own folders under /run stay
-		grants.Tmpfs = AgentGrants().Tmpfs
+		privileges.Tmpfs = AgentPrivileges().Tmpfs
 	}
-	return grants
+	return privileges
 }

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // ErrNotRunning means that no gateway listens on the socket.
@@ -57,6 +58,12 @@ func (c Client) Forget(ctx context.Context) error {
 // Health implements Commands.
 func (c Client) Health(ctx context.Context) error { return c.call(ctx, "GET /health", none{}, &none{}) }
 
+// Config implements Commands.
+func (c Client) Config(ctx context.Context) (config *gatewayconf.Config, err error) {
+	err = c.call(ctx, "GET /config", none{}, &config)
+	return config, err
+}
+
 func (c Client) call(ctx context.Context, route string, in, out any) error {
 	body, err := json.Marshal(in)
 	if err != nil {
@@ -66,12 +73,7 @@ func (c Client) call(ctx context.Context, route string, in, out any) error {
 }
 
 func (c Client) send(ctx context.Context, route string, body io.Reader, out any) error {
-	method, path, _ := strings.Cut(route, " ")
-	request, err := http.NewRequestWithContext(ctx, method, "http://gateway"+path, body)
-	if err != nil {
-		return err
-	}
-	response, err := c.transport.RoundTrip(request)
+	response, err := c.open(ctx, route, body)
 	if err != nil {
 		return err
 	}
@@ -79,8 +81,24 @@ func (c Client) send(ctx context.Context, route string, body io.Reader, out any)
 	if err = errors.Join(err, response.Body.Close()); err != nil {
 		return err
 	}
-	if response.StatusCode != http.StatusOK {
-		return errors.New(strings.TrimSpace(string(text)))
-	}
 	return json.Unmarshal(text, out)
+}
+
+// open sends a request, and returns its response if that is a success.
+func (c Client) open(ctx context.Context, route string, body io.Reader) (*http.Response, error) {
+	method, path, _ := strings.Cut(route, " ")
+	request, err := http.NewRequestWithContext(ctx, method, "http://gateway"+path, body)
+	if err != nil {
+		return nil, err
+	}
+	response, err := c.transport.RoundTrip(request)
+	if err != nil || response.StatusCode == http.StatusOK {
+		return response, err
+	}
+	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode == http.StatusNotFound {
+		return nil, errors.New("the gateway is of another version of Postern: run `postern up` to replace it")
+	}
+	text, err := io.ReadAll(response.Body)
+	return nil, errors.Join(errors.New(strings.TrimSpace(string(text))), err)
 }

@@ -15,6 +15,7 @@ import (
 	"os"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // SocketName is the socket's, in the gateway's run folder or the proxy's state folder.
@@ -31,6 +32,8 @@ type Commands interface {
 	Forget(context.Context) error
 	// Health returns nil when the gateway is ready, and else the reason.
 	Health(context.Context) error
+	// Config returns the configuration in force, or nil if there is none.
+	Config(context.Context) (*gatewayconf.Config, error)
 }
 
 // Listen opens the socket at path for this user alone, in place of an earlier one.
@@ -64,6 +67,7 @@ func Handler(commands Commands, operator Operator) http.Handler {
 	})
 	handle(mux, "DELETE /secrets", func(ctx context.Context, _ none) (none, error) { return none{}, commands.Forget(ctx) })
 	handle(mux, "GET /health", func(ctx context.Context, _ none) (none, error) { return none{}, commands.Health(ctx) })
+	handle(mux, "GET /config", func(ctx context.Context, _ none) (*gatewayconf.Config, error) { return commands.Config(ctx) })
 	return mux
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
 // refuser fails each command with words that show what arrived.
@@ -19,8 +20,9 @@ type refuser struct{}
 func (refuser) Load(_ context.Context, s contract.Setup) error {
 	return errors.New("load " + s.Secrets["KEY"])
 }
-func (refuser) Forget(context.Context) error { return errors.New("forget") }
-func (refuser) Health(context.Context) error { return nil }
+func (refuser) Forget(context.Context) error                        { return errors.New("forget") }
+func (refuser) Config(context.Context) (*gatewayconf.Config, error) { return nil, nil }
+func (refuser) Health(context.Context) error                        { return nil }
 
 func TestCommands(t *testing.T) {
 	t.Chdir(t.TempDir()) // a socket's path must be short

@@ -20,6 +20,7 @@ options:
     description: The Agent Client Protocol, or one run of the command for each message
 config:
   agent:
+    restart: true
     channel:
       name: telegram
       protocol: "{{ protocol }}"

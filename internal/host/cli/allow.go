@@ -12,7 +12,7 @@ func (a *app) allowCommand() *cobra.Command {
 		Use:   "allow [--private] TARGET|ID...",
 		Short: "Allow hosts, or traffic that waits for approval",
 		Long: `Add a rule that allows the targets to postern.yaml, and give the rules to the
-running sandbox. A target is a name, *.name, an address or a CIDR block, with an
+project's running tasks. A target is a name, *.name, an address or a CIDR block, with an
 optional :PORT or :*. Without a port it means 80 and 443.
 
 The rule goes last, so narrower rules keep their say. A deny of the very same

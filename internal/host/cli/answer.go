@@ -3,20 +3,18 @@ package cli
 import (
 	"context"
 	"errors"
-	"io/fs"
-	"os"
+	"fmt"
 	"regexp"
 	"slices"
 
 	"github.com/spf13/cobra"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/host/configedit"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 	"github.com/postern-sandbox/postern/internal/host/ui"
 	"github.com/postern-sandbox/postern/internal/pattern"
-	"github.com/postern-sandbox/postern/internal/record"
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 // questionID is no valid target, which would be an odd spelling of an address.
@@ -57,37 +55,47 @@ func (a *app) rule(ctx context.Context, ruling ui.Ruling) error {
 			return err
 		}
 	}
-	return a.editRules(ctx, func(raw []byte) (*configedit.Result, error) {
+	return a.editRules(ctx, func(raw []byte, file string) (*configedit.Result, error) {
 		if ruling.Allow {
-			return configedit.Allow(raw, a.configFile(), targets, ruling.Private)
+			return configedit.Allow(raw, file, targets, ruling.Private)
 		}
-		return configedit.Deny(raw, a.configFile(), targets)
+		return configedit.Deny(raw, file, targets)
 	})
 }
 
-// answer settles the questions that have one of the IDs, or are about one of the targets.
+// answer settles the questions that have one of the IDs, or are about one of the targets, in whichever tasks they wait.
 func (a *app) answer(ctx context.Context, ruling ui.Ruling, ids []string, targets []pattern.Target) error {
-	gateway, err := a.openControl()
+	gateways, err := a.openEveryControl(ctx)
 	if err != nil {
 		return err
 	}
-	defer gateway.Close()
-	state, err := gateway.State(ctx)
-	if err != nil {
-		return err
+	var pending []control.Question
+	askedBy := map[control.Question]control.Client{}
+	for _, gateway := range gateways {
+		defer gateway.Close()
+		state, err := gateway.State(ctx)
+		if err != nil {
+			return err
+		}
+		for _, q := range state.Pending {
+			if slices.Contains(ids, q.ID) && slices.ContainsFunc(pending, func(other control.Question) bool { return other.ID == q.ID }) {
+				return fmt.Errorf("two tasks have a question with the ID %s: name one with --task", q.ID)
+			}
+			pending, askedBy[q] = append(pending, q), gateway
+		}
 	}
-	questions, err := choose(state.Pending, ids, targets)
+	questions, err := choose(pending, ids, targets)
 	for i, q := range questions {
 		if !ruling.Once && !ruling.UntilRestart {
-			if err := a.answerForGood(ctx, gateway, q, ruling, i > 0); err != nil {
+			if err := a.answerForGood(ctx, askedBy[q], q, ruling, i > 0); err != nil {
 				return err
 			}
 			continue
 		}
-		if err := gateway.Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: ruling.UntilRestart}); err != nil {
+		if err := askedBy[q].Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: ruling.UntilRestart}); err != nil {
 			return err
 		}
-		a.say("%s %s", map[bool]string{true: "Allowed", false: "Denied"}[ruling.Allow], record.Printable(q.String()))
+		a.say("%s %s", map[bool]string{true: "Allowed", false: "Denied"}[ruling.Allow], termtext.Escape(q.String()))
 	}
 	return err
 }
@@ -103,8 +111,8 @@ func (a *app) answerForGood(ctx context.Context, gateway control.Client, q contr
 			q = state.Pending[at]
 		}
 	}
-	err := a.editRules(ctx, func(raw []byte) (*configedit.Result, error) {
-		return configedit.Answer(raw, a.configFile(), q.Subject, q.Rule, ruling.Allow, ruling.Private)
+	err := a.editRules(ctx, func(raw []byte, file string) (*configedit.Result, error) {
+		return configedit.Answer(raw, file, q.Subject, q.Rule, ruling.Allow, ruling.Private)
 	})
 	if err == nil { // the new rule releases the traffic, and a proxy's is answered for until it reloads
 		_ = gateway.Answer(ctx, control.Answer{ID: q.ID, Allow: ruling.Allow, UntilRestart: a.proxyState != ""})
@@ -136,19 +144,9 @@ func choose(pending []control.Question, ids []string, targets []pattern.Target) 
 	return chosen, nil
 }
 
-// editRules edits the file, and gives a running sandbox the new rules.
-func (a *app) editRules(ctx context.Context, edit func(raw []byte) (*configedit.Result, error)) error {
-	cfg, err := a.loadConfig()
-	if err != nil { // another such command may have been writing the file just then
-		cfg, err = a.loadConfig()
-	}
-	if _, missing := os.Lstat(a.configPath); a.configPath != "" && errors.Is(missing, fs.ErrNotExist) {
-		cfg, err = config.Parse([]byte(stack.NewFile), a.configPath)
-	}
-	if err != nil {
-		return err
-	}
-	switch running, err := stack.EditRules(ctx, cfg, a.stderr, edit); {
+// editRules edits the file, and gives the project's running tasks the new rules.
+func (a *app) editRules(ctx context.Context, edit sandbox.RuleEdit) error {
+	switch running, err := sandbox.EditRules(ctx, a.selector(), a.host(), edit); {
 	case err != nil:
 		return err
 	case running:

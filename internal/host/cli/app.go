@@ -2,7 +2,6 @@ package cli
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -13,17 +12,27 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/plan"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
-
-// configFile is the configuration's path, whether or not there is such a file.
-func (a *app) configFile() string { return cmp.Or(a.configPath, stack.DefaultFile) }
 
 func (a *app) loadConfig() (*config.Config, error) { return config.Load(a.configPath) }
 
+// loadAddressedConfig is loadConfig for a command that takes --sandbox.
+func (a *app) loadAddressedConfig(ctx context.Context) (*config.Config, error) {
+	if a.sandboxName == "" {
+		return a.loadConfig()
+	}
+	s, err := a.openSandbox(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return s.Config()
+}
+
 // loadGateway returns the configuration and the gateway's part of it, and reads no secret.
-func (a *app) loadGateway() (*config.Config, gatewayconf.Config, error) {
-	cfg, err := a.loadConfig()
+func (a *app) loadGateway(ctx context.Context) (*config.Config, gatewayconf.Config, error) {
+	cfg, err := a.loadAddressedConfig(ctx)
 	if err != nil {
 		return nil, gatewayconf.Config{}, err
 	}
@@ -31,12 +40,68 @@ func (a *app) loadGateway() (*config.Config, gatewayconf.Config, error) {
 	return cfg, gateway, err
 }
 
-func (a *app) openSandbox() (*stack.Sandbox, error) {
-	cfg, err := a.loadConfig()
+func (a *app) host() sandbox.Host {
+	return sandbox.Host{Sources: a.source, Progress: a.stderr, Confirm: a.confirm}
+}
+
+func (a *app) selector() sandbox.Selector {
+	return sandbox.Selector{File: a.configPath, Task: a.task.name, Name: a.sandboxName}
+}
+
+// taskFlag is the value of --task.
+type taskFlag struct {
+	name  string
+	given bool
+}
+
+func (t *taskFlag) String() string { return t.name }
+func (t *taskFlag) Type() string   { return "string" }
+
+func (t *taskFlag) Set(text string) (err error) {
+	if text == "" { // as from an unset variable, which must not mean the default task
+		return errors.New("expected a name")
+	}
+	t.given = true
+	t.name, err = plan.ParseTask(text)
+	return err
+}
+
+// addressing gives commands the flags that say which sandbox they mean.
+func (a *app) addressing(commands ...*cobra.Command) []*cobra.Command {
+	for _, command := range commands {
+		command.Flags().Var(&a.task, "task", "address the project's task `NAME`, in place of its default one")
+		command.Flags().StringVar(&a.sandboxName, "sandbox", "", "address the sandbox `NAME` of \"postern ls\", from any folder")
+	}
+	return commands
+}
+
+// openSandbox needs no valid configuration if the sandbox has been started.
+func (a *app) openSandbox(ctx context.Context) (*sandbox.Sandbox, error) {
+	s, err := sandbox.Find(a.selector(), a.host())
 	if err != nil {
 		return nil, err
 	}
-	return stack.Open(cfg, a.stderr)
+	a.recoverApply(ctx, s)
+	return s, nil
+}
+
+// openLauncher is openSandbox for a command that needs the user's consent to the configuration.
+func (a *app) openLauncher(ctx context.Context) (*sandbox.Launcher, error) {
+	launcher, err := sandbox.NewLauncher(a.selector(), a.host(), a.consent)
+	if err != nil {
+		return nil, err
+	}
+	a.recoverApply(ctx, launcher.Sandbox)
+	return launcher, nil
+}
+
+// recoverApply finishes an apply or undo that was interrupted. A failure must not take `pause` or `down` away.
+func (a *app) recoverApply(ctx context.Context, s *sandbox.Sandbox) {
+	if private, err := s.Copy(); err == nil {
+		if err := private.Recover(ctx); err != nil {
+			a.say("Warning: %v", err)
+		}
+	}
 }
 
 // say tells the user something. Standard output is kept for results.
@@ -65,7 +130,7 @@ func (a *app) confirm(ctx context.Context, question string) error {
 	if a.yes {
 		return nil
 	}
-	if !stack.IsTerminal(a.stdin) {
+	if !sandbox.IsTerminal(a.stdin) {
 		return fmt.Errorf("%s There is no terminal to ask on; add --yes to agree", question)
 	}
 	fmt.Fprintf(a.stderr, "%s [y/N] ", question)

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/host/audit"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) auditCommand() *cobra.Command {
@@ -18,11 +18,11 @@ It inspects the containers, and probes only those. To look for secrets it copies
 the agent can read to the gateway, and never a secret to the agent.`,
 		Example: "  postern audit",
 	}, func(ctx context.Context) (audit.Report, error) {
-		sandbox, err := a.openSandbox()
+		s, err := a.openSandbox(ctx)
 		if err != nil {
 			return nil, err
 		}
-		return sandbox.Audit(ctx)
+		return s.Audit(ctx)
 	})
 }
 
@@ -35,11 +35,7 @@ for each failure. It tries the kernel in a container with no network, for which 
 builds the gateway's image if there is none. It runs no secret's command.`,
 		Example: "  postern doctor",
 	}, func(ctx context.Context) (audit.Report, error) {
-		cfg, err := a.loadConfig()
-		if err != nil {
-			return nil, err
-		}
-		return stack.Doctor(ctx, cfg, a.source, a.stderr), nil
+		return sandbox.Doctor(ctx, a.selector(), a.host())
 	})
 }
 

@@ -20,14 +20,14 @@ made from this machine's Debian packages.`,
 		Example: "  postern build && docker compose up -d",
 		Args:    cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			sandbox, err := a.openAccepted(ctx)
+			s, err := a.openLauncher(ctx)
 			if err != nil {
 				return err
 			}
-			if _, err := sandbox.Build(ctx, a.source); err != nil {
+			if err := s.Build(ctx); err != nil {
 				return err
 			}
-			a.say("%s and %s are up to date", image.GatewayName(sandbox.Name()), image.AgentName(sandbox.Name()))
+			a.say("%s and %s are up to date", image.GatewayName(s.Project), image.AgentName(s.Project))
 			return nil
 		}),
 	}

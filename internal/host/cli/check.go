@@ -27,19 +27,19 @@ The exit status is 0 if it would be allowed, and 1 if not.`,
 			}
 			return nil
 		},
-		RunE: action(func(_ context.Context, args []string) error {
+		RunE: action(func(ctx context.Context, args []string) error {
 			if len(args) == 1 {
-				return a.check("", args[0], asJSON)
+				return a.check(ctx, "", args[0], asJSON)
 			}
-			return a.check(args[0], args[1], asJSON)
+			return a.check(ctx, args[0], args[1], asJSON)
 		}),
 	}
 	jsonFlag(command, &asJSON)
 	return command
 }
 
-func (a *app) check(method, target string, asJSON bool) error {
-	_, gateway, err := a.loadGateway()
+func (a *app) check(ctx context.Context, method, target string, asJSON bool) error {
+	_, gateway, err := a.loadGateway(ctx)
 	if err != nil {
 		return err
 	}

@@ -30,9 +30,11 @@ type app struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 
-	configPath string
-	yes        bool
-	proxyState string
+	configPath  string
+	task        taskFlag
+	sandboxName string
+	yes         bool
+	proxyState  string
 }
 
 // Main runs the command line and returns its exit status. Images are built from source.
@@ -65,23 +67,28 @@ Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	flags := root.PersistentFlags()
-	flags.StringVarP(&a.configPath, "config", "c", "", "read the configuration from `FILE` (default ./postern.yaml)")
+	flags.StringVarP(&a.configPath, "config", "c", "", "read the configuration from `FILE` (default: the nearest postern.yaml, here or above)")
 	flags.BoolVar(&a.yes, "yes", false, "answer yes to every question")
 	cobra.CheckErr(root.MarkPersistentFlagFilename("config", "yaml", "yml"))
 	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 
-	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand(), a.loginCommand(), a.pluginsCommand())
-	addGroup(root, "Use a sandbox:", a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())
-	addGroup(root, "Policy:", a.checkCommand(), a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())
-	addGroup(root, "Watch and decide:", a.logsCommand(), a.uiCommand(), a.pendingCommand(), a.pauseCommand(), a.resumeCommand(), a.metricsCommand())
-	addGroup(root, "Verify:", a.auditCommand(), a.doctorCommand())
+	addGroup(root, "Set up:", a.demoCommand(), a.initCommand(), a.secretCommand(), a.pluginsCommand())
+	addGroup(root, "Set up:", a.addressing(a.loginCommand())...)
+	addGroup(root, "Use a sandbox:", a.addressing(a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())...)
+	addGroup(root, "Use a sandbox:", a.lsCommand(), a.pruneCommand())
+	addGroup(root, "Policy:", a.checkCommand())
+	addGroup(root, "Policy:", a.addressing(a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())...)
+	addGroup(root, "Watch and decide:", a.addressing(a.logsCommand(), a.uiCommand(), a.pendingCommand(), a.pauseCommand(), a.resumeCommand(), a.metricsCommand())...)
+	addGroup(root, "Verify:", a.addressing(a.auditCommand(), a.doctorCommand())...)
 	addGroup(root, "Other ways to run:", a.renderCommand(), a.buildCommand(), a.proxyCommand())
 	root.AddCommand(a.schemaCommand(), a.versionCommand())
 	return root
 }
 
 func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
-	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	if !root.ContainsGroup(title) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title})
+	}
 	for _, command := range commands {
 		command.GroupID = title
 		root.AddCommand(command)

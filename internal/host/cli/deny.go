@@ -11,7 +11,7 @@ func (a *app) denyCommand() *cobra.Command {
 		Use:   "deny TARGET|ID...",
 		Short: "Deny hosts, or traffic that waits for approval",
 		Long: `Add a rule that denies the targets to postern.yaml, and give the rules to the
-running sandbox, which closes its connections to them. A target is written as for
+project's running tasks, which close their connections to them. A target is written as for
 "postern allow". Without a port it means every port.
 
 The rule goes first, so it wins over every allow and over a secret's hosts.

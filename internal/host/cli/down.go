@@ -2,59 +2,105 @@ package cli
 
 import (
 	"context"
-	"path/filepath"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"github.com/postern-sandbox/postern/internal/config"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
+// atEOFFlag makes `down` wait for the end of its standard input. It serves removal.
+const atEOFFlag = "at-end-of-input"
+
 func (a *app) downCommand() *cobra.Command {
-	opts := stack.DownOptions{Confirm: a.confirm}
+	var opts sandbox.DownOptions
+	var atEOF bool
 	command := &cobra.Command{
 		Use:   "down",
 		Short: "Stop the sandbox, and erase its copy of the secrets",
 		Long: `Remove the sandbox's containers and networks, and erase the gateway's copy of the
-secrets. The agent's home folder and the certificate authority stay for the next
-"up", unless --volumes is given. The workspace is never touched.`,
+secrets. The private copy, the agent's home folder and the certificate authority
+stay for the next "up", unless --volumes is given. Then the agent's unapplied work
+is first saved under refs/postern/. Your own files are never touched.`,
 		Example: `  postern down
-  postern down --volumes`,
+  postern down --volumes --task fix-login`,
 		Args: cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			cfg, err := a.loadOrRecall()
+			if atEOF {
+				_, _ = io.Copy(io.Discard, a.stdin) // however it ends, the writer has gone
+			}
+			s, err := a.openSandbox(ctx)
 			if err != nil {
 				return err
 			}
-			sandbox, err := stack.Open(cfg, a.stderr)
-			if err != nil {
-				return err
+			if _, err := s.Config(); err != nil && a.sandboxName == "" {
+				a.say("Warning: %v\nGoing on with the sandbox %s, which was last started from that file.", err, s.Name())
 			}
-			return sandbox.Down(ctx, a.source, opts)
+			return s.Down(ctx, opts)
 		}),
 	}
 	command.Flags().BoolVar(&opts.Volumes, "volumes", false,
-		"also delete the home folder, the certificate authority, the sandbox's images and its state")
+		"also delete the private copy, the home folder, the certificate authority and the record; with a project's last task, its logins and images")
+	forceFlag(command, &opts)
+	command.Flags().BoolVar(&atEOF, atEOFFlag, false, "")
+	cobra.CheckErr(command.Flags().MarkHidden(atEOFFlag))
 	return command
 }
 
-// loadOrRecall falls back on the sandbox last started from the configuration's
-// file, so that breaking or deleting the file does not leave one that cannot be stopped.
-func (a *app) loadOrRecall() (*config.Config, error) {
-	cfg, loadErr := a.loadConfig()
-	if loadErr == nil && cfg.File != "" {
-		return cfg, nil
+func forceFlag(command *cobra.Command, opts *sandbox.DownOptions) {
+	command.Flags().BoolVar(&opts.Force, "force", false, "delete the private copy even if its unapplied work cannot be saved")
+}
+
+// removal removes a sandbox at the end of `run --rm`. If this process is killed first, a
+// second one does the removal, when the kernel closes a pipe between the two.
+type removal struct {
+	*app
+	sandbox *sandbox.Sandbox
+	force   bool
+	// watcher is that second process, once arm has been called.
+	watcher *exec.Cmd
+}
+
+// arm makes the removal certain. A second call does nothing.
+func (r *removal) arm() error {
+	if r.watcher != nil {
+		return nil
 	}
-	file, err := filepath.Abs(a.configFile())
+	self, err := os.Executable()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	recalled, ok := stack.Recall(file)
-	if !ok {
-		return cfg, loadErr
+	watcher := exec.Command(self, "down", "--volumes", "--"+atEOFFlag, "--sandbox", r.sandbox.Name(), fmt.Sprint("--force=", r.force))
+	watcher.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // out of reach of the terminal's signals
+	if _, err := watcher.StdinPipe(); err != nil {
+		return err
 	}
-	if loadErr != nil {
-		a.say("Warning: %v\nGoing on with the sandbox %s, which was last started from that file.", loadErr, recalled.Name)
+	if err := watcher.Start(); err != nil {
+		return fmt.Errorf("starting the process that removes the sandbox: %w", err)
 	}
-	return recalled, nil
+	r.watcher = watcher
+	return nil
+}
+
+// finish removes the sandbox if arm was called. It takes the command's result, and turns a success into a failure if the removal fails.
+func (r *removal) finish(ctx context.Context, result error) error {
+	if r.watcher == nil {
+		return result
+	}
+	err := r.sandbox.Down(context.WithoutCancel(ctx), sandbox.DownOptions{Volumes: true, Force: r.force, UnlessInUse: true})
+	_ = r.watcher.Process.Kill()
+	_ = r.watcher.Wait()
+	if err == nil {
+		return result
+	}
+	r.say("postern: %v", err)
+	if (result == nil || errors.Is(result, exitStatus(0))) && !errors.Is(err, sandbox.ErrInUse) {
+		return exitStatus(statusFailed)
+	}
+	return result
 }

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) execCommand() *cobra.Command {
@@ -20,11 +20,11 @@ a terminal when standard input, output and error all are one.`,
   postern exec -- git status
   postern exec -- wc -l < notes.txt`,
 		RunE: action(func(ctx context.Context, args []string) error {
-			sandbox, err := a.openSandbox()
+			s, err := a.openSandbox(ctx)
 			if err != nil {
 				return err
 			}
-			return a.execute(ctx, sandbox, stack.Process{Args: args})
+			return a.execute(ctx, s, sandbox.Process{Args: args})
 		}),
 	}
 	command.Flags().SetInterspersed(false) // flags after COMMAND are its own
@@ -32,9 +32,9 @@ a terminal when standard input, output and error all are one.`,
 }
 
 // execute runs process on this command's streams, and ends with its status.
-func (a *app) execute(ctx context.Context, sandbox *stack.Sandbox, process stack.Process) error {
+func (a *app) execute(ctx context.Context, s *sandbox.Sandbox, process sandbox.Process) error {
 	process.Stdin, process.Stdout, process.Stderr = a.stdin, a.stdout, a.stderr
-	status, err := sandbox.Exec(ctx, process)
+	status, err := s.Exec(ctx, process)
 	if err != nil {
 		return err
 	}

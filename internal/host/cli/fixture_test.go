@@ -17,7 +17,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 // patience only keeps a broken test from hanging; it allows for a cold image build.
@@ -124,9 +124,9 @@ func (p *project) shell(t *testing.T, script string) result {
 	return p.run(t, "", "exec", "--", "sh", "-c", script)
 }
 
-func (p *project) status(t *testing.T) stack.Status {
+func (p *project) status(t *testing.T) sandbox.Status {
 	t.Helper()
-	return decode[stack.Status](t, p.run(t, "", "status", "--json").want(t, 0).Stdout)
+	return decode[sandbox.Status](t, p.run(t, "", "status", "--json").want(t, 0).Stdout)
 }
 
 func (p *project) engine(t *testing.T, args ...string) string {

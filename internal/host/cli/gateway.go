@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 	"github.com/postern-sandbox/postern/internal/record"
 )
 
@@ -20,21 +21,43 @@ func (a *app) stateFlag(command *cobra.Command) *cobra.Command {
 }
 
 // openControl returns a client of the running gateway, which must be closed.
-func (a *app) openControl() (control.Client, error) {
+func (a *app) openControl(ctx context.Context) (control.Client, error) {
 	if a.proxyState != "" {
 		return control.AtSocket(filepath.Join(a.proxyState, control.SocketName)), nil
 	}
-	sandbox, err := a.openSandbox()
+	s, err := a.openSandbox(ctx)
 	if err != nil {
 		return control.Client{}, err
 	}
-	return sandbox.Control(), nil
+	return s.Control(), nil
 }
+
+// openEveryControl is openControl for each running task of the project, unless the user has named one.
+func (a *app) openEveryControl(ctx context.Context) (gateways []control.Client, _ error) {
+	if a.proxyState != "" || a.namesOneTask() {
+		gateway, err := a.openControl(ctx)
+		return []control.Client{gateway}, err
+	}
+	s, err := a.openSandbox(ctx)
+	if err != nil {
+		return nil, err
+	}
+	tasks, err := s.RunningTasks(ctx)
+	if err == nil && len(tasks) == 0 {
+		err = sandbox.ErrNotRunning
+	}
+	for _, task := range tasks {
+		gateways = append(gateways, task.Control())
+	}
+	return gateways, err
+}
+
+func (a *app) namesOneTask() bool { return a.task.given || a.sandboxName != "" }
 
 // withControl makes the RunE of a command of the running gateway.
 func (a *app) withControl(run func(context.Context, control.Operator) error) func(*cobra.Command, []string) error {
 	return action(func(ctx context.Context, _ []string) error {
-		gateway, err := a.openControl()
+		gateway, err := a.openControl(ctx)
 		if err != nil {
 			return err
 		}
@@ -44,7 +67,7 @@ func (a *app) withControl(run func(context.Context, control.Operator) error) fun
 }
 
 // openRecord returns the gateway's record, whether or not it runs.
-func (a *app) openRecord() (record.Source, error) {
+func (a *app) openRecord(ctx context.Context) (record.Source, error) {
 	if a.proxyState != "" {
 		dir := filepath.Join(a.proxyState, record.Dir)
 		if _, err := os.Stat(dir); err != nil {
@@ -52,9 +75,9 @@ func (a *app) openRecord() (record.Source, error) {
 		}
 		return record.InDir(dir), nil
 	}
-	sandbox, err := a.openSandbox()
+	s, err := a.openSandbox(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return sandbox.Record(a.source), nil
+	return s.Record(), nil
 }

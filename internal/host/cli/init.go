@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
+	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/secretsource"
 	"github.com/postern-sandbox/postern/internal/host/starter"
@@ -33,7 +35,7 @@ if you agree.`,
 }
 
 func (a *app) writeStarter(ctx context.Context, plugins []string) error {
-	file := a.configFile()
+	file := cmp.Or(a.configPath, config.FileName)
 	plan, err := starter.Propose(filepath.Dir(file), plugins, secretsource.IsSet)
 	if err != nil {
 		return usageError{err}

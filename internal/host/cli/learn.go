@@ -33,7 +33,7 @@ any rules of your own, and run "postern reload".`,
 }
 
 func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
-	_, gateway, err := a.loadGateway()
+	_, gateway, err := a.loadGateway(ctx)
 	if err != nil {
 		return err
 	}
@@ -46,7 +46,7 @@ func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
 	}
 	switch from {
 	case "":
-		source, err := a.openRecord()
+		source, err := a.openRecord(ctx)
 		if err != nil {
 			return err
 		}
@@ -69,7 +69,7 @@ func (a *app) learn(ctx context.Context, from string, asJSON bool) error {
 
 // openConnections returns none for a gateway that does not run.
 func (a *app) openConnections(ctx context.Context) []control.Relayed {
-	gateway, err := a.openControl()
+	gateway, err := a.openControl(ctx)
 	if err != nil {
 		return nil
 	}

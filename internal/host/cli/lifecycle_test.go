@@ -11,8 +11,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/image"
-	"github.com/postern-sandbox/postern/internal/host/render"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/plan"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 // starts tells each container's current run from every other: the gateway's, then the agent's.
@@ -35,13 +35,13 @@ func (p *project) wantState(t *testing.T, want string) {
 func (p *project) storesSecret(t *testing.T) bool {
 	t.Helper()
 	return p.engine(t, "run", "--rm", "--network", "none", "--entrypoint", "sh",
-		"--volume", render.ProjectName(p.name)+"_"+render.StateVolume+":"+contract.StateDir, image.GatewayName(p.name),
+		"--volume", (plan.ID{Project: p.name}).ComposeProject()+"_"+plan.StateVolume+":"+contract.StateDir, image.GatewayName(p.name),
 		"-c", `grep -rl "$0" "$1"; test $? -lt 2`, realKey, contract.StateDir) != ""
 }
 
 func TestUpAndReload(t *testing.T) {
 	p := newProject(t, "")
-	p.wantState(t, stack.Stopped)
+	p.wantState(t, sandbox.Stopped)
 	p.run(t, "", "exec", "true").want(t, 1, "postern up")
 	p.run(t, "", "reload").want(t, 1, "postern up")
 
@@ -60,7 +60,7 @@ func TestUpAndReload(t *testing.T) {
 		t.Errorf("standard output holds %q", got.Stdout)
 	}
 	wantExit(t, rival, 0)
-	p.wantState(t, stack.Online)
+	p.wantState(t, sandbox.Online)
 	first := p.starts(t)
 
 	p.configure(t, "", "egress: {default: deny}")
@@ -92,7 +92,7 @@ func TestUpAndReload(t *testing.T) {
 	p.engine(t, "stop", p.status(t).Services[0].Container)
 	p.run(t, "", "status").want(t, 0, "offline: the gateway is not running")
 	p.run(t, "", "up").want(t, 0)
-	p.wantState(t, stack.Online)
+	p.wantState(t, sandbox.Online)
 }
 
 func TestRunStartsTheAgentOnce(t *testing.T) {
@@ -135,7 +135,7 @@ func TestDown(t *testing.T) {
 		if p.storesSecret(t) {
 			t.Errorf("%s: the secret outlived `down`", name)
 		}
-		p.wantState(t, stack.Stopped)
+		p.wantState(t, sandbox.Stopped)
 	}
 
 	twin := *p
@@ -149,7 +149,7 @@ func TestDown(t *testing.T) {
 	write(t, filepath.Join(p.dir, "postern.yaml"), "version: [")
 	p.run(t, "", "down", "--volumes").want(t, 0, "last started from")
 	p.configure(t, "", "")
-	found, err := p.docker.Inventory(t.Context(), render.ProjectName(p.name))
+	found, err := p.docker.Inventory(t.Context(), (plan.ID{Project: p.name}).ComposeProject())
 	check(t, err)
 	if diff := cmp.Diff(engine.Inventory{}, found); diff != "" {
 		t.Errorf("left behind:\n%s", diff)
@@ -173,7 +173,7 @@ func TestPlainCompose(t *testing.T) {
 	p.run(t, "", "build").want(t, 0)
 	compose, err := p.docker.Compose(t.Context())
 	check(t, err)
-	up := compose.Command(t.Context(), render.ProjectName(p.name), filepath.Join(out, "compose.yaml"), "up", "--detach")
+	up := compose.Command(t.Context(), (plan.ID{Project: p.name}).ComposeProject(), filepath.Join(out, "compose.yaml"), "up", "--detach")
 	up.Env = append(up.Env, "SHOP_KEY="+realKey)
 	_, err = engine.Run(t.Context(), up)
 	check(t, err)

@@ -12,7 +12,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/host/browser"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
@@ -26,12 +26,12 @@ func (a *app) loginCommand() *cobra.Command {
 NAME. It prints a page to visit. If the browser is on another machine, paste the
 address that it ends on. For a secret with no page, it asks for a refresh token.
 
-The tokens stay in the gateway's volume until "postern down --volumes".`,
+All of the project's tasks share the login. It stays until the last one is removed.`,
 		Example: `  postern login mcp-oauth
   postern login CRM_TOKEN --port 8765`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: action(func(ctx context.Context, args []string) error {
-			cfg, err := a.loadConfig()
+			cfg, err := a.loadAddressedConfig(ctx)
 			if err != nil {
 				return err
 			}
@@ -39,12 +39,12 @@ The tokens stay in the gateway's volume until "postern down --volumes".`,
 			if err != nil {
 				return usageError{err}
 			}
-			gateway, err := a.openControl()
+			gateway, err := a.openControl(ctx)
 			if err != nil {
 				return err
 			}
 			defer gateway.Close()
-			if err := a.login(ctx, gateway, name, port, !noBrowser && stack.IsTerminal(a.stdin)); err != nil {
+			if err := a.login(ctx, gateway, name, port, !noBrowser && sandbox.IsTerminal(a.stdin)); err != nil {
 				return fmt.Errorf("logging in to %s: %w", name, err)
 			}
 			a.say("Logged in to %s", name)

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 	"github.com/postern-sandbox/postern/internal/record"
 )
 
@@ -89,11 +89,11 @@ func parseSince(text string, now time.Time) (time.Time, error) {
 
 // colours reports whether standard output takes them.
 func (a *app) colours() bool {
-	return stack.IsTerminal(a.stdout) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
+	return sandbox.IsTerminal(a.stdout) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
 }
 
 func (a *app) logs(ctx context.Context, query record.Query, filter record.Filter, asJSON bool) error {
-	source, err := a.openRecord()
+	source, err := a.openRecord(ctx)
 	if err != nil {
 		return err
 	}

@@ -4,8 +4,6 @@ import (
 	"context"
 
 	"github.com/spf13/cobra"
-
-	"github.com/postern-sandbox/postern/internal/control"
 )
 
 func (a *app) pauseCommand() *cobra.Command {
@@ -14,7 +12,9 @@ func (a *app) pauseCommand() *cobra.Command {
 		Short: "Cut all of the sandbox's traffic, until resume",
 		Long: `Cut every connection at once, and refuse new ones until "postern resume", across
 restarts too. That covers DNS, the Docker API and published ports. The agent's
-processes run on, and can still change the workspace.`,
+processes run on, and can still change the workspace.
+
+It reaches all of the project's tasks, or with --task only that one.`,
 		Example: "  postern pause",
 		Args:    cobra.NoArgs,
 		RunE:    a.setPause(true, "Paused: no traffic passes until `postern resume`"),
@@ -32,8 +32,20 @@ func (a *app) resumeCommand() *cobra.Command {
 }
 
 func (a *app) setPause(paused bool, done string) func(*cobra.Command, []string) error {
-	return a.withControl(func(ctx context.Context, gateway control.Operator) error {
-		err := gateway.Pause(ctx, paused)
+	pause := func(ctx context.Context) error {
+		if a.proxyState != "" {
+			proxy, _ := a.openControl(ctx) // which cannot fail for a proxy
+			defer proxy.Close()
+			return proxy.Pause(ctx, paused)
+		}
+		s, err := a.openSandbox(ctx)
+		if err != nil {
+			return err
+		}
+		return s.Pause(ctx, paused, !a.namesOneTask())
+	}
+	return action(func(ctx context.Context, _ []string) error {
+		err := pause(ctx)
 		if err == nil {
 			a.say("%s", done)
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/consent"
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) proxyCommand() *cobra.Command {
@@ -67,5 +67,5 @@ func (a *app) loadSetup(ctx context.Context, ask func(context.Context, *consent.
 	if err != nil {
 		return contract.Setup{}, err
 	}
-	return stack.ResolveSetup(ctx, cfg, a.stderr)
+	return sandbox.ResolveSetup(ctx, cfg, a.stderr)
 }

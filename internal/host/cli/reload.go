@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"strings"
 
 	"github.com/spf13/cobra"
 )
@@ -11,25 +10,25 @@ func (a *app) reloadCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "reload",
 		Short: "Give the running gateway the current policy and secrets",
-		Long: `Read the configuration and the secrets again, and hand them to the running gateway.
-Nothing restarts. If either is bad, the old ones stay in force.
+		Long: `Read the configuration and the secrets again, and hand them to the gateway of each
+of the project's tasks. Nothing restarts. If either is bad, the old ones stay in force.
 
 Changes to the containers themselves, such as mounts, ports or a new secret's
 variable, need "postern up"; reload says when it sees one.`,
 		Example: "  postern secret set GITHUB_TOKEN && postern reload",
 		Args:    cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			sandbox, err := a.openAccepted(ctx)
+			s, err := a.openLauncher(ctx)
 			if err != nil {
 				return err
 			}
-			needUp, err := sandbox.Reload(ctx)
+			needUp, err := s.Reload(ctx)
 			if err != nil {
 				return err
 			}
 			a.say("Reloaded the policy and the secrets")
-			if len(needUp) > 0 {
-				a.say("Other changes wait for `postern up`, which will replace the %s", strings.Join(needUp, " and the "))
+			for _, sentence := range needUp {
+				a.say("%s", sentence)
 			}
 			return nil
 		}),

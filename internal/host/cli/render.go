@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/postern-sandbox/postern/internal/host/stack"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) renderCommand() *cobra.Command {
@@ -34,7 +34,7 @@ func (a *app) render(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	plain := stack.Plain{Config: cfg, Sources: a.source, Progress: a.stderr}
+	plain := sandbox.Plain{Config: cfg, Host: a.host()}
 	if dir == "" {
 		text, err := plain.YAML(ctx)
 		if err == nil {
@@ -45,10 +45,13 @@ func (a *app) render(ctx context.Context, dir string) error {
 	if err := a.accept(ctx, cfg, a.askAbout); err != nil {
 		return err
 	}
-	if err := plain.Write(ctx, dir, a.confirm); err != nil {
+	if err := plain.Write(ctx, dir); err != nil {
 		return err
 	}
 	a.say("Wrote %s. In that folder, run `docker compose up -d`.", dir)
+	if !cfg.Agent.Share {
+		a.say("  The agent works in its folder ./workspace: put a clone of your project there.")
+	}
 	for _, name := range cfg.ValueNames() {
 		a.say("  It takes %s from the variable of that name.", name)
 	}

@@ -14,8 +14,8 @@ import (
 	"golang.org/x/term"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 	"github.com/postern-sandbox/postern/internal/host/secretsource"
-	"github.com/postern-sandbox/postern/internal/host/stack"
 	"github.com/postern-sandbox/postern/internal/secret"
 )
 
@@ -91,7 +91,7 @@ func (a *app) setSecret(ctx context.Context, name string) error {
 }
 
 func (a *app) readSecret(ctx context.Context, prompt string) ([]byte, error) {
-	if !stack.IsTerminal(a.stdin) {
+	if !sandbox.IsTerminal(a.stdin) {
 		return await(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(a.stdin, maxSecretInput+1)) })
 	}
 	fd := int(a.stdin.(*os.File).Fd())

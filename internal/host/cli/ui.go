@@ -27,14 +27,15 @@ token: whoever has it can change the sandbox's rules.`,
 		RunE: a.withControl(func(ctx context.Context, gateway control.Operator) error {
 			page := &ui.Server{Name: filepath.Base(a.proxyState), Token: rand.Text(), Gateway: gateway, Rule: a.rule}
 			if a.proxyState == "" {
-				cfg, err := a.loadConfig()
+				s, err := a.openSandbox(ctx)
 				if err != nil {
 					return err
 				}
-				page.Name = cfg.Name
+				page.Name = s.Name()
+				a.task.given = true // the page answers the questions of its own task
 			}
 			var err error
-			if page.Record, err = a.openRecord(); err != nil {
+			if page.Record, err = a.openRecord(ctx); err != nil {
 				return err
 			}
 			listener, err := new(net.ListenConfig).Listen(ctx, "tcp4", fmt.Sprintf("127.0.0.1:%d", port))

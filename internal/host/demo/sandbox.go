@@ -11,7 +11,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/image"
-	"github.com/postern-sandbox/postern/internal/host/render"
+	"github.com/postern-sandbox/postern/internal/host/plan"
 	"github.com/postern-sandbox/postern/internal/standin"
 )
 
@@ -48,7 +48,7 @@ func (r *run) inContainers(ctx context.Context, docker *engine.Engine) (*evidenc
 
 // start brings up the stand-in and the sandbox, and returns the former with its address.
 func (s sandbox) start(ctx context.Context) (internet *standIn, address netip.Addr, err error) {
-	network := render.ProjectName(s.name) + "-internet"
+	network := (plan.ID{Project: s.name}).ComposeProject() + "-internet"
 	err = settled(ctx, func(ctx context.Context) (err error) {
 		address, err = s.createNetwork(ctx, network)
 		return err
@@ -71,7 +71,7 @@ func (s sandbox) start(ctx context.Context) (internet *standIn, address netip.Ad
 	}
 	// It needs no removing: it ends with its input, and --rm does the rest.
 	container := shielded(s.docker.Command(context.WithoutCancel(ctx), "run", "--rm", "--interactive", "--pull", "never",
-		"--name", render.ProjectName(s.name)+"-stand-in", "--network", network, "--ip", address.String(),
+		"--name", (plan.ID{Project: s.name}).ComposeProject()+"-stand-in", "--network", network, "--ip", address.String(),
 		"--read-only", "--cap-drop", "ALL", "--security-opt", "no-new-privileges", "--user", strconv.Itoa(contract.GatewayUID),
 		"--sysctl", "net.ipv4.ip_unprivileged_port_start=0", "--log-driver", "none",
 		"--entrypoint", contract.ImageBinary, image.GatewayName(s.name), standin.Verb))
@@ -137,11 +137,11 @@ func (s sandbox) curl(ctx context.Context, arguments string) (attempt, error) {
 }
 
 func (s sandbox) log(ctx context.Context) (string, error) {
-	found, err := s.docker.Inventory(ctx, render.ProjectName(s.name))
+	found, err := s.docker.Inventory(ctx, (plan.ID{Project: s.name}).ComposeProject())
 	if err != nil {
 		return "", err
 	}
-	log, err := s.docker.Command(ctx, "logs", found.Container(render.Gateway).ID).CombinedOutput()
+	log, err := s.docker.Command(ctx, "logs", found.Container(plan.Gateway).ID).CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("reading the gateway's log: %w: %s", err, log)
 	}

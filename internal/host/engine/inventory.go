@@ -2,11 +2,12 @@ package engine
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/moby/moby/api/types/container"
+	"github.com/moby/moby/api/types/network"
+	"github.com/moby/moby/api/types/volume"
+	"github.com/moby/moby/client"
 	"golang.org/x/sync/errgroup"
 )
 
@@ -14,119 +15,127 @@ import (
 const (
 	ProjectLabel = "com.docker.compose.project"
 	ServiceLabel = "com.docker.compose.service"
+	NetworkLabel = "com.docker.compose.network"
 	VolumeLabel  = "com.docker.compose.volume"
-	oneOffLabel  = "com.docker.compose.oneoff"
+	OneOffLabel  = "com.docker.compose.oneoff"
 )
 
-// Container is a part of `docker container inspect`.
-type Container struct {
-	ID           string
-	Image        string // an ID
-	RestartCount int
-	Config       struct {
-		Labels               map[string]string
-		Env, Entrypoint, Cmd []string
+// Container is an inspected container. The methods of the zero Container describe one that is absent.
+type Container struct{ container.InspectResponse }
+
+// Status is the engine's word for the container's state, such as "running", or "absent".
+func (c Container) Status() string {
+	if c.State == nil {
+		return "absent"
 	}
-	HostConfig struct {
-		Privileged                             bool
-		CapAdd, CapDrop, SecurityOpt           []string
-		NetworkMode, PidMode, IpcMode, UTSMode string
-		Devices                                []struct{ PathOnHost string }
-	}
-	Mounts []struct {
-		Type, Name, Source, Destination string
-		RW                              bool
-	}
-	State struct {
-		Status    string // created, running, paused, restarting, removing, exited or dead
-		ExitCode  int
-		OOMKilled bool
-	}
-	NetworkSettings struct {
-		Ports    map[string][]struct{ HostIP, HostPort string }
-		Networks map[string]struct{} // by name
-	}
+	return string(c.State.Status)
 }
 
-// Running reports whether a command can be run in the container. The zero Container is not running.
-func (c Container) Running() bool { return c.State.Status == "running" }
+// Running reports whether a command can be run in the container.
+func (c Container) Running() bool { return c.Status() == "running" }
+
+// Active reports whether the container runs, or will go on running by itself.
+func (c Container) Active() bool {
+	return c.Running() || c.Status() == "restarting" || c.Status() == "paused"
+}
+
+// Label returns the value of a label, or "".
+func (c Container) Label(name string) string {
+	if c.Config == nil {
+		return ""
+	}
+	return c.Config.Labels[name]
+}
 
 // Service is the container's Compose service, or "" for one made by `compose run`.
 func (c Container) Service() string {
-	if c.Config.Labels[oneOffLabel] == "True" {
+	if c.Label(OneOffLabel) == "True" {
 		return ""
 	}
-	return c.Config.Labels[ServiceLabel]
-}
-
-// Resource is a network or a volume.
-type Resource struct {
-	ID     string // a volume has none
-	Name   string
-	Labels map[string]string
-	// The rest are a network's.
-	Internal   bool
-	Options    map[string]string
-	Containers map[string]struct{ Name string } // by ID
-	IPAM       struct{ Config []struct{ Subnet string } }
+	return c.Label(ServiceLabel)
 }
 
 // Inventory is all that the engine holds of one Compose project.
 type Inventory struct {
 	Containers []Container
-	Networks   []Resource
-	Volumes    []Resource
+	Networks   []network.Inspect
+	Volumes    []volume.Volume
 }
 
 // Container returns the container of a service, or the zero Container.
 func (i Inventory) Container(service string) Container {
-	for _, container := range i.Containers {
-		if container.Service() == service {
-			return container
+	for _, c := range i.Containers {
+		if c.Service() == service {
+			return c
 		}
 	}
 	return Container{}
 }
 
+// Volume returns the volume that has this name in the Compose file.
+func (i Inventory) Volume(key string) (volume.Volume, bool) {
+	for _, v := range i.Volumes {
+		if v.Labels[VolumeLabel] == key {
+			return v, true
+		}
+	}
+	return volume.Volume{}, false
+}
+
+// Labelled returns a filter for the objects that have every one of labels, each "NAME" or "NAME=VALUE".
+func Labelled(labels ...string) client.Filters { return client.Filters{}.Add("label", labels...) }
+
 // Inventory lists a Compose project by its labels, which is quicker than asking Compose.
-func (e *Engine) Inventory(ctx context.Context, project string) (Inventory, error) {
-	var found Inventory
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return e.list(ctx, &found.Containers, "container", project, "--all") })
-	group.Go(func() error { return e.list(ctx, &found.Networks, "network", project) })
-	group.Go(func() error { return e.list(ctx, &found.Volumes, "volume", project) })
+func (e *Engine) Inventory(ctx context.Context, project string) (found Inventory, _ error) {
+	filter := Labelled(ProjectLabel + "=" + project)
+	var group errgroup.Group
+	group.Go(func() (err error) {
+		found.Containers, err = e.Containers(ctx, filter)
+		return err
+	})
+	group.Go(func() error {
+		list, err := e.API.NetworkList(ctx, client.NetworkListOptions{Filters: filter})
+		for _, item := range list.Items {
+			inspected, err := e.API.NetworkInspect(ctx, item.ID, client.NetworkInspectOptions{})
+			if err == nil {
+				found.Networks = append(found.Networks, inspected.Network)
+			} else if !IsNotFound(err) {
+				return err
+			}
+		}
+		return err
+	})
+	group.Go(func() error {
+		list, err := e.API.VolumeList(ctx, client.VolumeListOptions{Filters: filter})
+		found.Volumes = list.Items
+		return err
+	})
 	err := group.Wait()
-	return found, err
+	return found, e.Explain(ctx, err)
 }
 
-// Containers is Inventory without the networks and volumes, in a third of the commands.
-func (e *Engine) Containers(ctx context.Context, project string) (found Inventory, err error) {
-	err = e.list(ctx, &found.Containers, "container", project, "--all")
-	return found, err
-}
-
-// list decodes the project's objects of one kind into the slice that into points at.
-func (e *Engine) list(ctx context.Context, into any, kind, project string, flags ...string) error {
-	return e.inspectAll(ctx, into, kind, append(flags, "--filter", "label="+ProjectLabel+"="+project)...)
-}
-
-func (e *Engine) inspectAll(ctx context.Context, into any, kind string, flags ...string) error {
-	ids, err := e.Output(ctx, slices.Concat([]string{kind, "ls", "--quiet"}, flags)...)
-	if err != nil || ids == "" {
-		return err
+// Containers inspects all that match filter, running or not.
+func (e *Engine) Containers(ctx context.Context, filter client.Filters) ([]Container, error) {
+	list, err := e.API.ContainerList(ctx, client.ContainerListOptions{All: true, Filters: filter})
+	if err != nil {
+		return nil, e.Explain(ctx, err)
 	}
-	output, err := e.Output(ctx, append([]string{kind, "inspect"}, strings.Fields(ids)...)...)
-	if err != nil && !IsNotFound(err) { // one that has gone since is left out
-		return err
+	var found []Container
+	for _, item := range list.Items {
+		c, err := e.Inspect(ctx, item.ID)
+		if err != nil {
+			return nil, err
+		}
+		found = append(found, c)
 	}
-	if err := json.Unmarshal([]byte(output), into); err != nil {
-		return fmt.Errorf("reading `docker %s inspect`: %w", kind, err)
-	}
-	return nil
+	return slices.DeleteFunc(found, func(c Container) bool { return c.ID == "" }), nil
 }
 
-// Networks returns all that the engine has.
-func (e *Engine) Networks(ctx context.Context) (networks []Resource, err error) {
-	err = e.inspectAll(ctx, &networks, "network")
-	return networks, err
+// Inspect returns the zero Container for one that does not exist.
+func (e *Engine) Inspect(ctx context.Context, id string) (Container, error) {
+	inspected, err := e.API.ContainerInspect(ctx, id, client.ContainerInspectOptions{})
+	if IsNotFound(err) {
+		err = nil
+	}
+	return Container{inspected.Container}, err
 }
