@@ -72,8 +72,7 @@ func (r *Repo) Diff(ctx context.Context, from, to OID) (changes []Change, _ erro
 	if from == to {
 		return nil, nil
 	}
-	// Folders are listed and counted too: a few small trees can unfold into billions.
-	diff := r.Git("diff-tree", "-r", "-t", "-z", "--raw", "--no-abbrev", "--no-renames", "--ignore-submodules=none", string(from), string(to))
+	diff := r.Git("diff-tree", "-r", "-z", "--raw", "--no-abbrev", "--no-renames", "--ignore-submodules=none", string(from), string(to))
 	err := diff.Stream(ctx, func(output *bufio.Reader) error {
 		for count, size := 0, 0; count <= MaxPaths && size <= maxOutput; count++ {
 			head, err := output.ReadString(0)
@@ -86,11 +85,9 @@ func (r *Repo) Diff(ctx context.Context, from, to OID) (changes []Change, _ erro
 			}
 			size += len(path)
 			fields := strings.Fields(head[1:])
-			if fields[0] != ModeTree && fields[1] != ModeTree {
-				changes = append(changes, Change{path[:len(path)-1], entryOf(fields[0], fields[2]), entryOf(fields[1], fields[3])})
-			}
+			changes = append(changes, Change{path[:len(path)-1], entryOf(fields[0], fields[2]), entryOf(fields[1], fields[3])})
 		}
-		return fmt.Errorf("more than %d files and folders have changed, which is the limit", MaxPaths)
+		return fmt.Errorf("more than %d files have changed, which is the limit", MaxPaths)
 	})
 	return changes, err
 }
@@ -150,7 +147,16 @@ func (r *Repo) Describe(ctx context.Context, names []OID) ([]Object, error) {
 	if len(names) == 0 {
 		return nil, nil
 	}
-	lines, err := Given(r.Git("cat-file", "--batch-check", "--buffer"), names, "\n").Lines(ctx)
+	return describe(ctx, Given(r.Git("cat-file", "--batch-check", "--buffer"), names, "\n"))
+}
+
+// AllObjects describes every object that r has.
+func (r *Repo) AllObjects(ctx context.Context) ([]Object, error) {
+	return describe(ctx, r.Git("cat-file", "--batch-check", "--buffer", "--batch-all-objects"))
+}
+
+func describe(ctx context.Context, catFile Command) ([]Object, error) {
+	lines, err := catFile.Lines(ctx)
 	objects := make([]Object, len(lines))
 	for i, line := range lines {
 		objects[i] = parseObject(line)

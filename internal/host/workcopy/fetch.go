@@ -16,6 +16,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/postern-sandbox/postern/internal/checkout"
 )
 
@@ -237,15 +239,23 @@ func (s *session) fetch(ctx context.Context, p *part, wants []checkout.OID) erro
 	if err != nil {
 		return err
 	}
-	lines, err := alone.Git("cat-file", "--batch-all-objects", "--batch-check=%(objectname)", "--buffer").Lines(ctx)
-	if err != nil {
-		return err
-	}
-	objects, err := alone.Describe(ctx, checkout.IDs(lines))
+	objects, err := alone.AllObjects(ctx)
 	if err := cmp.Or(err, checkout.CheckSize(objects)); err != nil {
 		return err
 	}
-	if _, err := joined.Reachable(ctx, wants, haves); err != nil {
+	roots := slices.Clone(wants)
+	for _, object := range objects {
+		if object.Type == "commit" {
+			roots = append(roots, object.OID)
+		}
+	}
+	var checks errgroup.Group
+	checks.Go(func() error { return checkUnfolded(ctx, joined, roots, checkout.MaxPaths+2*len(p.status.Tracked)) })
+	checks.Go(func() error {
+		_, err := joined.Reachable(ctx, wants, haves)
+		return err
+	})
+	if err := checks.Wait(); err != nil {
 		return err
 	}
 	if err := s.fetchLargeFiles(ctx, p, alone, objects); err != nil || len(objects) == 0 {
