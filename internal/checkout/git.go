@@ -5,7 +5,6 @@ package checkout
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -144,6 +143,11 @@ func (r *Repo) With(env ...string) *Repo {
 	return &with
 }
 
+// WithoutIndex returns r for a command that would read a large index and make no use of it.
+func (r *Repo) WithoutIndex() *Repo {
+	return r.With("GIT_INDEX_FILE=" + filepath.Join(r.StateDir(), "no-index"))
+}
+
 // Command is a git command that has not run yet.
 type Command struct {
 	dir       string
@@ -258,9 +262,9 @@ func (c Command) Run(ctx context.Context) error { return c.Into(ctx, io.Discard)
 
 // Output runs c and returns what it printed, also if it fails.
 func (c Command) Output(ctx context.Context) (string, error) {
-	var text bytes.Buffer
+	var text strings.Builder
 	err := c.Stream(ctx, func(output *bufio.Reader) error {
-		n, err := text.ReadFrom(io.LimitReader(output, maxOutput))
+		n, err := io.Copy(&text, io.LimitReader(output, maxOutput))
 		if n == maxOutput {
 			return fmt.Errorf("git %s printed more than %d MiB, which is the limit", c.args[0], maxOutput>>20)
 		}

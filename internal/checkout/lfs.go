@@ -112,7 +112,7 @@ func (r *Repo) largePaths(ctx context.Context, paths []string) (large []string, 
 	if !r.LFS {
 		return nil, nil
 	}
-	filters, err := r.FilterOf(ctx, paths)
+	filters, err := r.WithoutIndex().FilterOf(ctx, paths)
 	for path, filter := range filters {
 		if filter == "lfs" {
 			large = append(large, path)

@@ -157,7 +157,7 @@ func (r *Repo) checkFiles(ctx context.Context, s *step) error {
 			leaving[stampOf(info)] = true
 		}
 	}
-	actual, err := r.hash(ctx, present)
+	actual, err := r.hash(ctx, present, "--info-only") // an ignored file may hold a secret, and is not stored
 	if err != nil {
 		return err
 	}
@@ -282,7 +282,7 @@ func (r *Repo) checkGit(ctx context.Context, move Move) error {
 			return err
 		}
 		// An entry that is only meant to be added is in no tree.
-		if slices.ContainsFunc(move.Index, func(c Change) bool { return c.From.Exists() && index[c.Path] != c.From }) {
+		if slices.ContainsFunc(move.Index, func(c Change) bool { return c.From.Exists() && index.Get(c.Path) != c.From }) {
 			return ErrRace
 		}
 	}
@@ -351,7 +351,7 @@ func (r *Repo) Fill(ctx context.Context, s Snapshot) error {
 		if err != nil {
 			return err
 		}
-		for path, entry := range index {
+		for path, entry := range index.All() {
 			restage = append(restage, Change{Path: path, To: entry})
 		}
 		// Staged anew, they lose the pointer's size, by which git would call them modified.

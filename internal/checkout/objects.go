@@ -72,7 +72,7 @@ func (r *Repo) Diff(ctx context.Context, from, to OID) (changes []Change, _ erro
 	if from == to {
 		return nil, nil
 	}
-	diff := r.Git("diff-tree", "-r", "-z", "--raw", "--no-abbrev", "--no-renames", "--ignore-submodules=none", string(from), string(to))
+	diff := r.WithoutIndex().Git("diff-tree", "-r", "-z", "--raw", "--no-abbrev", "--no-renames", "--ignore-submodules=none", string(from), string(to))
 	err := diff.Stream(ctx, func(output *bufio.Reader) error {
 		for count, size := 0, 0; count <= MaxPaths && size <= maxOutput; count++ {
 			head, err := output.ReadString(0)

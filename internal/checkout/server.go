@@ -15,6 +15,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/gofrs/flock"
 )
 
 const (
@@ -28,11 +30,15 @@ const (
 
 // server works on the private copy. The agent has written all that it reads, so it
 // runs no program that the copy's configuration names.
-type server struct{ dir string }
+type server struct {
+	dir string
+	// opened holds the parts' repositories.
+	opened map[string]*Repo
+}
 
 // Serve answers the host's calls about the copy in dir, until stream ends.
 func Serve(ctx context.Context, dir string, stream io.ReadWriter) error {
-	s, handlers := server{dir}, map[string]handler{}
+	s, handlers := server{dir, map[string]*Repo{}}, map[string]handler{}
 	OpSurvey.handlePlain(handlers, s.surveyAll)
 	OpInclude.handlePlain(handlers, s.include)
 	OpMove.handlePlain(handlers, s.move)
@@ -54,13 +60,24 @@ func Serve(ctx context.Context, dir string, stream io.ReadWriter) error {
 		} else if err != nil || handlers[name] == nil {
 			return cmp.Or(err, fmt.Errorf("there is no call %q: run `postern up`", name))
 		}
-		ctx, cancel := context.WithTimeout(ctx, callTimeout)
-		err := handlers[name](ctx, c)
-		cancel()
-		if err != nil {
+		if err := s.answer(ctx, c, handlers[name]); err != nil {
 			return err
 		}
 	}
+}
+
+// answer waits for any other server, which may be finishing the call of a host that was killed.
+func (s server) answer(ctx context.Context, c *Conn, handle handler) error {
+	lock := flock.New(s.dir, flock.SetFlag(os.O_RDONLY))
+	defer func() { _ = lock.Close() }()
+	waiting, cancel := context.WithTimeout(ctx, SurveyTimeout)
+	defer cancel()
+	if _, err := lock.TryLockContext(waiting, 10*time.Millisecond); err != nil {
+		return fmt.Errorf("another process keeps /workspace locked: %w", err)
+	}
+	ctx, cancel = context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return handle(ctx, c)
 }
 
 func (s server) path(name string) string {
@@ -71,6 +88,9 @@ func (s server) path(name string) string {
 }
 
 func (s server) open(ctx context.Context, part string) (*Repo, error) {
+	if r := s.opened[part]; r != nil {
+		return r, nil
+	}
 	r, err := Open(ctx, s.path(part), filepath.Join(s.path(part), ".git"))
 	if err != nil {
 		return nil, err
@@ -79,10 +99,12 @@ func (s server) open(ctx context.Context, part string) (*Repo, error) {
 		r.disableFilter(name)
 	}
 	r.LFS = true
-	return r.With("GIT_OPTIONAL_LOCKS=1", "GIT_ALLOW_PROTOCOL=none"), nil // git status may refresh the index
+	s.opened[part] = r.With("GIT_OPTIONAL_LOCKS=1", "GIT_ALLOW_PROTOCOL=none") // git status may refresh the index
+	return s.opened[part], nil
 }
 
 func (s server) begin(context.Context, bool) error {
+	clear(s.opened)
 	if err := os.WriteFile(s.path(unfinishedName), nil, 0o644); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package checkout
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,7 +50,7 @@ type Status struct {
 	// Nested are the untracked folders that hold a repository.
 	Nested []string
 	// Tracked holds the index.
-	Tracked map[string]Entry
+	Tracked Index
 
 	staged []Change
 	// modified has each path's entry in the index as From. To is unknown.
@@ -59,17 +60,6 @@ type Status struct {
 // Dirty reports whether anything is uncommitted.
 func (s *Status) Dirty() bool {
 	return len(s.staged)+len(s.modified)+len(s.Untracked)+len(s.Nested) > 0
-}
-
-// Submodules returns their paths, sorted.
-func (s *Status) Submodules() (paths []string) {
-	for path, entry := range s.Tracked {
-		if entry.Mode == ModeSubmodule {
-			paths = append(paths, path)
-		}
-	}
-	slices.Sort(paths)
-	return paths
 }
 
 // operations names what is unfinished while a file of that name is in the git folder.
@@ -127,16 +117,6 @@ func (r *Repo) ListRefs(ctx context.Context, prefixes ...string) (map[string]OID
 		}
 	}
 	return refs, err
-}
-
-func (r *Repo) readIndex(ctx context.Context) (map[string]Entry, error) {
-	records, err := r.Git(r.limited("ls-files", "--stage", "-z")...).Records(ctx)
-	entries := make(map[string]Entry, len(records))
-	for _, record := range records {
-		head, path, _ := strings.Cut(record, "\t")
-		entries[strings.TrimPrefix(path, r.Prefix)] = Entry{head[:6], OID(head[7 : len(head)-2])}
-	}
-	return entries, err
 }
 
 func (r *Repo) readChanges(ctx context.Context, s *Status) error {
@@ -197,14 +177,14 @@ func (s *Status) add(record, prefix string) {
 	}
 }
 
-// Modified returns the tracked paths whose files differ from the index.
-func (s *Status) Modified() []string { return Paths(s.modified) }
-
 // Snapshot records the work tree, with those of its untracked files that are named.
 func (r *Repo) Snapshot(ctx context.Context, s *Status, untracked []string) (Snapshot, error) {
 	snapshot, changes := s.Snapshot, slices.Clone(s.modified)
 	for _, path := range untracked {
 		changes = append(changes, Change{Path: path})
+	}
+	if err := checkAmount(r.Dir(), Paths(changes)); err != nil {
+		return snapshot, err
 	}
 	changes, err := r.hash(ctx, changes)
 	if err != nil {
@@ -217,9 +197,29 @@ func (r *Repo) Snapshot(ctx context.Context, s *Status, untracked []string) (Sna
 	return snapshot, err
 }
 
+// checkAmount refuses more uncommitted work than can be carried, before any of it is read.
+func checkAmount(dir string, paths []string) error {
+	var total int64
+	shares := map[string]int64{}
+	for _, name := range paths {
+		if info, err := os.Lstat(filepath.Join(dir, name)); err == nil {
+			top, _, _ := strings.Cut(name, "/")
+			total += info.Size()
+			shares[top] += max(info.Size(), MaxBytes/MaxPaths)
+		}
+	}
+	if total <= MaxBytes && len(paths) <= MaxPaths {
+		return nil
+	}
+	largest := slices.MaxFunc(slices.Collect(maps.Keys(shares)), func(a, b string) int { return cmp.Compare(shares[a], shares[b]) })
+	return fmt.Errorf("its uncommitted files number %d and take %d MiB, and the limits are %d and %d MiB: add %q to .gitignore, or move it away",
+		len(paths), total>>20, MaxPaths, MaxBytes>>20, largest)
+}
+
 // hash stores the file at each change's path as git would add it over From, and
-// returns the changes with that as To. It uses an index of those paths alone.
-func (r *Repo) hash(ctx context.Context, changes []Change) ([]Change, error) {
+// returns the changes with that as To. It uses an index of those paths alone. The flags
+// are those of git update-index.
+func (r *Repo) hash(ctx context.Context, changes []Change, flags ...string) ([]Change, error) {
 	changes = slices.Clone(changes)
 	disk := r.disk()
 	var known []Change
@@ -234,12 +234,13 @@ func (r *Repo) hash(ctx context.Context, changes []Change) ([]Change, error) {
 	pointers, err := r.storeLargeFiles(ctx, present)
 	if err == nil && len(present) > 0 {
 		present = slices.DeleteFunc(present, func(path string) bool { return pointers[path].Exists() })
-		err = r.withIndex(ctx, known, func(scratch *Repo) (err error) {
-			add := scratch.Git("update-index", "-z", "--add", "--remove", "--replace", "--stdin")
+		err = r.withIndex(ctx, known, func(scratch *Repo) error {
+			add := scratch.Git(slices.Concat([]string{"update-index", "-z", "--add", "--remove", "--replace"}, flags, []string{"--stdin"})...)
 			if err := Given(add, r.fromTop(present), "\x00").Run(ctx); err != nil {
 				return err
 			}
-			entries, err = scratch.readIndex(ctx)
+			index, err := scratch.readIndex(ctx)
+			maps.Insert(entries, index.All())
 			return err
 		})
 	}

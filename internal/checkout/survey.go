@@ -1,12 +1,10 @@
 package checkout
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -84,13 +82,10 @@ func (s server) survey(ctx context.Context, part string, parts []string) (survey
 		}
 		untracked = append(untracked, files...)
 	}
-	for _, dir := range slices.DeleteFunc(status.Submodules(), isPart) {
+	for _, dir := range slices.DeleteFunc(status.Tracked.Paths(ModeSubmodule), isPart) {
 		if s.holdsWork(ctx, path.Join(part, dir)) {
 			survey.Stranded = append(survey.Stranded, path.Join(part, dir))
 		}
-	}
-	if err := checkAmount(r.Dir(), slices.Concat(untracked, status.Modified())); err != nil {
-		return survey, err
 	}
 	if survey.Snapshot, err = r.Snapshot(ctx, status, untracked); err != nil {
 		return survey, err
@@ -103,7 +98,7 @@ func (s server) survey(ctx context.Context, part string, parts []string) (survey
 // filesIn lists the files of a repository that the agent has made in the copy, as `cargo new`
 // does. They come back as plain files.
 func (r *Repo) filesIn(ctx context.Context, dir string) (files []string, _ error) {
-	nested := r.With("GIT_INDEX_FILE=" + filepath.Join(r.StateDir(), "no-index"))
+	nested := r.WithoutIndex()
 	nested.Top = filepath.Join(r.Top, dir)
 	names, err := nested.Git("ls-files", "-z", "--others", "--exclude-standard").Records(ctx)
 	for _, name := range names {
@@ -135,23 +130,4 @@ func (s server) holdsWork(ctx context.Context, dir string) bool {
 	}
 	unpushed, err := r.Git("rev-list", "--max-count=1", "HEAD", "--branches", "--not", "--remotes", "--tags").Lines(ctx)
 	return err != nil || len(unpushed) > 0
-}
-
-// checkAmount refuses more uncommitted work than can come out, before any of it is read.
-func checkAmount(dir string, paths []string) error {
-	var total int64
-	shares := map[string]int64{}
-	for _, name := range paths {
-		if info, err := os.Lstat(filepath.Join(dir, name)); err == nil {
-			top, _, _ := strings.Cut(name, "/")
-			total += info.Size()
-			shares[top] += max(info.Size(), MaxBytes/MaxPaths)
-		}
-	}
-	if total <= MaxBytes && len(paths) <= MaxPaths {
-		return nil
-	}
-	largest := slices.MaxFunc(slices.Collect(maps.Keys(shares)), func(a, b string) int { return cmp.Compare(shares[a], shares[b]) })
-	return fmt.Errorf("its uncommitted files number %d and take %d MiB, and the limits are %d and %d MiB: delete %q there, or add it to .gitignore",
-		len(paths), total>>20, MaxPaths, MaxBytes>>20, largest)
 }

@@ -225,7 +225,7 @@ func (s *session) carryOut(ctx context.Context, plans []*applyPlan) error {
 
 // exactBytes stores the files that are about to be replaced, where git's blob differs from their bytes.
 func (p *part) exactBytes(ctx context.Context, changes []checkout.Change) (map[string]checkout.OID, error) {
-	filters, err := p.FilterOf(ctx, checkout.Paths(changes))
+	filters, err := p.WithoutIndex().FilterOf(ctx, checkout.Paths(changes))
 	changes = checkout.Only(changes, func(c checkout.Change) bool {
 		info, err := os.Lstat(filepath.Join(p.Dir(), c.Path))
 		return c.From.IsFile() && err == nil && info.Mode().IsRegular() && filters[c.Path] != "lfs"

@@ -394,5 +394,9 @@ func TestCopyingFiles(t *testing.T) {
 	same(t, "what came out", filesOf(t, filepath.Join(w.dir, "target")), map[string]string{
 		"dist/tool": "-rwxr-xr-x out\n", "dist/sub/inside": "Lrwxrwxrwx ../tool", "dist/sub/top": "Lrwxrwxrwx ..", "dist/via": "Lrwxrwxrwx ../../folder"})
 	wantText(t, w.said.String(), "dist/absolute", "dist/twice", "dist/via/planted")
+	w.you(`echo K=mine >.env`)
+	w.sync()
+	check(t, w.CopyOut(t.Context(), ".", w.Folder))
+	same(t, "your folder after all was copied out", w.you(`cat .env new/name`), "K=mine\nin")
 	wantError(t, w.CopyOut(t.Context(), "missing", w.dir), "no such file")
 }

@@ -89,7 +89,7 @@ func (s *session) offer(ctx context.Context, p *part, paths selection) (w work, 
 	if err != nil {
 		return w, err
 	}
-	added := checkout.Only(changes, func(c checkout.Change) bool { return !c.From.Exists() && !p.status.Tracked[c.Path].Exists() })
+	added := checkout.Only(changes, func(c checkout.Change) bool { return !c.From.Exists() && !p.status.Tracked.Get(c.Path).Exists() })
 	if !p.filesOnly && len(added) > 0 {
 		uncommitted, err := p.differing(ctx, p.agent.Committed, p.agent.Files)
 		if err != nil {
@@ -276,7 +276,7 @@ func (p *part) writeDiff(ctx context.Context, out *bufio.Writer, w work, opts Di
 			fmt.Fprintf(out, "In %s:\n", termtext.Escape(p.path))
 		}
 	}
-	diff := p.Git(slices.Concat([]string{"diff-tree", "-r", "--find-renames", "--no-ext-diff", "--no-textconv", "--no-color", "--ignore-submodules=none"},
+	diff := p.WithoutIndex().Git(slices.Concat([]string{"diff-tree", "-r", "--find-renames", "--no-ext-diff", "--no-textconv", "--no-color", "--ignore-submodules=none"},
 		format, []string{string(w.from), string(w.to)})...)
 	return diff.Stream(ctx, func(output *bufio.Reader) error {
 		for {

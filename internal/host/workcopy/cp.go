@@ -95,7 +95,7 @@ func (c *Copy) CopyOut(ctx context.Context, source, target string) error {
 		})
 		giveBack(dir, filepath.Join(dir, name))
 		if len(in.skipped) > 0 {
-			s.say("These were left out, because they would lead out of the target, or into .git:%s", listed(in.skipped))
+			s.say("These were left out, because they would lead out of the target or into .git, or replace a .env of yours:%s", listed(in.skipped))
 		}
 		return errors.Join(err, root.Close())
 	})
@@ -125,6 +125,9 @@ func (in *intake) admit(header *tar.Header) (bool, error) {
 		folder = header.Name
 	}
 	safe := filepath.IsLocal(below) && !checkout.IsReserved(header.Name) && !in.throughLink(folder)
+	if _, err := in.root.Lstat(header.Name); err == nil && below != "." && isDotenv(below) && header.Typeflag != tar.TypeDir {
+		safe = false // the copy's lacks your values
+	}
 	if header.Typeflag == tar.TypeSymlink {
 		safe = safe && below != "." && linkStaysInside(below, header.Linkname)
 	}

@@ -140,6 +140,7 @@ func TestWhatMustNotBeCopiedIsRefused(t *testing.T) {
 		"in agent.copy":         {`echo deps >.gitignore; mkdir deps; echo $KEY >deps/rc`, []string{"deps/rc holds API_KEY"}},
 		"in an ignore list":     {`echo $KEY >>.git/info/exclude`, []string{"info/exclude holds API_KEY"}},
 		"in a submodule":        {`git init -q lib; cd lib; git commit -q --allow-empty -m $KEY`, []string{"holds API_KEY"}},
+		"too much untracked":    {`truncate -s 3G video`, []string{`add "video" to .gitignore`}},
 		"a rebase":              {`echo 1 >>a; git commit -qam 2; GIT_SEQUENCE_EDITOR='sed -i s/^pick/edit/' git rebase -qi HEAD~`, []string{"a rebase is in progress", "abort"}},
 		"a conflict":            {`echo 1 >>a; git stash -q; echo 2 >>a; git commit -qam 2; ! git stash pop`, []string{"conflict is in progress"}},
 	} {
@@ -158,7 +159,8 @@ func TestWhatMustNotBeCopiedIsRefused(t *testing.T) {
 			if entries, _ := os.ReadDir(w.sandbox); len(entries) > 0 || w.Exists() || strings.Contains(err.Error(), realKey) {
 				t.Errorf("the volume holds %v, and the error is %v", entries, err)
 			}
-			if name != "in a remote's path" { // remotes are copied only once
+			// Remotes are copied only once, and the sparse file is too large to compare.
+			if name != "in a remote's path" && name != "too much untracked" {
 				later.refusedSync(tt.want...)
 			}
 			later.wantNowhere(realKey)

@@ -30,15 +30,23 @@ const (
 
 // lookAtCopy asks for the agent's snapshots, fetches them, and finds the base of each part.
 func (s *session) lookAtCopy(ctx context.Context) error {
+	var paths []string
+	var reading errgroup.Group
+	for _, p := range s.parts {
+		paths, p.trees = append(paths, p.path), forest{}
+		// The agent's trees are mostly yours, which are read now, while the server starts.
+		if _, hasBase := p.stored[baseRef]; hasBase {
+			reading.Go(func() error { return p.trees.read(ctx, p.Repo, p.yours.Files) })
+		}
+	}
 	conn, err := s.connected()
 	if err != nil {
-		return err
-	}
-	var paths []string
-	for _, p := range s.parts {
-		paths = append(paths, p.path)
+		return cmp.Or(err, reading.Wait())
 	}
 	surveys, err := checkout.OpSurvey.Call(conn, paths)
+	if err := reading.Wait(); err != nil {
+		return err
+	}
 	if err == nil && len(surveys) != len(paths) {
 		err = errors.New("the answer is malformed")
 	}
@@ -229,6 +237,7 @@ func (s *session) fetch(ctx context.Context, p *part, wants []checkout.OID) erro
 	alone := p.With("GIT_OBJECT_DIRECTORY="+quarantine, "GIT_ALLOC_LIMIT="+strconv.Itoa(checkout.MaxBytes/2))
 	joined := alone.With("GIT_ALTERNATE_OBJECT_DIRECTORIES=" + checkout.Quote(filepath.Join(p.CommonDir, "objects")))
 	_, err = checkout.OpPack.Stream(s.conn, checkout.PackRequest{Part: p.path, Wants: wants, Haves: haves}, nil, func(pack io.Reader) error {
+		// With --strict, git checks each object, and that all which it refers to is here.
 		limited := &io.LimitedReader{R: pack, N: maxPack}
 		err := joined.Git("index-pack", "--stdin", "--strict").Reading(limited).Run(ctx)
 		if limited.N == 0 {
@@ -243,19 +252,17 @@ func (s *session) fetch(ctx context.Context, p *part, wants []checkout.OID) erro
 	if err := cmp.Or(err, checkout.CheckSize(objects)); err != nil {
 		return err
 	}
-	roots := slices.Clone(wants)
+	// A new commit may also name a tree that is here already, and that has passed this check or is yours.
+	var trees []checkout.OID
 	for _, object := range objects {
-		if object.Type == "commit" {
-			roots = append(roots, object.OID)
+		if object.Type == "tree" {
+			trees = append(trees, object.OID)
 		}
 	}
-	var checks errgroup.Group
-	checks.Go(func() error { return checkUnfolded(ctx, joined, roots, checkout.MaxPaths+2*len(p.status.Tracked)) })
-	checks.Go(func() error {
-		_, err := joined.Reachable(ctx, wants, haves)
+	if err := p.trees.read(ctx, joined, trees...); err != nil {
 		return err
-	})
-	if err := checks.Wait(); err != nil {
+	}
+	if err := p.trees.check(checkout.MaxPaths + 2*p.status.Tracked.Len()); err != nil {
 		return err
 	}
 	if err := s.fetchLargeFiles(ctx, p, alone, objects); err != nil || len(objects) == 0 {

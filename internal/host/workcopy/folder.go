@@ -27,7 +27,7 @@ type part struct {
 	// filesOnly is set where no history is copied: for a subfolder of a repository, and for
 	// a folder with none. That has a repository of Postern's own, and is private too.
 	filesOnly, private bool
-	// orphaned is set if the user's folder is gone.
+	// orphaned is set if the user's folder cannot be read.
 	orphaned bool
 	// refs is where the sandbox's refs start, and scratch is a folder for this session.
 	refs, scratch string
@@ -41,6 +41,7 @@ type part struct {
 	// additions is the result of agentsAdditions.
 	additions pathSet
 	survey    checkout.Survey
+	trees     forest
 
 	yours, agent checkout.Snapshot
 	base         base
@@ -113,7 +114,7 @@ func (s *session) findRoot(ctx context.Context) (*part, error) {
 	}
 	folder, err := filepath.EvalSymlinks(s.Folder)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errNoFolder, err)
+		return nil, fmt.Errorf("the workspace's folder is gone: %w", err)
 	}
 	// A folder with the files HEAD, objects and refs passes for a repository, and an agent may have written those.
 	found, err := checkout.Git(folder, "-c", "safe.bareRepository=explicit", "rev-parse", "--absolute-git-dir", "--show-toplevel", "--show-prefix").Lines(ctx)
@@ -134,8 +135,6 @@ func (s *session) findRoot(ctx context.Context) (*part, error) {
 	}
 	return &part{Repo: repo, filesOnly: repo.Prefix != ""}, nil
 }
-
-var errNoFolder = errors.New("the workspace's folder is gone")
 
 // checkGitVersion requires `git merge-tree --write-tree`.
 func checkGitVersion(ctx context.Context) error {
@@ -178,7 +177,7 @@ func (s *session) addPart(ctx context.Context, p *part) error {
 	if err := s.takeSnapshot(ctx, p); err != nil {
 		return fmt.Errorf("reading %s: %w", p.Dir(), err)
 	}
-	for _, dir := range slices.Concat(p.status.Submodules(), p.status.Nested) {
+	for _, dir := range slices.Concat(p.status.Tracked.Paths(checkout.ModeSubmodule), p.status.Nested) {
 		inner := &part{path: path.Join(p.path, dir)}
 		if _, err := os.Lstat(filepath.Join(p.Dir(), dir, ".git")); err != nil || matches(s.Hide, inner.path) {
 			continue

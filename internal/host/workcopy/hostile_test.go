@@ -40,11 +40,11 @@ func TestForgedObjectsAreRefused(t *testing.T) {
 			cp -f $(path $blob) $(path $(git rev-parse HEAD:new))`, "cannot be read"},
 		"a million files in an old commit": {`t=$hooks; for i in $(seq 6); do t=$(tree $(for n in $(seq 0 9); do echo 40000 d$n $t; done)); done
 			git branch side $(git commit-tree -p $(git commit-tree -m old $t) -m new HEAD^{tree})`, "over 500000 files"},
-		"paths of a gigabyte": {`t=$hooks; for i in $(seq 4); do t=$(tree $(for n in $(seq 0 9); do echo 40000 d$n $t; done)); done
-			side $(tree 40000 $(printf %040000d 0) $t)`, "paths too long"},
+		"long paths": {`t=$hooks; for i in $(seq 5); do t=$(tree $(for n in $(seq 0 9); do echo 40000 d$n $t; done)); done
+			side $(tree 40000 $(printf %03000d 0) $t)`, "paths too long"},
 		"a branch on a blob": {`echo $blob >.git/refs/heads/side`, "no commit"},
 		"Postern's folder":   {`mkdir -p x/.Postern-Staging; touch x/.Postern-Staging/f`, "never written"},
-		"too much to hash":   {`mkdir big; truncate -s 3G big/sparse`, `delete "big" there`},
+		"too much to hash":   {`mkdir big; truncate -s 3G big/sparse`, `add "big" to .gitignore`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -71,7 +71,7 @@ func (w *world) hostile(edit func(*checkout.Survey), pack func(io.Writer) error)
 				var packRequest checkout.PackRequest
 				var get checkout.GetRequest
 				_ = in.Decode(map[string]any{"survey": &parts, "pack": &packRequest, "get": &get}[name])
-				_ = in.Decode(nil)
+				_ = in.Decode(&struct{ End bool }{})
 				var result any = true
 				switch {
 				case name == "survey":

@@ -260,7 +260,7 @@ func (p *part) gainsMarkers(ctx context.Context, result checkout.OID) ([]string,
 	if result == p.yours.Files {
 		return nil, nil
 	}
-	return p.Git("diff-tree", "-r", "-z", "--name-only", "--no-textconv", "--diff-filter=AM", "--pickaxe-regex", `-S^<<<<<<< [0-9a-f]+\^\{/agent\}`,
+	return p.WithoutIndex().Git("diff-tree", "-r", "-z", "--name-only", "--no-textconv", "--diff-filter=AM", "--pickaxe-regex", `-S^<<<<<<< [0-9a-f]+\^\{/agent\}`,
 		string(p.yours.Files), string(result)).Records(ctx)
 }
 
@@ -287,7 +287,7 @@ func (p *part) checkFilters(ctx context.Context, changes []checkout.Change, resu
 			}
 		}
 	}
-	paths := slices.Concat(slices.Collect(maps.Keys(p.status.Tracked)), p.status.Untracked, checkout.Paths(changes))
+	paths := slices.Concat(p.status.Tracked.Paths(""), p.status.Untracked, checkout.Paths(changes))
 	before, err := p.FilterOf(ctx, paths)
 	if err := cmp.Or(oldErr, nextErr, err); err != nil {
 		return err

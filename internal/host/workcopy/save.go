@@ -23,11 +23,15 @@ func (s stranded) Error() string {
 }
 
 // Save keeps all that the agent has done and you do not have, under refs that only you delete,
-// and says where. It works also if your folder is gone. The agent should have stopped.
+// and says where. It works also if your folder is gone or damaged. The agent should have stopped.
 func (c *Copy) Save(ctx context.Context) error {
 	return c.run(ctx, func(s *session) error {
-		err := s.look(ctx)
-		if errors.Is(err, errNoFolder) {
+		s.connect(ctx)
+		err := s.lookAtFolder(ctx)
+		if err == nil {
+			err = s.lookAtCopy(ctx)
+		} else if ctx.Err() == nil {
+			s.say("Note: %v", err)
 			err = s.lookWithoutFolder(ctx)
 		}
 		if err != nil {
@@ -131,12 +135,8 @@ func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, stash []ch
 // Forget drops what the host knows of a copy that is being deleted. Saved work stays, and so does what Undo needs.
 func (c *Copy) Forget(ctx context.Context) error {
 	err := c.run(ctx, func(s *session) error {
-		if err := s.lookAtFolder(ctx); errors.Is(err, errNoFolder) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		if err := s.forgetRefs(ctx); err != nil || !s.root().private {
+		_ = s.lookAtFolder(ctx) // the parts that it finds are enough
+		if err := s.forgetRefs(ctx); err != nil || len(s.parts) == 0 || !s.root().private {
 			return err
 		}
 		return s.removeIfUnused(ctx, s.root())

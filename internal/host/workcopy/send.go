@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -66,7 +65,7 @@ func errHiddenIsTracked(where []string) error {
 
 // addObjects adds to the outbox the objects of p that wants need, and that the copy lacks if it has haves.
 func (o *outbox) addObjects(ctx context.Context, p *part, wants, haves []checkout.OID) error {
-	if err := o.checkHidden(p, slices.Collect(maps.Keys(p.status.Tracked)), nil); err != nil {
+	if err := o.checkHidden(p, p.status.Tracked.Paths(""), nil); err != nil {
 		return err
 	}
 	known := map[checkout.OID]bool{"": true}
@@ -115,7 +114,7 @@ func (o *outbox) checkHidden(p *part, paths []string, describe func(int) string)
 	checked := map[string]bool{"": true}
 	for i := 0; i < len(paths) && len(o.Hide) > 0 && len(found) < maxFinds; i++ {
 		name := path.Join(p.path, paths[i])
-		if checked[paths[i]] || p.status.Tracked[paths[i]].Mode == checkout.ModeSubmodule {
+		if checked[paths[i]] || p.status.Tracked.Get(paths[i]).Mode == checkout.ModeSubmodule {
 			continue
 		}
 		checked[paths[i]] = true

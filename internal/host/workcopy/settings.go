@@ -92,7 +92,7 @@ func (p *part) gitFiles(ctx context.Context) map[string][]byte {
 }
 
 func (p *part) usesLFS() bool {
-	for name, entry := range p.status.Tracked {
+	for name, entry := range p.status.Tracked.All() {
 		if entry.IsFile() && path.Base(name) == ".gitattributes" {
 			if text, _ := readStart(filepath.Join(p.Dir(), name), credentialSample); strings.Contains(text, "filter=lfs") {
 				return true

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/postern-sandbox/postern/internal/checkout"
 )
@@ -29,29 +30,40 @@ type subtree struct {
 	nameLength int
 }
 
-// checkUnfolded fails if a tree of roots, which are commits and trees, stands for more than
-// limit files and folders. A dozen small trees can stand for a trillion, and git would try to hold them all.
-func checkUnfolded(ctx context.Context, r *checkout.Repo, roots []checkout.OID, limit int) error {
-	list := r.Git("rev-list", "--objects", "--no-walk", "--no-object-names", "--filter=object:type=tree", "--missing=allow-any", "--stdin")
-	ids, err := checkout.Given(list, roots, "\n").Lines(ctx)
-	if err != nil {
-		return err
-	}
-	trees := map[checkout.OID]*folderTree{}
-	err = r.Read(ctx, checkout.IDs(ids), func(object checkout.Object, content io.Reader) error {
-		if object.Type != "tree" {
-			return nil
+// forest holds the trees that have been read.
+type forest map[checkout.OID]*folderTree
+
+// read adds the trees at roots and all below them, one level at a time.
+func (f forest) read(ctx context.Context, r *checkout.Repo, roots ...checkout.OID) error {
+	for level := 0; len(roots) > 0 && level <= maxDepth; level++ {
+		roots = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(roots))), func(id checkout.OID) bool { return f[id] != nil })
+		var next []checkout.OID
+		err := r.Read(ctx, roots, func(object checkout.Object, content io.Reader) error {
+			if object.Type != "tree" {
+				return nil
+			}
+			raw, err := io.ReadAll(content)
+			f[object.OID] = parseTree(raw, len(object.OID)/2)
+			for _, below := range f[object.OID].subtrees {
+				next = append(next, below.id)
+			}
+			return err
+		})
+		if err != nil {
+			return err
 		}
-		raw, err := io.ReadAll(content)
-		trees[object.OID] = parseTree(raw, len(object.OID)/2)
-		return err
-	})
-	if err != nil {
-		return err
+		roots = next
 	}
-	for _, tree := range trees {
-		if !tree.unfold(trees, limit, 0) {
-			return fmt.Errorf("it has a commit with over %d files and folders more than you have, or with paths too long or over %d folders deep, which are the limits", checkout.MaxPaths, maxDepth)
+	return nil
+}
+
+// check fails if a tree stands for more than limit files and folders. A dozen small
+// trees can stand for a trillion, and git would try to hold them all in memory.
+func (f forest) check(limit int) error {
+	for _, tree := range f {
+		if !tree.unfold(f, limit, 0) {
+			return fmt.Errorf("it has a commit with over %d files and folders more than you have, or with paths too long or over %d folders deep, which are the limits",
+				checkout.MaxPaths, maxDepth)
 		}
 	}
 	return nil
@@ -76,7 +88,7 @@ func parseTree(raw []byte, hashSize int) *folderTree {
 }
 
 // unfold reports whether t, which lies level folders deep, is within the limits.
-func (t *folderTree) unfold(trees map[checkout.OID]*folderTree, limit, level int) bool {
+func (t *folderTree) unfold(trees forest, limit, level int) bool {
 	if t.depth == 0 && level < maxDepth {
 		t.depth = 1
 		for _, entry := range t.subtrees {
