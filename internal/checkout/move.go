@@ -50,7 +50,8 @@ type Blocked struct {
 }
 
 func (b *Blocked) Error() string {
-	return fmt.Sprintf("%d files are in the way, such as %q", len(b.Unknown)+len(b.Changed), slices.Concat(b.Unknown, b.Changed)[0])
+	return fmt.Sprintf("nothing was changed, because %q is in the way, and is ignored or was changed just now: move it away, or try again",
+		slices.Concat(b.Unknown, b.Changed)[0])
 }
 
 // ErrRace says that git's own state is no longer that of the snapshot.

@@ -57,7 +57,9 @@ and records it.
 Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 		Example: `  postern init
   postern secret set ANTHROPIC_API_KEY
-  postern run`,
+  postern run
+  postern diff
+  postern apply`,
 		Version:       readBuild().String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -76,6 +78,7 @@ Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.`,
 	addGroup(root, "Set up:", a.addressing(a.loginCommand())...)
 	addGroup(root, "Use a sandbox:", a.addressing(a.upCommand(), a.runCommand(), a.execCommand(), a.statusCommand(), a.downCommand())...)
 	addGroup(root, "Use a sandbox:", a.lsCommand(), a.pruneCommand())
+	addGroup(root, "The agent's work:", a.addressing(a.workCommands()...)...)
 	addGroup(root, "Policy:", a.checkCommand())
 	addGroup(root, "Policy:", a.addressing(a.allowCommand(), a.denyCommand(), a.reloadCommand(), a.learnCommand())...)
 	addGroup(root, "Watch and decide:", a.addressing(a.logsCommand(), a.uiCommand(), a.pendingCommand(), a.pauseCommand(), a.resumeCommand(), a.metricsCommand())...)

@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path"
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/moby/moby/api/types/container"
 
@@ -85,15 +87,14 @@ func (s *Sandbox) copyWithSecrets(in accepted) (*workcopy.Copy, error) {
 func (s *Sandbox) newCopy(cfg *config.Config) (*workcopy.Copy, error) {
 	root, err := stateRoot()
 	private := &workcopy.Copy{
-		Name: s.Name(), StateDir: filepath.Join(root, s.Name()), FoldersDir: filepath.Join(root, foldersDir),
+		Name: s.Name(), Task: s.Task, StateDir: filepath.Join(root, s.Name()), FoldersDir: filepath.Join(root, foldersDir),
 		Dial: s.dialCopy, Progress: s.Progress,
 	}
 	if cfg != nil {
-		private.Folder, private.Depth, private.Include, private.Hide = cfg.Agent.Workspace, cfg.Agent.Depth, cfg.Agent.Copy, slices.Clone(cfg.Agent.Hide)
+		private.Folder, private.Depth, private.Include = cfg.Agent.Workspace, cfg.Agent.Depth, cfg.Agent.Copy
+		private.Hide, private.Runs = slices.Clone(cfg.Agent.Hide), workspacePatterns(cfg, obeyedFiles(cfg)...)
 		for _, source := range cfg.SecretSources() {
-			if relative, err := filepath.Rel(cfg.Agent.Workspace, source.File); err == nil && filepath.IsLocal(relative) {
-				private.Hide = append(private.Hide, "/"+relative)
-			}
+			private.Hide = append(private.Hide, workspacePatterns(cfg, source.File)...)
 		}
 	}
 	private.Folder = cmp.Or(s.copiedFolder(), private.Folder)
@@ -101,6 +102,36 @@ func (s *Sandbox) newCopy(cfg *config.Config) (*workcopy.Copy, error) {
 		return nil, cmp.Or(s.cfgErr, errors.New("the folder of the sandbox's copy is not known"))
 	}
 	return private, err
+}
+
+// obeyedFiles returns the files and folders that Postern itself reads, builds or runs for cfg.
+func obeyedFiles(cfg *config.Config) []string {
+	files := append([]string{cfg.Path(), cfg.Agent.Build}, cfg.TLS.ExtraRoots...)
+	for _, use := range cfg.Plugins {
+		files = append(files, use.Dir)
+	}
+	for _, service := range cfg.Services {
+		files = append(files, service.Build)
+	}
+	for _, source := range cfg.SecretSources() {
+		files = append(files, strings.Fields(strings.Join(source.Command, " "))...) // any word may be a script
+	}
+	return files
+}
+
+// workspacePatterns returns a pattern for each of files that lies in the workspace.
+func workspacePatterns(cfg *config.Config, files ...string) (patterns []string) {
+	for _, file := range files {
+		if file != "" && !filepath.IsAbs(file) {
+			file = filepath.Join(cfg.Dir, file)
+		}
+		if relative, err := filepath.Rel(cfg.Agent.Workspace, file); err == nil && relative == "." {
+			patterns = append(patterns, "/Dockerfile", "/plugin.yaml") // all else in it is the project itself
+		} else if err == nil && filepath.IsLocal(relative) {
+			patterns = append(patterns, "/"+relative)
+		}
+	}
+	return patterns
 }
 
 // copiedFolder returns the registered folder of the private copy, or "".
@@ -162,8 +193,19 @@ func (s *Sandbox) dialCopy(ctx context.Context) (io.ReadWriteCloser, error) {
 	return stream, nil
 }
 
-// DialAgent starts `postern workspace` in the running agent, as the workload's user. It sees all of the agent's files.
-func (s *Sandbox) DialAgent(ctx context.Context) (io.ReadWriteCloser, error) {
+// Reaching returns private as it must be dialed to reach a path in the sandbox: only the agent sees what lies outside the volume.
+func (s *Sandbox) Reaching(private *workcopy.Copy, name string) *workcopy.Copy {
+	if !path.IsAbs(name) {
+		name = path.Join(contract.Workspace, name)
+	}
+	if !contract.InWorkspace(path.Clean(name)) {
+		private.Dial = s.dialAgent
+	}
+	return private
+}
+
+// dialAgent starts `postern workspace` in the running agent, as the workload's user. It sees all of the agent's files.
+func (s *Sandbox) dialAgent(ctx context.Context) (io.ReadWriteCloser, error) {
 	id, err := s.running(ctx, plan.Agent)
 	if err != nil {
 		return nil, err

@@ -361,7 +361,7 @@ func TestForgetLeavesNothingOfAnUnusedCopy(t *testing.T) {
 	for _, script := range []string{repo, `seq 5 >a`} {
 		w := copied(t, script)
 		check(t, errors.Join(w.Save(t.Context()), w.Forget(t.Context())))
-		same(t, "what is left", shell(t, w.dir, `ls -A state; test ! -e folders; git -C folder for-each-ref refs/postern 2>/dev/null || true`), "")
+		same(t, "what is left", shell(t, w.dir, `test ! -e state -a ! -e folders; git -C folder for-each-ref refs/postern 2>/dev/null || true`), "")
 	}
 }
 

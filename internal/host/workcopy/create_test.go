@@ -248,7 +248,9 @@ func TestAFolderWithoutHistory(t *testing.T) {
 			w.sync()
 			same(t, "the copy after sync", w.agent(`cat a local.json`), "agent1\n2\n3\n4\nyours5\nK=1")
 			same(t, "the changes", w.changes(), "none")
-			w.you(`test ! -e .git`)
+			w.you(`test ! -e .git; mv "$(dirname "$PWD")" ../../moved`)
+			w.Folder = filepath.Join(w.dir, "moved", "web")
+			same(t, "the changes after the folder was moved", w.changes(), "none")
 
 			w.agent(`echo more >>new`)
 			_, err := w.Apply(t.Context(), ApplyOptions{Branch: "work", Confirm: agree})

@@ -1,6 +1,7 @@
 package workcopy
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -152,7 +153,8 @@ func checkGitVersion(ctx context.Context) error {
 
 // privateRoot returns Postern's own repository for folder, with top as its work tree.
 func (s *session) privateRoot(ctx context.Context, folder, top string) (*part, error) {
-	gitDir := filepath.Join(s.FoldersDir, fmt.Sprintf("%.12x.git", sha256.Sum256([]byte(folder))))
+	known, _ := os.ReadFile(filepath.Join(s.StateDir, repositoryFile)) // not there before the first copy
+	gitDir := filepath.Join(s.FoldersDir, cmp.Or(string(known), fmt.Sprintf("%.12x.git", sha256.Sum256([]byte(folder)))))
 	if err := os.MkdirAll(s.FoldersDir, 0o700); err != nil {
 		return nil, err
 	}

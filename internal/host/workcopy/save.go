@@ -134,14 +134,14 @@ func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, stash []ch
 
 // Forget drops what the host knows of a copy that is being deleted. Saved work stays, and so does what Undo needs.
 func (c *Copy) Forget(ctx context.Context) error {
-	err := c.run(ctx, func(s *session) error {
+	return c.run(ctx, func(s *session) error {
 		_ = s.lookAtFolder(ctx) // the parts that it finds are enough
-		if err := s.forgetRefs(ctx); err != nil || len(s.parts) == 0 || !s.root().private {
-			return err
+		err := s.forgetRefs(ctx)
+		if err == nil && len(s.parts) > 0 && s.root().private {
+			err = s.removeIfUnused(ctx, s.root())
 		}
-		return s.removeIfUnused(ctx, s.root())
+		return errors.Join(err, os.RemoveAll(filepath.Join(c.StateDir, manifestFile)), os.RemoveAll(filepath.Join(c.StateDir, repositoryFile)))
 	})
-	return errors.Join(err, os.RemoveAll(filepath.Join(c.StateDir, manifestFile)), os.RemoveAll(filepath.Join(c.StateDir, lockFile)))
 }
 
 func (s *session) forgetRefs(ctx context.Context) error {

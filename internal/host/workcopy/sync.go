@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/checkout"
 )
 
@@ -36,6 +37,13 @@ type Synced struct {
 	// Files counts those that changed in the copy, and Marked names those left with conflict markers.
 	Files  int
 	Marked []string
+}
+
+func (s Synced) String() string {
+	if len(s.Marked) > 0 {
+		return "The agent's copy has your changes, and these files now hold conflicts for it to resolve:" + listed(s.Marked)
+	}
+	return "The agent's copy has your changes: " + count(s.Files, "file") + " changed"
 }
 
 // Sync brings your later changes into the copy. On a conflict it fails with a *Conflict,
@@ -337,6 +345,11 @@ func (d *delivery) send(ctx context.Context, fresh bool, gone []string) error {
 		// With no base, a copy that is marked as unfinished counts as none.
 		if err := errors.Join(os.RemoveAll(filepath.Join(d.StateDir, manifestFile)), d.forgetRefs(ctx)); err != nil {
 			return err
+		}
+		if root := d.root(); root.private {
+			call.then(func() error {
+				return atomicfile.Write(filepath.Join(d.StateDir, repositoryFile), []byte(filepath.Base(root.GitDir)), 0o600)
+			})
 		}
 		do(&call, checkout.OpBegin, true)
 	}

@@ -4,20 +4,32 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/term"
-
-	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
-// printableError is an error that may quote the agent.
-type printableError struct{ error }
+var suggestedCommand = regexp.MustCompile("`postern (diff|apply|undo|sync|discard|cp|exec|run)\\b")
 
-func (e printableError) Error() string { return termtext.EscapeLines(e.error.Error()) }
-func (e printableError) Unwrap() error { return e.error }
+// ForTask adds the task to each command that message suggests. Without it they would mean another copy.
+func (c *Copy) ForTask(message string) string {
+	if c.Task == "" {
+		return message
+	}
+	return suggestedCommand.ReplaceAllString(message, "$0 --task "+c.Task)
+}
+
+// printableError is an error with text that is safe for a terminal, though it may quote the agent.
+type printableError struct {
+	cause error
+	text  string
+}
+
+func (e printableError) Error() string { return e.text }
+func (e printableError) Unwrap() error { return e.cause }
 
 func count(n int, noun string) string {
 	switch {

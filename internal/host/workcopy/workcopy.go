@@ -28,6 +28,8 @@ import (
 type Copy struct {
 	// Name is the sandbox's, and Folder is the user's.
 	Name, Folder string
+	// Task is "" for a project's default one.
+	Task string
 	// StateDir is the sandbox's folder on the host. FoldersDir outlives sandboxes, and
 	// holds a repository for each folder that has none.
 	StateDir, FoldersDir string
@@ -55,6 +57,8 @@ const (
 	// manifestFile exists once the first copy is whole.
 	manifestFile = "copy.json"
 	lockFile     = "copy.lock"
+	// repositoryFile names the repository in FoldersDir, which stays the sandbox's if the folder is moved.
+	repositoryFile = "copy.repository"
 	// movingFile exists while the user's folder is being changed.
 	movingFile = "copy.moving"
 )
@@ -74,7 +78,7 @@ func (c *Copy) Recover(ctx context.Context) error {
 }
 
 func (c *Copy) say(format string, args ...any) {
-	fmt.Fprintln(c.Progress, termtext.EscapeLines(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(c.Progress, c.ForTask(termtext.EscapeLines(fmt.Sprintf(format, args...))))
 }
 
 // session is one command's work on the copy. It holds the sandbox's lock.
@@ -98,6 +102,11 @@ func (c *Copy) run(ctx context.Context, do func(*session) error) error {
 		return err
 	}
 	defer unlock()
+	defer func() {
+		if entries, _ := os.ReadDir(c.StateDir); len(entries) == 1 { // there is no sandbox, so leave no trace of one
+			_ = os.RemoveAll(c.StateDir)
+		}
+	}()
 	s := &session{Copy: c}
 	err = do(s)
 	for _, cleanup := range s.cleanups {
@@ -106,7 +115,7 @@ func (c *Copy) run(ctx context.Context, do func(*session) error) error {
 		}
 	}
 	if err != nil {
-		return printableError{err}
+		return printableError{err, c.ForTask(termtext.EscapeLines(err.Error()))}
 	}
 	return nil
 }
@@ -188,7 +197,7 @@ func (s *session) copiedParts() (parts []*part) {
 func (s *session) idle(agentToo bool) error {
 	for _, p := range s.parts {
 		if p.status.Busy != "" {
-			return fmt.Errorf("%s is in progress in %s: finish or abort it first (`git status` says how)", p.status.Busy, p.Top)
+			return Diverged(fmt.Sprintf("%s is in progress in %s: finish or abort it first (`git status` says how)", p.status.Busy, p.Top))
 		}
 		if agentToo && p.survey.Busy != "" && !p.filesOnly {
 			return Diverged(fmt.Sprintf("%s is in progress in the agent's %s: have it finished or aborted there, "+
