@@ -2,10 +2,13 @@ package main
 
 import (
 	"os/exec"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
@@ -51,6 +54,11 @@ var importRules = []struct {
 	{from: "gateway", to: "internal/host/secretsource", reason: "the gateway is sent values, and must never run a `from: {command}`"},
 	{from: "agent|gateway", to: "internal/(config|plugin|yamlfile)|plugins|go.yaml.in",
 		reason: "containers are sent finished JSON, so a new key of postern.yaml changes nothing that they read or store"},
+	{from: ".*", except: "internal/host/(engine|compose|sandbox|image|debian|demo)", to: "github.com/moby/moby/client", direct: true,
+		reason: "only these packages talk to the engine, so that another back end has few to replace"},
+	{from: ".*", except: "internal/host/compose", to: "github.com/compose-spec", direct: true, reason: "Compose is only one encoding of a plan"},
+	{from: "internal/host/(plan|consent|workcopy)", to: "internal/host/(engine|compose|sandbox)|github.com/moby/moby/client",
+		reason: "consent, the safety checks and the private copy must work the same on any engine"},
 	{from: `\.|images/postern`, to: "internal/e2e|.*/enginetest|testing", reason: "test helpers are not shipped"},
 }
 
@@ -78,5 +86,27 @@ func TestImports(t *testing.T) {
 		if checked == 0 {
 			t.Errorf("no package matches %s", rule.from)
 		}
+	}
+}
+
+func TestTheArchitectureNamesEveryPackage(t *testing.T) {
+	_, page, _ := strings.Cut(readText(t, "docs/architecture.md"), "\n## Source\n")
+	var named, existing []string
+	var folder string
+	// A heading gives a folder, and the first cell of each row under it gives packages in that folder.
+	for _, match := range regexp.MustCompile("(?m)^### (\\S+/)?.*|^\\| (`.*?`) \\|").FindAllStringSubmatch(page, -1) {
+		if match[2] == "" {
+			folder = match[1]
+			continue
+		}
+		for name := range strings.SplitSeq(match[2], ", ") {
+			named = append(named, path.Join(folder, strings.Trim(name, "`")))
+		}
+	}
+	for _, p := range listPackages(t) {
+		existing = append(existing, p.path)
+	}
+	if diff := cmp.Diff(slices.Sorted(slices.Values(existing)), slices.Sorted(slices.Values(named))); diff != "" {
+		t.Errorf("update the tables under Source in docs/architecture.md (-missing +outdated):\n%s", diff)
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/postern-sandbox/postern/agent/internal/rootfs"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 func TestMainCommand(t *testing.T) {
@@ -112,9 +113,7 @@ func TestPidDir(t *testing.T) {
 }
 
 func TestClaimHome(t *testing.T) {
-	if os.Geteuid() != 0 {
-		t.Skip("only root can give files away")
-	}
+	need.Root(t)
 	base := t.TempDir()
 	t.Chdir(base)
 	user := contract.User{UID: 4242, GID: 4242}

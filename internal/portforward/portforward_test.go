@@ -8,6 +8,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 var (
@@ -18,9 +20,7 @@ var (
 func listen(t *testing.T, addr netip.Addr) (*net.TCPListener, netip.AddrPort) {
 	t.Helper()
 	l, err := net.ListenTCP("tcp", &net.TCPAddr{IP: addr.AsSlice()})
-	if err != nil && addr.Is6() {
-		t.Skipf("no IPv6 loopback: %v", err)
-	}
+	need.That(t, err == nil || !addr.Is6(), "IPv6 on loopback")
 	must(t, err)
 	t.Cleanup(func() { _ = l.Close() })
 	return l, l.Addr().(*net.TCPAddr).AddrPort()

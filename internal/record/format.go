@@ -8,13 +8,12 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
-	"unicode/utf16"
 
 	"github.com/docker/go-units"
 
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 // Filter selects events. Each list that is not empty must have a match.
@@ -40,7 +39,7 @@ const (
 // Format returns the line for a person, with no line break.
 func (l Line) Format(colour bool) string {
 	paint := func(code, text string) string {
-		text = Printable(text)
+		text = termtext.Escape(text)
 		if !colour || text == "" {
 			return text
 		}
@@ -70,9 +69,9 @@ func (l Line) Format(colour bool) string {
 		size = units.HumanSizeWithPrecision(float64(total), 3)
 	}
 	columns = append(columns,
-		paint(code, fmt.Sprintf("%-5s", outcome)), Printable(fmt.Sprintf("%-7s %-6s %-7s %3s", l.Peer, l.Kind, l.Method+l.QueryType, status)),
+		paint(code, fmt.Sprintf("%-5s", outcome)), termtext.Escape(fmt.Sprintf("%-7s %-6s %-7s %3s", l.Peer, l.Kind, l.Method+l.QueryType, status)),
 		paint(faint, fmt.Sprintf("%6s %7s", size, (time.Duration(l.Duration)*time.Millisecond).Round(roundingOf(l.Duration)))),
-		Printable(target+l.Path), paint(cyan, labelled("sent", l.Secrets)), paint(yellow, labelled("masked", l.Masked)),
+		termtext.Escape(target+l.Path), paint(cyan, labelled("sent", l.Secrets)), paint(yellow, labelled("masked", l.Masked)),
 	)
 	if l.Code != "" {
 		columns = append(columns, paint(code, strings.TrimSuffix(string(l.Code)+": "+l.Reason, ": ")))
@@ -94,20 +93,4 @@ func labelled(label string, names []string) string {
 		return ""
 	}
 	return "[" + label + " " + strings.Join(names, ", ") + "]"
-}
-
-// Printable spells out each character that could end a line, steer a terminal, or reorder
-// text. JSON stays JSON, and means the same.
-func Printable(text string) string {
-	var plain strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			plain.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(&plain, `\u%04x`, unit)
-		}
-	}
-	return plain.String()
 }

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 func line(n, padding int) []byte {
@@ -192,7 +194,7 @@ func TestTheAgentsTextCannotForgeALineOrSteerATerminal(t *testing.T) {
 	}
 	encoded, _ := json.Marshal(evil)
 	var decoded string
-	if err := json.Unmarshal([]byte(Printable(string(encoded))), &decoded); err != nil || decoded != evil {
+	if err := json.Unmarshal([]byte(termtext.Escape(string(encoded))), &decoded); err != nil || decoded != evil {
 		t.Errorf("as JSON it became %q, %v", decoded, err)
 	}
 }

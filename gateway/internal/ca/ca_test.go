@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
 
@@ -24,9 +25,7 @@ func must[T any](value T, err error) T {
 }
 
 func TestLeavesPassOpenSSLsStrictCheck(t *testing.T) {
-	if _, err := exec.LookPath("openssl"); err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	need.Program(t, "openssl")
 	dir := t.TempDir()
 	authority := must(Open(dir, time.Now))
 	for name, check := range map[string]string{"api.test": "-verify_hostname", strings.Repeat("long.", 20) + "test": "-verify_hostname", "203.0.113.1": "-verify_ip"} {

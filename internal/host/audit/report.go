@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern-sandbox/postern/internal/record"
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 // Check is the result of one.
@@ -40,12 +40,12 @@ func (r Report) String() string {
 	var text strings.Builder
 	for _, check := range r {
 		if check.Passed {
-			fmt.Fprintf(&text, "pass  %-13s %s\n", check.Name, record.Printable(check.Summary))
+			fmt.Fprintf(&text, "pass  %-13s %s\n", check.Name, termtext.Escape(check.Summary))
 			continue
 		}
 		lead := fmt.Sprintf("FAIL  %-13s", check.Name)
 		for _, fault := range check.Faults {
-			fmt.Fprintln(&text, lead, record.Printable(fault))
+			fmt.Fprintln(&text, lead, termtext.Escape(fault))
 			lead = strings.Repeat(" ", len(lead))
 		}
 		if check.Fix != "" {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/host/sandbox"
 	"github.com/postern-sandbox/postern/internal/record"
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 func (a *app) logsCommand() *cobra.Command {
@@ -105,7 +106,7 @@ func (a *app) logs(ctx context.Context, query record.Query, filter record.Filter
 			return nil
 		}
 		if asJSON {
-			_, err = fmt.Fprintln(a.stdout, record.Printable(strings.TrimSpace(string(raw))))
+			_, err = fmt.Fprintln(a.stdout, termtext.Escape(strings.TrimSpace(string(raw))))
 		} else {
 			_, err = fmt.Fprintln(a.stdout, line.Format(colours))
 		}

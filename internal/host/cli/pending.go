@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/control"
-	"github.com/postern-sandbox/postern/internal/record"
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 func (a *app) pendingCommand() *cobra.Command {
@@ -47,7 +47,7 @@ func (questions pendingReport) String() string {
 	for _, q := range questions {
 		wants := strings.TrimSuffix(q.Method+" "+q.Target()+q.Path+"?"+q.Query, "?") + " " + q.Content()
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s\n", q.ID, max(0, time.Since(q.Since)).Round(time.Second), q.Waiting, q.Peer, q.Rule,
-			record.Printable(strings.TrimSpace(wants)))
+			termtext.Escape(strings.TrimSpace(wants)))
 	}
 	_ = table.Flush() // into memory
 	return text.String() + "Answer with `postern allow ID` or `postern deny ID`: for good, or with --once or --until-restart."

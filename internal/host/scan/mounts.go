@@ -11,14 +11,13 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"unicode"
-	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 const (
@@ -204,20 +203,12 @@ func (s *scan) refusal() error {
 		"\nIf an agent has run with the file there, or still runs, it may have the value: replace the secret too", firstOf(lines, 20, "\n  "), gitFix)
 }
 
-// quote makes text of the agent's safe for a terminal, and keeps it on one line.
-func quote(text string) string {
-	if utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
-		return text
-	}
-	return strconv.Quote(text)
-}
-
-// display names a path for the user: from base if it lies there, and quoted if need be.
+// display names a path for the user: from base if it lies there, and safe for a terminal.
 func display(base, name string) string {
 	if relative, err := filepath.Rel(base, name); err == nil && filepath.IsLocal(relative) {
 		name = relative
 	}
-	return quote(name)
+	return termtext.Escape(name)
 }
 
 // firstOf joins up to limit items, and counts the rest.

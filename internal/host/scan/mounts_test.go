@@ -57,7 +57,7 @@ func TestScanLooksOnlyAtWhatTheAgentSees(t *testing.T) {
 	}
 	check(t, os.Link(filepath.Join(dir, "outside/key"), filepath.Join(dir, "w/hard\x1b[2J\nlink")))
 	_, err = Mounts(t.Context(), dir, mounts, values)
-	wantIn(t, fmt.Sprint(err), `"w/hard\x1b[2J\nlink" holds KEY`)
+	wantIn(t, fmt.Sprint(err), `w/hard\u001b[2J\u000alink holds KEY`)
 }
 
 // What was a file or a folder when it was listed may be anything when it is opened.

@@ -15,6 +15,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
 // The bounds of a walk through all that the agent sees.
@@ -131,5 +133,5 @@ func cause(err error) string {
 	if errors.As(err, &pathErr) {
 		err = pathErr.Err
 	}
-	return quote(err.Error())
+	return termtext.Escape(err.Error())
 }

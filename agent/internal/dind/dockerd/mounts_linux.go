@@ -24,7 +24,7 @@ func PrepareMounts() error {
 	unified := false
 	for _, m := range mounts {
 		switch {
-		case contract.InWorkspace(m.Mountpoint) && !isDevice(m.Mountpoint):
+		case contract.InWorkspace(m.Mountpoint):
 			err = errors.Join(err, remount(m.Mountpoint, unix.MS_NOSUID|unix.MS_NODEV, 0))
 		case m.Mountpoint == "/proc/sys", m.FSType == "cgroup", m.FSType == "cgroup2":
 			err = errors.Join(err, remount(m.Mountpoint, 0, unix.MS_RDONLY))
@@ -38,12 +38,6 @@ func PrepareMounts() error {
 		return fmt.Errorf("give the engine its cgroups: %w", err)
 	}
 	return nil
-}
-
-// isDevice reports whether a device, such as /dev/null, is mounted at the path.
-func isDevice(name string) bool {
-	info, err := os.Lstat(name)
-	return err == nil && info.Mode()&os.ModeCharDevice != 0
 }
 
 func remount(target string, set, unset uintptr) error {

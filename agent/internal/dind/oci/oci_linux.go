@@ -151,7 +151,7 @@ func (w Wrapper) adjust(spec *specs.Spec) error {
 func (w Wrapper) repin(mount *specs.Mount, bind contract.Bind) error {
 	flags, err := w.Pin(bind)
 	options := []string{"rbind", "rprivate", "nosuid"}
-	if flags&unix.ST_NODEV != 0 { // all but the mask of a hidden file, which is /dev/null
+	if flags&unix.ST_NODEV != 0 {
 		options = append(options, "nodev")
 	}
 	// The workspace may contain further mounts, which `ro` alone would leave writable.
