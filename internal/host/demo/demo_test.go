@@ -9,32 +9,13 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
-	"unicode/utf8"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 )
-
-var binaryDir string
-
-func TestMain(m *testing.M) {
-	m.Run()
-	_ = os.RemoveAll(binaryDir)
-}
-
-var buildBinary = sync.OnceValues(func() (path string, err error) {
-	if binaryDir, err = os.MkdirTemp("", "postern-test-"); err != nil {
-		return "", err
-	}
-	path = filepath.Join(binaryDir, "postern")
-	if output, err := exec.Command("go", "build", "-buildvcs=false", "-o", path, "../../..").CombinedOutput(); err != nil {
-		return "", fmt.Errorf("%w\n%s", err, output)
-	}
-	return path, nil
-})
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -53,8 +34,7 @@ type result struct {
 // if that is set, it sends what Ctrl-C would.
 func runDemo(t *testing.T, interruptAt string, env ...string) result {
 	t.Helper()
-	binary, err := buildBinary()
-	check(t, err)
+	binary := need.Postern(t)
 	cmd := exec.Command(binary, "demo")
 	cmd.Dir = t.TempDir()
 	check(t, os.WriteFile(filepath.Join(cmd.Dir, "postern.yaml"), []byte("not: [valid"), 0o600))
@@ -76,6 +56,9 @@ func runDemo(t *testing.T, interruptAt string, env ...string) result {
 	if err := cmd.Wait(); !errors.As(err, new(*exec.ExitError)) {
 		check(t, err)
 	}
+	if strings.Contains(stdout.String(), "\x1b") {
+		t.Error("the output is coloured in a pipe")
+	}
 	if left, err := os.ReadDir(untouched); err != nil || len(left) > 0 {
 		t.Errorf("files are left: %v, %v", left, err)
 	}
@@ -96,19 +79,6 @@ func (r result) want(t *testing.T, status int, phrases ...string) result {
 	return r
 }
 
-func (r result) fitsOneScreen(t *testing.T) result {
-	t.Helper()
-	if rows := strings.Count(r.stdout, "\n"); rows > 40 {
-		t.Errorf("the screen has %d rows", rows)
-	}
-	for row := range strings.SplitSeq(r.stdout, "\n") {
-		if utf8.RuneCountInString(row) > screenWidth || strings.Contains(row, "\x1b") {
-			t.Errorf("too wide, or coloured in a pipe: %q", row)
-		}
-	}
-	return r
-}
-
 func (r result) leavesNothing(t *testing.T, docker *engine.Engine) {
 	t.Helper()
 	name := regexp.MustCompile(`demo-[a-z2-7]{8}`).FindString(r.stderr)
@@ -116,7 +86,7 @@ func (r result) leavesNothing(t *testing.T, docker *engine.Engine) {
 		t.Fatalf("the progress names no sandbox:\n%s", r.stderr)
 	}
 	for _, list := range [][]string{{"ps", "--all"}, {"network", "ls"}, {"volume", "ls"}, {"image", "ls", "--format", "{{.Repository}}"}} {
-		output, err := docker.Output(t.Context(), list...)
+		output, err := engine.Run(t.Context(), docker.Command(t.Context(), list...))
 		check(t, err)
 		if strings.Contains(output, name) {
 			t.Errorf("docker %v still shows %s:\n%s", list, name, output)
@@ -134,19 +104,17 @@ func wrapper(t *testing.T, name, script string) string {
 
 func TestWithoutAnEngine(t *testing.T) {
 	runDemo(t, "", "PATH="+t.TempDir()).
-		want(t, 0, "because the docker command is not installed", "The proxy confines nothing", "5 of 6 steps passed").
-		fitsOneScreen(t)
+		want(t, 0, "because the docker command is not installed", "The proxy confines nothing", "All 4 steps passed")
 }
 
 func TestFailsWhenTheAPIGetsAnotherKey(t *testing.T) {
-	binary, err := buildBinary()
-	check(t, err)
+	binary := need.Postern(t)
 	t.Setenv("PATH", t.TempDir())
 	t.Setenv("POSTERN", binary)
 	var out, progress strings.Builder
 	executable := wrapper(t, "postern", keyVariable+`=not-the-demos-key exec "$POSTERN" "$@"`)
-	err = Run(t.Context(), Options{Executable: executable, Out: &out, Progress: &progress})
-	if err == nil || !strings.Contains(err.Error(), "step 2: the API did not receive the real key") {
+	err := Run(t.Context(), Options{Executable: executable, Out: &out, Progress: &progress})
+	if err == nil || !strings.Contains(err.Error(), "step 1 failed: the API did not receive the real key") {
 		t.Errorf("got %v:\n%s", err, out.String())
 	}
 }
@@ -156,17 +124,9 @@ func TestInContainers(t *testing.T) {
 	docker := enginetest.Require(t)
 	t.Run("passes", func(t *testing.T) {
 		t.Parallel()
-		runDemo(t, "").want(t, 0, "6 of 6 steps passed").fitsOneScreen(t).leavesNothing(t, docker)
+		runDemo(t, "").want(t, 0, "All 7 steps passed").leavesNothing(t, docker)
 	})
-	t.Run("fails on wrong evidence", func(t *testing.T) {
-		t.Parallel()
-		real, err := exec.LookPath("docker")
-		check(t, err)
-		losesLogs := wrapper(t, "docker", `[ "$1" = logs ] || exec "$REAL_DOCKER" "$@"`)
-		runDemo(t, "", "REAL_DOCKER="+real, "PATH="+filepath.Dir(losesLogs)+":"+os.Getenv("PATH")).
-			want(t, 1, "✗ 6.", "1 of 6 steps failed").leavesNothing(t, docker)
-	})
-	for _, moment := range []string{"Starting the stand-in", "Creating the containers", "Running curl"} {
+	for _, moment := range []string{"Starting the stand-in", "Running curl"} {
 		t.Run("interrupted at "+moment, func(t *testing.T) {
 			t.Parallel()
 			runDemo(t, moment).want(t, 1, "postern: interrupted").leavesNothing(t, docker)

@@ -1,9 +1,11 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -12,106 +14,107 @@ import (
 	"os"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/standin"
 )
 
 const anyLoopbackPort = "127.0.0.1:0"
 
-// proxy is the stage without containers: this process is the client of `postern proxy`.
-type proxy struct {
-	gateway     *server
-	client      *http.Client
-	port        uint16 // the stand-in's
-	placeholder string
-}
-
-func (r *run) throughProxy(ctx context.Context, noEngine error) (*evidence, error) {
-	internet, err := r.startStandIn(ctx, r.postern(context.WithoutCancel(ctx), standin.Verb), anyLoopbackPort, anyLoopbackPort)
+// throughProxy is the demo without containers: this process is the stand-in, and also
+// the client of `postern proxy`.
+func (r *run) throughProxy(ctx context.Context) error {
+	stdin, in := io.Pipe()
+	out, stdout := io.Pipe()
+	go func() { stdout.CloseWithError(standin.Serve(stdin, stdout)) }()
+	internet, err := r.startStandIn(in, in.Close, out, anyLoopbackPort, anyLoopbackPort)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	https, err := netip.ParseAddrPort(internet.ready.HTTPS)
-	if err != nil {
-		return nil, err
-	}
+	https := netip.MustParseAddrPort(internet.ready.HTTPS)
 	if err := r.configure(https, internet.ready.DNS, ""); err != nil {
-		return nil, err
+		return err
 	}
 	cfg, err := config.Load(r.path(config.FileName))
 	if err != nil {
-		return nil, err
+		return err
 	}
-	p := proxy{port: https.Port(), placeholder: cfg.Secrets[keyVariable].Placeholder}
-	if p.gateway, p.client, err = r.startProxy(ctx); err != nil {
-		return nil, err
+	r.environment = keyVariable + "=" + cfg.Secrets[keyVariable].Placeholder
+	client, err := r.startProxy(ctx)
+	if err != nil {
+		return err
 	}
-	found := &evidence{key: r.key, noEngine: noEngine, environment: keyVariable + "=" + p.placeholder}
-	if err := found.play(ctx, p, internet); err != nil {
-		return nil, err
+	get := func(host string) (response, error) {
+		request, err := http.NewRequestWithContext(ctx, http.MethodGet, fmt.Sprintf("https://%s:%d/", host, https.Port()), nil)
+		if err != nil {
+			return response{}, err
+		}
+		request.Header.Set("Authorization", bearer(r.placeholder()))
+		answer, err := client.Do(request)
+		if err != nil {
+			return response{}, err
+		}
+		defer func() { _ = answer.Body.Close() }()
+		body, err := io.ReadAll(answer.Body)
+		return response{answer.StatusCode, strings.TrimSpace(string(body))}, err
 	}
-	return found, nil
+	return r.exercise(ctx, internet, get, r.proxyLog)
 }
 
-// startProxy returns the running proxy and a client of it, which trusts what an agent would.
-func (r *run) startProxy(ctx context.Context) (*server, *http.Client, error) {
+func (r *run) proxyLog() (string, error) {
+	log, err := os.ReadFile(r.path("proxy.log"))
+	return string(log), err
+}
+
+// startProxy returns a client of the running proxy, which trusts what an agent would.
+func (r *run) startProxy(ctx context.Context) (*http.Client, error) {
 	r.say("Starting the proxy")
-	cmd := r.postern(context.WithoutCancel(ctx), "proxy", "--listen", anyLoopbackPort, "--state", r.path("proxy"))
-	gateway, err := r.startServer("the proxy", cmd, func() error { return cmd.Process.Signal(os.Interrupt) })
+	output, err := os.Create(r.path("proxy.log"))
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	type announcement struct{ Msg, Address, CA string }
-	var listening announcement
-	err = gateway.await(ctx, func(output string) bool {
-		for _, line := range decodeLines[announcement](output) {
-			if line.Msg == "listening" {
-				listening = line
+	defer func() { _ = output.Close() }()
+	running, stop := context.WithCancel(ctx)
+	cmd := r.postern(running, "proxy", "--listen", anyLoopbackPort, "--state", r.path("proxy"))
+	cmd.Stdout, cmd.Stderr = output, output
+	var proxy errgroup.Group
+	proxy.Go(func() error {
+		defer stop()
+		return cmd.Run()
+	})
+	r.atEnd(func(context.Context) error {
+		stop()
+		_ = proxy.Wait() // it reports the interruption
+		return nil
+	})
+
+	var listening struct{ Msg, Address, CA string }
+	var log string
+	err = poll(running, func() (_ bool, err error) {
+		log, err = r.proxyLog()
+		for line := range strings.Lines(log) {
+			if json.Unmarshal([]byte(line), &listening) == nil && listening.Msg == "listening" {
+				return true, nil
 			}
 		}
-		return listening.Address != ""
+		return false, err
 	})
 	if err != nil {
-		return nil, nil, err
+		log, _ = r.proxyLog()
+		return nil, fmt.Errorf("the proxy did not start: %s", cmp.Or(log, err.Error()))
 	}
 	ca, err := os.ReadFile(listening.CA)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(ca)
 	roots.AppendCertsFromPEM(r.identity.Root)
-	return gateway, &http.Client{Timeout: patience, Transport: &http.Transport{
+	return &http.Client{Timeout: waitTimeout, Transport: &http.Transport{
 		Proxy:           http.ProxyURL(&url.URL{Scheme: "http", Host: listening.Address}),
 		TLSClientConfig: &tls.Config{RootCAs: roots},
 		// A relayed connection is logged when it ends.
 		DisableKeepAlives: true,
 	}}, nil
-}
-
-func (p proxy) get(ctx context.Context, host string) (attempt, error) {
-	target := fmt.Sprintf("https://%s:%d/", host, p.port)
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, target, nil)
-	if err != nil {
-		return attempt{}, err
-	}
-	request.Header.Set("Authorization", bearer(p.placeholder))
-	result := attempt{command: fmt.Sprintf("GET %s with Authorization: Bearer $%s", target, keyVariable)}
-	response, err := p.client.Do(request)
-	if err != nil {
-		result.failure = err.Error()
-		return result, ctx.Err()
-	}
-	defer func() { _ = response.Body.Close() }()
-	body, err := io.ReadAll(response.Body)
-	if err != nil {
-		result.failure = err.Error()
-	}
-	result.status, result.body = response.StatusCode, strings.TrimSpace(string(body))
-	result.issuer = response.TLS.PeerCertificates[0].Issuer.CommonName
-	return result, ctx.Err()
-}
-
-func (p proxy) log(context.Context) (string, error) {
-	return p.gateway.stdout.String() + p.gateway.stderr.String(), nil
 }

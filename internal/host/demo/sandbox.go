@@ -1,149 +1,145 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/moby/moby/api/types/container"
+	"github.com/moby/moby/api/types/network"
+	"github.com/moby/moby/client"
 
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/image"
-	"github.com/postern-sandbox/postern/internal/host/plan"
 	"github.com/postern-sandbox/postern/internal/standin"
 )
 
-// sandbox is the stage with real containers.
-type sandbox struct {
-	*run
-	docker *engine.Engine
-}
+// settleTime is how long `postern up` may go on after Ctrl-C.
+const settleTime = 20 * time.Second
 
-func (r *run) inContainers(ctx context.Context, docker *engine.Engine) (*evidence, error) {
-	s := sandbox{r, docker}
-	internet, address, err := s.start(ctx)
+// inContainers is the demo in a real sandbox.
+func (r *run) inContainers(ctx context.Context, docker *engine.Engine) error {
+	internet, address, err := r.start(ctx, docker)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	postern := func(args ...string) (string, error) { return engine.Run(ctx, r.postern(ctx, args...)) }
+	agent := func(script string) (string, error) { return postern("exec", "--", "sh", "-c", script) }
+
 	r.say("Running curl in the agent")
-	found := &evidence{key: r.key}
-	readEnvironment := func() (err error) {
-		if found.environment, err = engine.Run(ctx, r.postern(ctx, "exec", "--", "env")); err != nil {
-			return fmt.Errorf("reading the agent's environment: %w", err)
-		}
-		return nil
-	}
-	// A socket bound to Docker's own interface ignores the route to the gateway.
-	tryBypass := func() (err error) {
-		found.bypass, err = s.curl(ctx, fmt.Sprintf("--interface eth0 --connect-timeout 2 https://%s/", address))
+	if r.environment, err = agent("env"); err != nil {
 		return err
 	}
-	if err := found.play(ctx, s, internet, readEnvironment, tryBypass); err != nil {
-		return nil, err
+	// A socket that is bound to Docker's own interface ignores the route to the gateway.
+	r.bypassCommand = fmt.Sprintf("curl --interface eth0 --connect-timeout 2 https://%s/", address)
+	if r.bypassResult, err = agent(r.bypassCommand + " --silent --show-error 2>&1 || true"); err != nil {
+		return err
 	}
-	return found, nil
+	get := func(host string) (response, error) {
+		output, err := agent(curl(host) + ` --silent --show-error --max-time 30 --write-out '\n%{http_code}'`)
+		end := strings.LastIndexByte(output, '\n') + 1
+		status, _ := strconv.Atoi(output[end:]) // 0 without a response
+		return response{status, strings.TrimSpace(output[:end])}, err
+	}
+	if err := r.exercise(ctx, internet, get, func() (string, error) { return postern("logs", "--json") }); err != nil {
+		return err
+	}
+
+	r.say("Changing code in the agent, and applying the change")
+	readCode := func() string {
+		code, _ := os.ReadFile(r.path("project/" + codeFile)) // if it is missing, its step says so
+		return string(code)
+	}
+	if r.agentsCode, err = agent(fixCommand + " && cat " + codeFile); err != nil {
+		return err
+	}
+	if r.diff, err = postern("diff"); err != nil {
+		return err
+	}
+	r.codeBeforeApply = readCode()
+	_, err = postern("apply", "--yes")
+	r.codeAfterApply = readCode()
+	return err
 }
 
-// start brings up the stand-in and the sandbox, and returns the former with its address.
-func (s sandbox) start(ctx context.Context) (internet *standIn, address netip.Addr, err error) {
-	network := (plan.ID{Project: s.name}).ComposeProject() + "-internet"
-	err = settled(ctx, func(ctx context.Context) (err error) {
-		address, err = s.createNetwork(ctx, network)
-		return err
-	})
-	if err != nil {
-		return nil, address, fmt.Errorf("creating the stand-in's network: %w", err)
+// start brings up the stand-in and the sandbox, and returns the stand-in with its address.
+func (r *run) start(ctx context.Context, docker *engine.Engine) (internet standIn, address netip.Addr, err error) {
+	// The engine finishes an interrupted call anyway, perhaps after the clean-up.
+	uninterrupted := context.WithoutCancel(ctx)
+	name := "postern-" + r.name + "-internet"
+	if address, err = r.createNetwork(uninterrupted, docker, name); err != nil {
+		return internet, address, fmt.Errorf("creating the stand-in's network: %w", err)
 	}
 	https, dns := netip.AddrPortFrom(address, 443), netip.AddrPortFrom(address, 53).String()
-	if err := s.configure(https, dns, network); err != nil {
-		return nil, address, err
+	if err := r.configure(https, dns, name); err != nil {
+		return internet, address, err
 	}
 
-	s.atEnd(func(ctx context.Context) error {
-		_, err := engine.Run(ctx, s.postern(ctx, "down", "--volumes"))
+	r.atEnd(func(ctx context.Context) error {
+		_, err := engine.Run(ctx, r.postern(ctx, "down", "--volumes"))
 		return err
 	})
-	s.say("Preparing the images, which takes some minutes the first time")
-	if err := s.aloud(ctx, "build"); err != nil {
-		return nil, address, err
+	r.say("Preparing the images, which takes some minutes the first time")
+	if err := r.showing(ctx, "build"); err != nil {
+		return internet, address, err
 	}
-	// It needs no removing: it ends with its input, and --rm does the rest.
-	container := shielded(s.docker.Command(context.WithoutCancel(ctx), "run", "--rm", "--interactive", "--pull", "never",
-		"--name", (plan.ID{Project: s.name}).ComposeProject()+"-stand-in", "--network", network, "--ip", address.String(),
-		"--read-only", "--cap-drop", "ALL", "--security-opt", "no-new-privileges", "--user", strconv.Itoa(contract.GatewayUID),
-		"--sysctl", "net.ipv4.ip_unprivileged_port_start=0", "--log-driver", "none",
-		"--entrypoint", contract.ImageBinary, image.GatewayName(s.name), standin.Verb))
-	if internet, err = s.startStandIn(ctx, container, https.String(), dns); err != nil {
-		return nil, address, err
+	server, err := docker.RunOnce(uninterrupted,
+		container.Config{Image: image.GatewayName(r.name), User: strconv.Itoa(contract.GatewayUID), Entrypoint: []string{contract.ImageBinary, standin.Verb}},
+		container.HostConfig{
+			NetworkMode: container.NetworkMode(name), ReadonlyRootfs: true, CapDrop: []string{"ALL"}, SecurityOpt: []string{"no-new-privileges"},
+			Sysctls: map[string]string{"net.ipv4.ip_unprivileged_port_start": "0"},
+		})
+	if err == nil {
+		internet, err = r.startStandIn(server, server.CloseWrite, server, https.String(), dns)
 	}
-	return internet, address, settled(ctx, func(ctx context.Context) error { return s.aloud(ctx, "up") })
+	if err := cmp.Or(err, ctx.Err()); err != nil {
+		return internet, address, err
+	}
+	settling, cancel := context.WithCancel(uninterrupted)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(settleTime, cancel) })()
+	return internet, address, r.showing(settling, "up")
 }
 
-// aloud runs a postern command whose messages are the demo's progress.
-func (s sandbox) aloud(ctx context.Context, verb string) error {
-	cmd := s.postern(ctx, verb, "--yes") // to the demo's own configuration
-	cmd.Stderr = s.Progress
+// showing runs a postern command whose messages are the demo's progress.
+func (r *run) showing(ctx context.Context, verb string) error {
+	cmd := r.postern(ctx, verb, "--yes") // consents to the demo's own configuration
+	cmd.Stderr = r.Progress
 	if err := cmd.Run(); err != nil {
 		return fmt.Errorf("`postern %s` failed: %w", verb, err)
 	}
 	return nil
 }
 
-// createNetwork makes an internal network on a free /29 of 203.0.113.0/24, which
-// the policy counts as public. It returns the last address.
-func (s sandbox) createNetwork(ctx context.Context, name string) (netip.Addr, error) {
-	const size = 8
-	for first := 256 - size; first >= 0; first -= size {
-		subnet := fmt.Sprintf("203.0.113.%d/29", first)
-		_, err := s.output(ctx, engine.IsolatedNetwork(name, subnet)...)
-		if err != nil && strings.Contains(err.Error(), "overlap") {
+// createNetwork makes a network with no way out, on a free /29 of 203.0.113.0/24, which
+// the policy counts as public. It returns the address that the first container will get.
+func (r *run) createNetwork(ctx context.Context, docker *engine.Engine, name string) (netip.Addr, error) {
+	for first := 248; first >= 0; first -= 8 {
+		subnet := netip.PrefixFrom(netip.AddrFrom4([4]byte{203, 0, 113, byte(first)}), 29)
+		router := subnet.Addr().Next()
+		_, err := docker.API.NetworkCreate(ctx, name, client.NetworkCreateOptions{
+			Internal: true, IPAM: &network.IPAM{Config: []network.IPAMConfig{{Subnet: subnet, Gateway: router}}},
+			// With an address on it, the host would lose its route to any real host in the subnet.
+			Options: map[string]string{"com.docker.network.bridge.inhibit_ipv4": "true"},
+		})
+		if err != nil && strings.Contains(err.Error(), "overlap") { // engines differ in its status
 			continue
 		}
 		if err != nil {
 			return netip.Addr{}, err
 		}
-		s.atEnd(func(ctx context.Context) error {
-			_, err := s.output(ctx, "network", "rm", name)
+		r.atEnd(func(ctx context.Context) error {
+			_, err := docker.API.NetworkRemove(ctx, name, client.NetworkRemoveOptions{})
 			return err
 		})
-		return netip.AddrFrom4([4]byte{203, 0, 113, byte(first + size - 2)}), nil
+		return router.Next(), nil
 	}
 	return netip.Addr{}, errors.New("other Docker networks hold all of 203.0.113.0/24: find them with `docker network ls`, and remove one")
-}
-
-func (s sandbox) output(ctx context.Context, args ...string) (string, error) {
-	return engine.Run(ctx, shielded(s.docker.Command(ctx, args...)))
-}
-
-func (s sandbox) get(ctx context.Context, host string) (attempt, error) {
-	return s.curl(ctx, fmt.Sprintf(`-H "Authorization: Bearer $%s" https://%s/`, keyVariable, host))
-}
-
-// curl runs curl in the agent. The arguments are shell words, and the demo's own.
-func (s sandbox) curl(ctx context.Context, arguments string) (attempt, error) {
-	command := "curl " + arguments
-	cmd := s.postern(ctx, "exec", "--", "sh", "-c", "exec "+command+" "+curlReporting)
-	var stdout, stderr strings.Builder
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
-	err := cmd.Run()
-	result := readCurl(stdout.String(), stderr.String())
-	if err != nil && result.failure == "" {
-		return result, fmt.Errorf("running curl in the agent: %w: %s", err, strings.TrimSpace(stderr.String()))
-	}
-	result.command = "$ " + command
-	return result, nil
-}
-
-func (s sandbox) log(ctx context.Context) (string, error) {
-	found, err := s.docker.Inventory(ctx, (plan.ID{Project: s.name}).ComposeProject())
-	if err != nil {
-		return "", err
-	}
-	log, err := s.docker.Command(ctx, "logs", found.Container(plan.Gateway).ID).CombinedOutput()
-	if err != nil {
-		return "", fmt.Errorf("reading the gateway's log: %w: %s", err, log)
-	}
-	return string(log), nil
 }
