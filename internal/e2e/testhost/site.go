@@ -27,6 +27,7 @@ func newSite() http.Handler {
 	mux.Handle("/v2/", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: e2e.RegistryAddr}))
 	token := os.Getenv(e2e.GitTokenVar)
 	mux.Handle(e2e.GitPath+"/", newGit(token))
+	addLFS(mux, token)
 	addServices(mux, token)
 	authority, aws := mock.NewAuthority(time.Now), &mock.AWS{Secret: token}
 	for host, service := range map[string]http.Handler{
