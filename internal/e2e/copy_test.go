@@ -49,7 +49,7 @@ func TestADayInThePrivateCopy(t *testing.T) {
 	s.inWorkspace(t, "hide: [.env], command: [sleep, infinity]")
 	s.you(t, `git init -qb main ../main; git -C ../main commit -q --allow-empty -m root
 		mv postern.yaml ..; git -C ../main worktree add -q -b topic "$PWD"; git -C ../main worktree add -q ../other; mv ../postern.yaml .
-		mkdir -p apps/web; seq 5 >a; printf '.env*\n.npmrc\n' >.gitignore; git add -A; git commit -qm first
+		mkdir -p apps/web; seq 5 >a; printf '.env\n.env.*\n.npmrc\n' >.gitignore; git add -A; git commit -qm first
 		printf 'PORT=3000\nSTRIPE=unlisted-key\nAPI_KEY=%s\n' "$1" | tee .env .env.production apps/web/.env.local >.npmrc
 		echo notes.local.md >../ignore; git config --global core.excludesFile "$PWD/../ignore"
 		echo '# changed' >>postern.yaml; echo uncommitted >>a; echo mine >notes; git add -f .env`, copyKey).want(t, 0)
@@ -77,8 +77,11 @@ func TestADayInThePrivateCopy(t *testing.T) {
 	}
 	head := s.exec(t, "git", "rev-parse", "HEAD").want(t, 0)
 
-	// From here on the sandbox is down, and for a while its file has a typo.
+	// The work comes out also when the sandbox is down, and when its file has a typo.
 	s.postern(t, "down").want(t, 0)
+	s.you(t, `echo 'agnet: {}' >>postern.yaml`).want(t, 0)
+	s.unasked(t, "diff", "b").want(t, 0, "+agent")
+	s.you(t, `sed -i /agnet/d postern.yaml`).want(t, 0)
 	s.unasked(t, "diff").want(t, 0, " agent\n", "+touch ran", "-uncommitted")
 	s.unasked(t, "diff", "--stat", "b").want(t, 0, "1 file changed")
 	s.unasked(t, "diff", "../outside").want(t, 2, "not a path in the workspace")
@@ -119,7 +122,7 @@ func TestLargeFilesInThePrivateCopy(t *testing.T) {
 		git remote add origin "https://me:$1@$2"`, n.key, gitHost+GitPath).want(t, 0)
 	const push = `git -c credential.helper='!echo username=me; echo password=$API_KEY; :' -c lfs.locksverify=false push -q origin main`
 
-	s.up(t).shell(t, `! command -v git-lfs; rm old.bin; git checkout -q old.bin; wc -c old.bin
+	s.up(t).shell(t, `if command -v git-lfs; then exit 1; fi; rm old.bin; git checkout -q old.bin; wc -c old.bin
 		head -c 3000000 /dev/urandom >new.bin; git add new.bin; git commit -qm new; git cat-file -s HEAD:new.bin; git status --porcelain | wc -l`).
 		want(t, 0, "100000 old.bin\n132\n0")
 	s.shell(t, push).want(t, 1, "add git-lfs to agent.packages")

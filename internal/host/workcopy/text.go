@@ -76,7 +76,7 @@ func (p *progress) String() string {
 	return fmt.Sprintf("%s, %d%%", p.step, min(100, 100*p.done/p.total))
 }
 
-// show prints p to w, after a quiet first second, until stop is called.
+// show prints p to w, once the copy has taken two seconds, and until stop is called.
 func (p *progress) show(w io.Writer) (stop func()) {
 	start, end, interval := "", "\n", 5*time.Second
 	if file, ok := w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
@@ -85,7 +85,7 @@ func (p *progress) show(w io.Writer) (stop func()) {
 	var showing sync.WaitGroup
 	stopped, began := make(chan struct{}), time.Now()
 	showing.Go(func() {
-		for wait := time.Second; ; wait = interval {
+		for wait := 2 * time.Second; ; wait = interval {
 			select {
 			case <-time.After(wait):
 				fmt.Fprintf(w, "%sCopying your folder: %s (%.0f s)%s", start, p, time.Since(began).Seconds(), end)
