@@ -35,7 +35,7 @@ type client struct {
 	request []byte
 }
 
-func (c contender) dial(path string) (*client, error) {
+func (c contender) dial(path string, protocols ...string) (*client, error) {
 	conn, err := net.Dial("tcp", c.address())
 	if err != nil {
 		return nil, err
@@ -48,7 +48,7 @@ func (c contender) dial(path string) (*client, error) {
 		}
 	}
 	// With one curve, each contender does the same handshake.
-	secure := tls.Client(conn, &tls.Config{ServerName: c.host, RootCAs: c.roots, CurvePreferences: []tls.CurveID{tls.X25519}})
+	secure := tls.Client(conn, &tls.Config{ServerName: c.host, RootCAs: c.roots, NextProtos: protocols, CurvePreferences: []tls.CurveID{tls.X25519}})
 	return &client{secure, bufio.NewReaderSize(secure, 32<<10), fmt.Appendf(nil,
 		"GET %s HTTP/1.1\r\nHost: %s\r\nUser-Agent: bench/1\r\nAccept: */*\r\nAuthorization: Bearer %s\r\n\r\n", path, c.host, c.key)}, nil
 }

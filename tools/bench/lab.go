@@ -35,9 +35,11 @@ type lab struct {
 	origin, streams int // ports
 	running         []*exec.Cmd
 
-	direct, nginx, postern, manyRules, manySecrets contender
-	nginxRelay, posternRelay                       contender
-	streamDirect, streamNginx, streamPostern       contender
+	direct, nginx, postern                   contender
+	nginxRelay, posternRelay                 contender
+	streamDirect, streamNginx, streamPostern contender
+	// variants are Postern with more of one thing.
+	variants []contender
 }
 
 func freePorts(n int) (ports []int, _ error) {
@@ -87,16 +89,35 @@ func newLab(ctx context.Context, binary string) (l *lab, err error) {
 	}
 	l.direct, l.nginx, l.nginxRelay = plain("direct", apiHost, l.origin, 0), plain("nginx", apiHost, ports[2], pid), plain("nginx", relayHost, ports[4], pid)
 	l.streamDirect, l.streamNginx = plain("direct", apiHost, l.streams, 0), plain("nginx", apiHost, ports[3], pid)
-	if l.postern, err = l.startPostern("Postern", 10, 1); err != nil {
+	if l.postern, err = l.startPostern("Postern", usual); err != nil {
 		return l, err
 	}
 	l.posternRelay, l.streamPostern = l.postern, l.postern
 	l.posternRelay.host, l.posternRelay.key, l.streamPostern.tunnel = relayHost, l.key, l.streams
-	if l.manyRules, err = l.startPostern("10,000 rules", 10_000, 1); err == nil {
-		l.manySecrets, err = l.startPostern("100 secrets", 10, 100)
+	for _, variant := range []struct {
+		name string
+		size configSize
+	}{
+		{"10,000 rules", configSize{rules: 10_000, secrets: 1}},
+		{"100 path rules", configSize{rules: 10, secrets: 1, pathRules: 100}},
+		{"1,000 path rules", configSize{rules: 10, secrets: 1, pathRules: 1000}},
+		{"100 secrets", configSize{rules: 10, secrets: 100}},
+		{"20 secrets of 30 kB", configSize{rules: 10, secrets: 20, secretSize: 30_000}},
+	} {
+		c, err := l.startPostern(variant.name, variant.size)
+		if err != nil {
+			return l, err
+		}
+		l.variants = append(l.variants, c)
 	}
-	return l, err
+	return l, nil
 }
+
+// configSize says how much a configuration has. The path rules are all for apiHost, and
+// secretSize is the least that each secret but the first has.
+type configSize struct{ rules, pathRules, secrets, secretSize int }
+
+var usual = configSize{rules: 10, secrets: 1}
 
 func newKey() string { return "sk-" + rand.Text() + strings.ToLower(rand.Text()) }
 
@@ -104,7 +125,7 @@ const (
 	serverTLS    = "ssl_certificate cert.pem; ssl_certificate_key key.pem; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; keepalive_requests 100000000;"
 	tempPaths    = "client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;"
 	originConfig = `http { ` + serverTLS + tempPaths + ` access_log off; output_buffers 1 256k;
-		server { listen 127.0.0.1:%d ssl; root .;
+		server { listen 127.0.0.1:%d ssl http2; root .;
 			if ($http_authorization != "Bearer %s") { return 401; }
 			location /small { return 200 "%s"; } } }`
 	proxyConfig = `http { ` + serverTLS + tempPaths + ` access_log access.log;
@@ -112,21 +133,21 @@ const (
 		proxy_http_version 1.1; proxy_set_header Connection ""; proxy_set_header Authorization "Bearer %[3]s"; proxy_max_temp_file_size 0;
 		proxy_buffer_size 32k; proxy_buffers 8 32k;
 		proxy_ssl_protocols TLSv1.3; proxy_ssl_verify on; proxy_ssl_trusted_certificate root.pem; proxy_ssl_name ` + apiHost + `;
-		server { listen 127.0.0.1:%[4]d ssl; location / { proxy_pass https://origin; } }
+		server { listen 127.0.0.1:%[4]d ssl http2; location / { proxy_pass https://origin; } }
 		server { listen 127.0.0.1:%[5]d ssl; location / { proxy_pass https://127.0.0.1:%[2]d; proxy_buffering off; } } }
 		stream { server { listen 127.0.0.1:%[6]d; ssl_preread on; proxy_pass 127.0.0.1:%[1]d; } }`
 )
 
 func (l *lab) startNginx(name, cpu, config string, port int) (pid int, _ error) {
-	config = "load_module /usr/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off; pid " + name + ".pid;" +
+	config = "load_module " + filepath.Join(*nginx, "usr/lib/nginx/modules/ngx_stream_module.so") + "; daemon off; master_process off; pid " + name + ".pid;" +
 		"events { worker_connections 4096; }\n" + config
 	if err := os.WriteFile(filepath.Join(l.dir, name+".conf"), []byte(config), 0o600); err != nil {
 		return 0, err
 	}
-	return l.start(cpu, port, nil, "/usr/sbin/nginx", "-p", l.dir, "-e", "stderr", "-c", name+".conf")
+	return l.start(cpu, port, nil, filepath.Join(*nginx, "usr/sbin/nginx"), "-p", l.dir, "-e", "stderr", "-c", name+".conf")
 }
 
-func (l *lab) startPostern(name string, rules, secrets int) (c contender, _ error) {
+func (l *lab) startPostern(name string, size configSize) (c contender, _ error) {
 	ports, err := freePorts(1)
 	if err != nil {
 		return c, err
@@ -134,14 +155,21 @@ func (l *lab) startPostern(name string, rules, secrets int) (c contender, _ erro
 	var config strings.Builder
 	fmt.Fprintf(&config, "version: 1\ntls: {extra_roots: [root.pem]}\ndns: {upstreams: ['127.0.0.1:9'], hosts: {%s: 127.0.0.1, %s: 127.0.0.1}}\n"+
 		"egress:\n default: deny\n rules:\n", apiHost, relayHost)
-	for i := range rules - 1 {
+	for i := range size.pathRules {
+		fmt.Fprintf(&config, " - {deny: [%s], paths: ['/repos/*/r%d/**']}\n", apiHost, i)
+	}
+	for i := range size.rules - 1 {
 		fmt.Fprintf(&config, " - allow: ['%shost%d.test']\n", []string{"", "*."}[i%2], i)
 	}
 	fmt.Fprintf(&config, " - {allow: ['*.bench.test:*'], private: true}\nsecrets:\n KEY: {hosts: ['%s:*']}\n", apiHost)
 	env := []string{"KEY=" + l.key, "XDG_STATE_HOME=" + l.dir, "XDG_CONFIG_HOME=" + l.dir}
-	for i := range secrets - 1 {
+	for i := range size.secrets - 1 {
 		fmt.Fprintf(&config, " KEY%d: {hosts: [service%[1]d.test]}\n", i)
-		env = append(env, fmt.Sprintf("KEY%d=%s", i, newKey()))
+		value := newKey()
+		for len(value) < size.secretSize {
+			value += rand.Text()
+		}
+		env = append(env, fmt.Sprintf("KEY%d=%s", i, value))
 	}
 	state := filepath.Join(l.dir, fmt.Sprint(ports[0]))
 	if err := os.WriteFile(state+".yaml", []byte(config.String()), 0o600); err != nil {

@@ -2,7 +2,7 @@
 // a table. The proxies run on CPU 0; the origin and this client share CPU 1. It needs Linux,
 // taskset, and Debian's nginx with libnginx-mod-stream.
 //
-//	bench [-rounds N] [-time DURATION] [-only PATTERN] POSTERN
+//	bench [-rounds N] [-time DURATION] [-only PATTERN] [-nginx DIR] POSTERN
 package main
 
 import (
@@ -24,12 +24,13 @@ var (
 	rounds = flag.Int("rounds", 5, "runs of each contender, which take turns")
 	length = flag.Duration("time", 2*time.Second, "length of a run")
 	only   = flag.String("only", "", "measure only the work whose name matches")
+	nginx  = flag.String("nginx", "/", "the folder that nginx's Debian packages are installed or unpacked in")
 )
 
 func main() {
 	log.SetFlags(0)
 	if flag.Parse(); flag.NArg() != 1 {
-		log.Fatal("usage: bench [-rounds N] [-time DURATION] [-only PATTERN] POSTERN")
+		log.Fatal("usage: bench [-rounds N] [-time DURATION] [-only PATTERN] [-nginx DIR] POSTERN")
 	}
 	if err := run(flag.Arg(0)); err != nil {
 		log.Fatal(err)
@@ -55,7 +56,10 @@ func run(postern string) error {
 	fmt.Println("| Work | Contender | Median | Range | Ratio | Its CPU, µs each |\n|---|---|---|---|---|---|")
 	proxies := []contender{l.direct, l.nginx, l.postern}
 	for _, w := range []work{
-		{"1 KiB, 32 connections", "/s", append(proxies[:3:3], l.manyRules, l.manySecrets), requests(32)},
+		{"1 KiB, 32 connections", "/s", proxies, requests(32)},
+		{"The same, in larger configurations", "/s", append(proxies[:3:3], l.variants...), requests(32)},
+		{"HTTP/2: 1 KiB, 32 streams", "/s", proxies, requests2},
+		{"HTTP/2: download", "MB/s", proxies, download2},
 		{"Median latency, 1 connection", "µs", proxies, latency},
 		{"Intercepted download", "MB/s", proxies, download},
 		{"Relayed download", "MB/s", []contender{l.direct, l.nginxRelay, l.posternRelay}, download},

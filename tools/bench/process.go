@@ -31,7 +31,7 @@ func megabytes(pid int, key string) float64 {
 
 // memory measures the resident size of a new gateway.
 func (l *lab) memory() error {
-	c, err := l.startPostern("Postern", 10, 1)
+	c, err := l.startPostern("Postern", usual)
 	if err != nil {
 		return err
 	}
@@ -55,19 +55,21 @@ func (l *lab) memory() error {
 	}
 	row("at most, over a 5 GB download", fmt.Sprintf("%.0f MB", megabytes(c.pid, "VmHWM")))
 
-	const streams = 3000
-	before := megabytes(c.pid, "VmRSS")
 	c.tunnel = l.streams
-	for range streams {
-		conn, events, err := c.stream("/idle")
-		if err == nil {
-			defer func() { _ = conn.Close() }()
-			_, err = delayOfNext(events)
+	open := 0
+	for _, streams := range []int{300, 3000} {
+		before, added := megabytes(c.pid, "VmRSS"), streams-open
+		for ; open < streams; open++ {
+			conn, events, err := c.stream("/idle")
+			if err == nil {
+				defer func() { _ = conn.Close() }()
+				_, err = delayOfNext(events)
+			}
+			if err != nil {
+				return err
+			}
 		}
-		if err != nil {
-			return err
-		}
+		row(fmt.Sprintf("for each idle stream, up to %d", streams), fmt.Sprintf("%.0f kB", (megabytes(c.pid, "VmRSS")-before)*1000/float64(added)))
 	}
-	row("for each of 3,000 idle streams", fmt.Sprintf("%.0f kB", (megabytes(c.pid, "VmRSS")-before)*1000/streams))
 	return nil
 }
