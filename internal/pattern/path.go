@@ -11,6 +11,8 @@ import (
 // and ** is any number of segments. A final slash makes no difference.
 type Path struct {
 	segments []string
+	// lower is segments in lower case.
+	lower []string
 }
 
 // ParsePath reads a path pattern.
@@ -32,7 +34,7 @@ func ParsePath(text string) (Path, error) {
 		case segment != "**" && strings.Contains(segment, "**"):
 			return Path{}, fmt.Errorf("%q: ** must be a whole segment, as in /repos/**", text)
 		}
-		path.segments = append(path.segments, segment)
+		path.segments, path.lower = append(path.segments, segment), append(path.lower, strings.ToLower(segment))
 	}
 	return path, nil
 }
@@ -48,7 +50,7 @@ func (p Path) Match(segments []string) bool {
 func (p Path) MatchFold(segments []string) bool {
 	return matchSequence(len(p.segments), len(segments),
 		func(i int) bool { return p.segments[i] == "**" },
-		func(i, j int) bool { return Glob(strings.ToLower(p.segments[i]), strings.ToLower(segments[j])) })
+		func(i, j int) bool { return Glob(p.lower[i], strings.ToLower(segments[j])) })
 }
 
 // Covers reports whether p is sure to match every path that other matches.
@@ -60,6 +62,12 @@ func (p Path) Covers(other Path) bool {
 
 // Glob reports whether text matches pattern, in which * is any run of bytes.
 func Glob(pattern, text string) bool {
+	if pattern == "*" {
+		return true
+	}
+	if strings.IndexByte(pattern, '*') < 0 {
+		return pattern == text
+	}
 	return matchSequence(len(pattern), len(text),
 		func(i int) bool { return pattern[i] == '*' },
 		func(i, j int) bool { return pattern[i] == text[j] })

@@ -97,7 +97,7 @@ func TestAPathThatCoversAnotherMatchesAllThatItDoes(t *testing.T) {
 	}
 	checked := 0
 	for range 50_000 {
-		wide, narrow := Path{segments("a", "b", "a*", "*", "**")}, Path{segments("a", "b", "a*", "*", "**")}
+		wide, narrow := Path{segments: segments("a", "b", "a*", "*", "**")}, Path{segments: segments("a", "b", "a*", "*", "**")}
 		if path := segments("a", "b", "ab"); wide.Covers(narrow) && narrow.Match(path) {
 			if checked++; !wide.Match(path) {
 				t.Fatalf("%v is said to cover %v, but misses %v", wide, narrow, path)

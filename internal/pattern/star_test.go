@@ -60,9 +60,9 @@ func TestThePathIndexMissesNoCoverAndOffersFewOthers(t *testing.T) {
 
 	index = PathIndex[int]{}
 	for i := range 10_000 {
-		index.Add(Path{[]string{"repos", "*", fmt.Sprint("r", i, []string{"", "-*"}[i%2])}}, i)
+		index.Add(Path{segments: []string{"repos", "*", fmt.Sprint("r", i, []string{"", "-*"}[i%2])}}, i)
 	}
-	if found := slices.Collect(index.Candidates(Path{[]string{"repos", "acme", "r77-x"}})); len(found) > 4 || !slices.Contains(found, 77) {
+	if found := slices.Collect(index.Candidates(Path{segments: []string{"repos", "acme", "r77-x"}})); len(found) > 4 || !slices.Contains(found, 77) {
 		t.Errorf("found %d candidates", len(found))
 	}
 }

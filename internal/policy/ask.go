@@ -53,7 +53,7 @@ func (p *Policy) Connect(dest Destination) Decision {
 // allow form does not cover. That happens only in the approved policy.
 func (p *Policy) asksOnOtherPorts(dest Destination) bool {
 	return slices.ContainsFunc(p.index.Lookup(dest.Host), func(e entry) bool {
-		return e.asks && e.conditional() && !e.matchesPort(dest.Port) && matchesPort(&e.target, false, dest.Port)
+		return e.asks && e.conditional() && !e.matchesPort(dest.Port) && matchesPort(e.target, false, dest.Port)
 	})
 }
 

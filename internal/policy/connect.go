@@ -71,7 +71,7 @@ func (p *Policy) judge(dest Destination, decide ruleList) Decision {
 	}
 	entries := p.matching(asked)
 	decision := p.throughGates(dest, entries, decide)
-	if dest.Host.Name == HostMachine && !slices.ContainsFunc(entries, func(e entry) bool { return opensHostMachine(e.target, e.private) }) {
+	if dest.Host.Name == HostMachine && !slices.ContainsFunc(entries, func(e entry) bool { return opensHostMachine(*e.target, e.private) }) {
 		return Refused(HostMachineClosed(dest))
 	}
 	if decision.Refusal == nil && asked != dest {

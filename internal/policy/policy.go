@@ -59,12 +59,12 @@ func (r *rule) readsBody() bool { return r.push != nil || len(r.content) > 0 }
 // entry is one target of a rule.
 type entry struct {
 	*rule
-	target pattern.Target
+	target *pattern.Target
 }
 
-func (e entry) scope() Scope { return Scope{e.target, e.allow, e.methods, e.paths} }
+func (e entry) scope() Scope { return Scope{*e.target, e.allow, e.methods, e.paths} }
 
-func (e entry) matchesPort(port uint16) bool { return matchesPort(&e.target, e.allow, port) }
+func (e entry) matchesPort(port uint16) bool { return matchesPort(e.target, e.allow, port) }
 
 // Destination is where traffic is going. A named host also carries its address
 // once that is known, and is then judged by both.
@@ -119,8 +119,8 @@ func compileAnswered(cfg gatewayconf.Config) (*Policy, error) {
 func (p *Policy) add(r *rule) {
 	r.order = len(p.rules)
 	p.rules = append(p.rules, r)
-	for _, target := range r.targets {
-		p.index.Add(target, entry{r, target})
+	for i, target := range r.targets {
+		p.index.Add(target, entry{r, &r.targets[i]})
 	}
 }
 

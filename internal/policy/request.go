@@ -202,7 +202,7 @@ func (r *rule) matchesMethod(method string) bool {
 // matches ignores case for a deny, because many servers do.
 func (r *rule) matches(method string, segments []string) bool {
 	return r.matchesMethod(method) && (len(r.paths) == 0 || slices.ContainsFunc(r.paths, func(path pattern.Path) bool {
-		return path.Match(segments) || !r.allow && path.MatchFold(segments)
+		return r.allow && path.Match(segments) || !r.allow && path.MatchFold(segments)
 	}))
 }
 

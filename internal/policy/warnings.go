@@ -24,7 +24,7 @@ func (p *Policy) Warnings() []string {
 			if r.plugin != "" { // the user's own rules are meant to come first
 				break
 			}
-			e, covering := entry{r, target}, all.covering(target)
+			e, covering := entry{r, &target}, all.covering(target)
 			if reason := cmp.Or(p.unreachable(e, covering), shadowed(e, covering)); reason != "" {
 				warnings = append(warnings, fmt.Sprintf("%s can never match %s: %s", r.name, target, reason))
 			}
@@ -81,9 +81,9 @@ func (p *Policy) unreachable(e entry, covering []*group) string {
 	case e.target.Name == HostMachine && !slices.ContainsFunc(covering, func(g *group) bool { return opensHostMachine(g.target, g.private) }):
 		return "allow it with its port and `private: true`"
 	case !prefix.IsValid():
-	case insideAny(forbidden, e.target) || prefix.IsSingleIP() && p.Classify(prefix.Addr()) == Forbidden:
+	case insideAny(forbidden, *e.target) || prefix.IsSingleIP() && p.Classify(prefix.Addr()) == Forbidden:
 		return "such addresses are never reachable"
-	case insideAny(private, e.target) && !slices.ContainsFunc(covering, func(g *group) bool { return g.private }):
+	case insideAny(private, *e.target) && !slices.ContainsFunc(covering, func(g *group) bool { return g.private }):
 		return "the address is private, so allow it with `private: true`"
 	}
 	return ""
@@ -101,7 +101,7 @@ func shadowed(e entry, covering []*group) (reason string) {
 			if r.order >= first {
 				continue
 			}
-			if when, hides := (entry{r, g.target}).hides(e); hides {
+			if when, hides := (entry{r, &g.target}).hides(e); hides {
 				first, reason = r.order, when+r.name+" comes first and covers it; reorder them, or remove one"
 			}
 		}

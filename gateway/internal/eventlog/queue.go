@@ -9,6 +9,7 @@ import (
 
 const (
 	maxQueued = 4 << 20
+	maxSpare  = 256 << 10
 	// gather lets the lines of a burst leave in one write.
 	gather = 5 * time.Millisecond
 	// flushTimeout bounds Close.
@@ -22,6 +23,8 @@ type Queue struct {
 
 	mu      sync.Mutex
 	waiting []byte
+	// spare is the last batch's buffer, kept so that a busy log allocates nothing.
+	spare   []byte
 	dropped int
 	// drained is closed when the goroutine that writes ends, and is nil while there is none.
 	drained chan struct{}
@@ -49,8 +52,9 @@ func (q *Queue) Write(line []byte) (int, error) {
 func (q *Queue) drain() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for batch := []byte(nil); len(q.waiting) > 0; {
-		batch, q.waiting = q.waiting, batch[:0]
+	for len(q.waiting) > 0 {
+		batch := q.waiting
+		q.waiting, q.spare = q.spare, nil
 		if q.dropped > 0 {
 			batch = fmt.Appendf(batch, `{"time":%q,"level":"WARN","msg":"this output is read too slowly, and lacks lines that the record has","lines":%d}`+"\n",
 				time.Now().Format(time.RFC3339Nano), q.dropped)
@@ -59,6 +63,9 @@ func (q *Queue) drain() {
 		q.mu.Unlock()
 		_, _ = q.to.Write(batch) // a log that fails has nowhere to say so
 		q.mu.Lock()
+		if cap(batch) <= maxSpare {
+			q.spare = batch[:0]
+		}
 	}
 	close(q.drained)
 	q.drained = nil

@@ -74,7 +74,7 @@ func (r *helloReader) Read(p []byte) (int, error) {
 }
 
 func (c *connection) intercept(dest policy.Destination, shown pattern.Host, event *record.Event, refused *refusal.Refusal) {
-	secure := tls.Server(c.replayed(), &tls.Config{
+	secure := tls.Server(wire.Batching(c.replayed()), &tls.Config{
 		NextProtos:             []string{"h2", "http/1.1", "http/1.0"},
 		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.p.parts.Authority.Leaf(shown) },
 		SessionTicketsDisabled: true,

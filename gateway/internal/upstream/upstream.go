@@ -216,7 +216,7 @@ func (c *Client) offer(ctx context.Context, trip Trip, protocols ...string) (con
 	config := &tls.Config{RootCAs: c.roots, ServerName: trip.Route.Dest.Host.String(), ClientSessionCache: c.sessions, NextProtos: protocols}
 	ctx, cancel := context.WithTimeout(ctx, c.dialer.Timeout)
 	defer cancel()
-	secure := tls.Client(conn, config)
+	secure := tls.Client(wire.Batching(conn), config)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		_ = conn.Close()
 		return nil, addr, false, err

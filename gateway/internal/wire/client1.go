@@ -36,7 +36,7 @@ type Conn1 struct {
 
 // NewConn1 takes over conn.
 func NewConn1(conn net.Conn) *Conn1 {
-	return &Conn1{conn: conn, r: bufio.NewReader(conn), w: bufio.NewWriter(conn)}
+	return &Conn1{conn: conn, r: bufio.NewReader(inBatches(conn)), w: bufio.NewWriter(inBatches(conn))}
 }
 
 // Close closes the connection without waiting on the server.
@@ -45,18 +45,7 @@ func (c *Conn1) Close() { cut(c.conn) }
 // Quiet reports whether an idle connection is open and has nothing to read.
 func (c *Conn1) Quiet() bool {
 	socket := socketOf(c.conn)
-	if socket == nil || c.r.Buffered() > 0 {
-		return false
-	}
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return false
-	}
-	var peekErr error
-	err = raw.Control(func(fd uintptr) {
-		_, _, peekErr = unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
-	})
-	return err == nil && errors.Is(peekErr, unix.EAGAIN)
+	return socket != nil && c.r.Buffered() == 0 && !isReady(socket, unix.POLLIN)
 }
 
 // RoundTrip sends req, and its body while the response comes. Closing the response

@@ -2,7 +2,6 @@ package wire
 
 import (
 	"crypto/tls"
-	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -54,16 +53,18 @@ func cut(conn net.Conn) {
 }
 
 // hasHungUp reports whether the other side has closed, though bytes of its own may be unread.
-func hasHungUp(conn net.Conn) (closed bool) {
+func hasHungUp(conn net.Conn) bool {
 	socket := socketOf(conn)
-	if socket == nil {
-		return false
-	}
+	return socket != nil && isReady(socket, pollHangUp)
+}
+
+// isReady reports whether socket has one of these poll events now, or has failed.
+func isReady(socket *net.TCPConn, events int16) (ready bool) {
 	raw, err := socket.SyscallConn()
 	return err != nil || raw.Control(func(fd uintptr) {
-		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: pollHangUp}}, 0)
-		closed = ready > 0
-	}) != nil || closed
+		count, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: events}}, 0)
+		ready = count > 0
+	}) != nil || ready
 }
 
 func socketOf(conn net.Conn) *net.TCPConn {
@@ -128,54 +129,3 @@ func gatherWrites() { runtime.Gosched() }
 type WriteFunc func([]byte) error
 
 func (f WriteFunc) Write(p []byte) (int, error) { return len(p), f(p) }
-
-const smallBuffer, largeBuffer = 4 << 10, 32 << 10
-
-var (
-	smallBuffers = sync.Pool{New: func() any { return new([smallBuffer]byte) }}
-	largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
-)
-
-// Pump is io.Copy through pooled buffers, which dst may change. A stream holds a large one
-// only from its first large read until a run of small ones.
-func Pump(dst io.Writer, src io.Reader) (err error) {
-	small := smallBuffers.Get().(*[smallBuffer]byte)
-	defer smallBuffers.Put(small)
-	for err == nil {
-		var n int
-		n, err = pass(dst, src, small[:])
-		if n == smallBuffer && err == nil {
-			err = pumpBulk(dst, src)
-		}
-	}
-	if err == io.EOF { //nolint:errorlint // as in io.Copy, a wrapped one is a failure
-		return nil
-	}
-	return err
-}
-
-func pumpBulk(dst io.Writer, src io.Reader) (err error) {
-	large := largeBuffers.Get().(*[largeBuffer]byte)
-	defer largeBuffers.Put(large)
-	for smallReads := 0; err == nil && smallReads < 4; smallReads++ {
-		var n int
-		n, err = pass(dst, src, large[:])
-		if n >= smallBuffer {
-			smallReads = -1
-		}
-	}
-	return err
-}
-
-// pass copies one read. Only src can end it with io.EOF.
-func pass(dst io.Writer, src io.Reader, buffer []byte) (int, error) {
-	n, err := src.Read(buffer)
-	if n > 0 {
-		if _, err := dst.Write(buffer[:n]); errors.Is(err, io.EOF) {
-			return n, io.ErrUnexpectedEOF
-		} else if err != nil {
-			return n, err
-		}
-	}
-	return n, err
-}

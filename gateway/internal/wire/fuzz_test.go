@@ -74,3 +74,40 @@ func FuzzChunks(f *testing.F) {
 		}
 	})
 }
+
+// FuzzHeads checks that a head is accepted only if net/http accepts it, and reads the same framing.
+func FuzzHeads(f *testing.F) {
+	for _, fields := range []string{
+		"", "Content-Length: 2\r\n", "Content-Length: 2\r\nContent-Length: 2\r\n", "Content-Length: 2\r\nContent-Length: 02\r\n", "Content-Length: +2\r\n",
+		"Content-Length:\r\n", "Content-Length: 2, 2\r\n", "Content-Length:\r\n 2\r\n", "Content-Length : 2\r\n", "Content-Length: 9223372036854775808\r\n",
+		"Transfer-Encoding: Chunked\r\n", "Transfer-Encoding: chun\u212aed\r\n", "Transfer-Encoding: gzip, chunked\r\n", "Transfer-Encoding: identity\r\n",
+		"Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n", "Transfer-Encoding: chunked\r\nContent-Length: 2\r\n",
+		"Connection: a, Close\r\n", "Connection: keep-alive\r\n", "Host: b\r\n", " folded\r\n",
+	} {
+		for _, version := range []string{"HTTP/1.1", "HTTP/1.0", "HTTP/2.0", "HTTP/1.10"} {
+			f.Add("POST", "200 OK", version, "Host: a\r\n"+fields)
+		}
+	}
+	f.Add("G(T", "+99", "HTTP/1.1", "Host: a\r\n")
+	f.Fuzz(func(t *testing.T, method, status, version, fields string) {
+		// net/http also judges a request's target and the names that Trailer announces, which are left to the server.
+		if strings.ContainsAny(method+status+version, "\r\n") || strings.Contains(method, " ") || strings.Contains(strings.ToLower(fields), "trailer") {
+			return
+		}
+		open := func(first string) *bufio.Reader {
+			return bufio.NewReader(strings.NewReader(first + "\r\n" + fields + "\r\n"))
+		}
+		if got, last, err := readRequest(open(method+" / "+version), testLimit(t)); err == nil {
+			want, err := http.ReadRequest(open(method + " / " + version))
+			if err != nil || got.Length != want.ContentLength || last != want.Close || got.Authority != strings.Trim(want.Host, " ") {
+				t.Errorf("the request is %+v, and to net/http %+v, %v", got, want, err)
+			}
+		}
+		if got, last, err := readResponse(open(version+" "+status), http.MethodGet, testLimit(t)); err == nil && HasBody(http.MethodGet, got.Status) {
+			want, err := http.ReadResponse(open(version+" "+status), nil) //nolint:bodyclose // it is in memory
+			if err != nil || got.Length != want.ContentLength || last != want.Close || got.Status != want.StatusCode {
+				t.Errorf("the response is %+v, and to net/http %+v, %v", got, want, err)
+			}
+		}
+	})
+}

@@ -5,11 +5,10 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
-	"sync"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -82,75 +81,111 @@ func readHead(r *bufio.Reader, limit headLimit) (first, rest string, err error) 
 	return first, rest, nil
 }
 
-// parseFields lists header lines. A folded line is joined to the one before.
+// parseFields lists header lines, which end with an empty one. A folded line is joined to the one before.
 func parseFields(lines string) (Header, error) {
 	header := make(Header, 0, strings.Count(lines, "\n")+1)
+	var folded []string
+	unfold := func() {
+		if len(folded) > 0 {
+			last := &header[len(header)-1]
+			last.Value, folded = strings.Trim(last.Value+" "+strings.Join(folded, " "), " "), nil
+		}
+	}
 	for line := range strings.Lines(lines) {
 		line = strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r")
 		name, value, ok := strings.Cut(line, ":")
 		switch {
 		case line == "":
+			unfold()
 		case !httpguts.ValidHeaderFieldValue(line):
 			return nil, MalformedError("a header holds a control character")
 		case (line[0] == ' ' || line[0] == '\t') && len(header) > 0:
-			header[len(header)-1].Value += " " + strings.Trim(line, " \t")
+			folded = append(folded, strings.Trim(line, " \t"))
 		case !ok || !httpguts.ValidHeaderFieldName(name):
 			return nil, MalformedError("a header line is not `Name: value`")
 		default:
+			unfold()
 			header = append(header, Field{name, strings.Trim(value, " \t")})
 		}
 	}
 	return header, nil
 }
 
-var parserBuffers = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, 1024) }}
-
-// parseWith gives a head to one of net/http's parsers.
-func parseWith[M any](first, rest string, parse func(*bufio.Reader) (M, error)) (M, error) {
-	r := parserBuffers.Get().(*bufio.Reader)
-	defer parserBuffers.Put(r)
-	r.Reset(strings.NewReader(first + "\r\n" + rest))
-	message, err := parse(r)
-	if err != nil {
-		err = MalformedError("its first line, Host, Content-Length or Transfer-Encoding is not valid HTTP/1")
+// parseVersion returns 10 for HTTP/1.0, and so on.
+func parseVersion(text string) (int, error) {
+	minor, ok := strings.CutPrefix(text, "HTTP/1.")
+	if !ok || len(minor) != 1 || minor[0] < '0' || minor[0] > '9' {
+		return 0, MalformedError("the version is not HTTP/1.0 or HTTP/1.1")
 	}
-	return message, err
+	return 10 + int(minor[0]-'0'), nil
 }
 
-// readRequest reads a request's head. The bool says that the client wants no more.
-func readRequest(r *bufio.Reader, limit headLimit) (*Request, bool, error) {
+// framing is what a head says of its body and its connection.
+type framing struct {
+	length  int64 // Unknown with no Content-Length
+	chunked bool
+	// last is set if the connection ends with this message.
+	last bool
+}
+
+// framingOf is as strict as net/http, which the fuzz tests compare it with.
+func framingOf(header Header, version int) (framing, error) {
+	f := framing{length: Unknown, last: header.HasToken("Connection", "close") || version == 10 && !header.HasToken("Connection", "keep-alive")}
+	declared := ""
+	for _, field := range header {
+		switch {
+		case field.Is("Transfer-Encoding") && version >= 11:
+			if f.chunked || len(field.Value) != len("chunked") || !strings.EqualFold(field.Value, "chunked") {
+				return f, MalformedError("its Transfer-Encoding is not just `chunked`")
+			}
+			f.chunked = true
+		case field.Is("Content-Length"):
+			length, err := strconv.ParseUint(field.Value, 10, 63)
+			if err != nil || declared != "" && declared != field.Value {
+				return f, MalformedError("its Content-Length is not one number")
+			}
+			f.length, declared = int64(length), field.Value
+		}
+	}
+	return f, nil
+}
+
+// readRequest reads a request's head. last says that the client wants no more.
+func readRequest(r *bufio.Reader, limit headLimit) (_ *Request, last bool, _ error) {
 	first, rest, err := readHead(r, limit)
 	if err != nil {
 		return nil, true, err
 	}
 	method, after, _ := strings.Cut(first, " ")
 	target, version, _ := strings.Cut(after, " ")
-	// The target is kept from net/http, which refuses escapes that servers accept.
-	parsed, err := parseWith(method+" / "+version, rest, http.ReadRequest)
-	if err != nil {
+	req := &Request{Method: method, Memory: limit.memory}
+	if req.Version, err = parseVersion(version); err != nil {
 		return nil, true, err
 	}
-	req := &Request{Method: method, Authority: parsed.Host, Version: parsed.ProtoMajor*10 + parsed.ProtoMinor, Memory: limit.memory}
 	if req.Header, err = parseFields(rest); err != nil {
 		return nil, true, err
 	}
-	if err := req.setTarget(target); err != nil {
-		return nil, true, err
-	}
-	chunked := len(parsed.TransferEncoding) > 0
+	hosts := req.Header.Values("Host")
+	body, err := framingOf(req.Header, req.Version)
 	switch {
-	case parsed.ProtoMajor != 1:
-		return nil, true, MalformedError("the version is not HTTP/1.0 or HTTP/1.1")
-	case req.Version >= 11 && !req.Header.Has("Host"):
-		return nil, true, MalformedError("it has no Host header")
-	case req.Header.Has("Transfer-Encoding") && (!chunked || req.Header.Has("Content-Length")):
+	case err != nil:
+		return nil, true, err
+	case !httpguts.ValidHeaderFieldName(method):
+		return nil, true, MalformedError("its method is not a word")
+	case len(hosts) > 1 || len(hosts) == 0 && req.Version >= 11:
+		return nil, true, MalformedError("it does not have exactly one Host header")
+	case req.Header.Has("Transfer-Encoding") && (!body.chunked || body.length != Unknown):
 		return nil, true, MalformedError("the body's length is given in two ways")
 	case req.Header.HasToken("Connection", "upgrade"):
 		req.Upgrade = req.Header.Get("Upgrade")
 	}
+	req.Authority = strings.Join(hosts, "")
+	if err := req.setTarget(target); err != nil {
+		return nil, true, err
+	}
 	req.Header.dropHopByHop()
-	req.frame(r, parsed.ContentLength, chunked, limit)
-	return req, parsed.Close, nil
+	req.frame(r, max(0, body.length), body.chunked, limit)
+	return req, body.last, nil
 }
 
 func (r *Request) setTarget(target string) error {
@@ -172,33 +207,38 @@ func (r *Request) setTarget(target string) error {
 	return nil
 }
 
-// readResponse reads a response's head. The bool says that the connection ends with it.
-func readResponse(r *bufio.Reader, method string, limit headLimit) (*Response, bool, error) {
+// readResponse reads a response's head. last says that the connection ends with it.
+func readResponse(r *bufio.Reader, method string, limit headLimit) (_ *Response, last bool, _ error) {
 	first, rest, err := readHead(r, limit)
 	if err != nil {
 		return nil, true, err
 	}
-	parsed, err := parseWith(first, rest, func(head *bufio.Reader) (*http.Response, error) {
-		return http.ReadResponse(head, &http.Request{Method: method}) //nolint:bodyclose // it is given no body
-	})
+	versionText, after, _ := strings.Cut(first, " ")
+	version, err := parseVersion(versionText)
 	if err != nil {
 		return nil, true, err
 	}
-	resp := &Response{Status: parsed.StatusCode}
-	_, resp.Reason, _ = strings.Cut(parsed.Status, " ")
+	code, reason, _ := strings.Cut(strings.TrimLeft(after, " "), " ")
+	status, _ := strconv.Atoi(code)
+	if len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
+		return nil, true, MalformedError("the status line is not valid")
+	}
+	resp := &Response{Status: status, Reason: reason}
 	if resp.Header, err = parseFields(rest); err != nil {
 		return nil, true, err
 	}
-	if resp.Status < 100 || !httpguts.ValidHeaderFieldValue(resp.Reason) {
-		return nil, true, MalformedError("the status line is not valid")
+	body, err := framingOf(resp.Header, version)
+	if err != nil {
+		return nil, true, err
 	}
 	resp.Upgrade = resp.Header.Get("Upgrade")
 	resp.Header.dropHopByHop()
-	if HasBody(method, resp.Status) {
-		resp.frame(r, parsed.ContentLength, len(parsed.TransferEncoding) > 0, limit)
-		resp.Arrived = resp.Length != Unknown && resp.Length <= int64(r.Buffered())
+	if !HasBody(method, resp.Status) {
+		return resp, body.last, nil
 	}
-	return resp, parsed.Close, nil
+	resp.frame(r, body.length, body.chunked, limit)
+	resp.Arrived = resp.Length != Unknown && resp.Length <= int64(r.Buffered())
+	return resp, body.last || !body.chunked && body.length == Unknown, nil
 }
 
 // writeFields writes header lines and the empty line after them.
@@ -220,7 +260,8 @@ func writeStatus(w *bufio.Writer, resp *Response) {
 	if reason == "" {
 		reason = http.StatusText(resp.Status)
 	}
-	_, _ = fmt.Fprintf(w, "HTTP/1.1 %d %s\r\n", resp.Status, reason)
+	line := strconv.AppendInt(append(w.AvailableBuffer(), "HTTP/1.1 "...), int64(resp.Status), 10)
+	_, _ = w.Write(append(append(append(line, ' '), reason...), "\r\n"...))
 }
 
 func upgradeFields(protocol string) Header {

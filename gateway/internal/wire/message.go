@@ -1,8 +1,8 @@
 // Package wire carries HTTP messages without changing them.
 //
 // net/http's server and transport sort and respell headers, add some and drop
-// others. So on HTTP/1 this package has net/http parse and validate each head, and
-// then writes the fields as they came. HTTP/2 is net/http's throughout.
+// others. So on HTTP/1 this package reads each head itself, and writes the fields as
+// they came. HTTP/2 is net/http's throughout.
 package wire
 
 import (
@@ -72,7 +72,7 @@ func (h Header) Has(name string) bool {
 
 // HasToken reports whether a comma-separated field lists token.
 func (h Header) HasToken(name, token string) bool {
-	return httpguts.HeaderValuesContainsToken(h.Values(name), token)
+	return slices.ContainsFunc(h, func(f Field) bool { return f.Is(name) && httpguts.HeaderValuesContainsToken([]string{f.Value}, token) })
 }
 
 // Set gives name one value, in the place and spelling of its first field.

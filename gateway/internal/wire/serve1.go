@@ -45,7 +45,7 @@ type Server struct {
 func (s *Server) ServeHTTP1(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { Abort(conn) })()
 	defer func() { _ = conn.Close() }()
-	r, w := bufio.NewReader(conn), bufio.NewWriter(conn)
+	r, w := bufio.NewReader(inBatches(conn)), bufio.NewWriter(inBatches(conn))
 	for {
 		x := &exchange1{conn: conn, r: r, w: w, next: make(chan error, 1)}
 		if !s.serveOne(ctx, x) {

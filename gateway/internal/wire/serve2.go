@@ -163,6 +163,8 @@ type exchange2 struct {
 	w        http.ResponseWriter
 	method   string
 	finished bool
+	// left is what remains of the response's body. It is negative if the length is unknown.
+	left int64
 
 	mu      sync.Mutex // orders interim responses and the head
 	started bool
@@ -204,7 +206,7 @@ func (x *exchange2) Interim(resp *Response) {
 func (x *exchange2) Start(head *Response, last bool) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.started = true
+	x.started, x.left = true, head.Length
 	header := x.w.Header()
 	// A nil entry keeps net/http from adding its own.
 	header["Date"], header["Content-Type"], header["Content-Length"] = nil, nil, nil
@@ -227,7 +229,8 @@ func (x *exchange2) Start(head *Response, last bool) error {
 
 func (x *exchange2) Write(p []byte) (int, error) {
 	n, err := x.w.Write(p)
-	if err == nil {
+	x.left -= int64(n)
+	if err == nil && x.left != 0 { // the last bytes leave with the end of the stream
 		err = http.NewResponseController(x.w).Flush()
 	}
 	return n, err
