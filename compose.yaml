@@ -112,7 +112,7 @@ services:
       options:
         max-file: "3"
         max-size: '10m'
-    mem_limit: "536870912"
+    mem_limit: "2113929216"
     networks:
       inside:
         aliases:

@@ -106,7 +106,7 @@ func (p planner) gateway() (Container, error) {
 		Entrypoint: []string{contract.ImageBinary, "gateway", "run"},
 		Ready:      []string{contract.ImageBinary, "gateway", "health"}, ReadyTimeout: startTimeout,
 		Restart: true, ReadOnly: true,
-		Limits:  config.Resources{Memory: 512 << 20, PIDs: 512},
+		Limits:  config.Resources{Memory: config.Bytes(p.cfg.Egress.Limits.GatewayMemory()), PIDs: 512},
 		Env:     map[string]string{contract.GatewaySpecVar: encode(contract.GatewaySpec{Links: links(p.cfg), Ports: agentPorts(p.cfg)})},
 		Imports: map[string]string{},
 		Mounts: []Mount{
