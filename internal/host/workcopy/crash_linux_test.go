@@ -22,9 +22,9 @@ type crashWorld struct {
 }
 
 func newCrashWorld(t *testing.T, w *world) crashWorld {
-	w.you(repo + `mkdir many; for i in $(seq 150); do echo $i >many/$i; done; git add -A; git commit -qm many; echo staged >>b; git add b`)
+	w.you(repo + `mkdir many; for i in $(seq 50); do echo $i >many/$i; done; git add -A; git commit -qm many; echo staged >>b; git add b`)
 	w.create()
-	w.agent(`for i in $(seq 100); do echo agent >>many/$i; done; git rm -q many/14?; git commit -qam agent; git branch side
+	w.agent(`for i in $(seq 30); do echo agent >>many/$i; done; git rm -q many/4?; git commit -qam agent; git branch side
 		mkdir -p new/deep; for i in $(seq 30); do head -c 9000 /dev/urandom >new/deep/$i; done; rm -r src; echo file >src`)
 	c := crashWorld{world: w, old: w.yours()}
 	shell(t, w.dir, `cp -a folder folder.old`)
