@@ -1,21 +1,16 @@
 # Written by Postern from postern.yaml. Change that file, and render again.
 services:
   agent:
-    restart: unless-stopped
-    cap_add:
-      - CHOWN
-      - KILL
-      - NET_ADMIN
-      - SETGID
-      - SETPCAP
-      - SETUID
-    cap_drop:
-      - ALL
-    dns:
-      - '100.127.0.1'
+    image: postern-example-agent
+    build:
+      context: '.'
+      dockerfile: images/Dockerfile
+      target: agent
+    pull_policy: never
     entrypoint:
       - /.postern/postern
       - init
+    working_dir: /workspace
     environment:
       ANTHROPIC_API_KEY: postern-placeholder-anthropic-api-key
       AWS_CA_BUNDLE: /etc/ssl/certs/ca-certificates.crt
@@ -35,27 +30,35 @@ services:
       POSTERN_GIT_NAME: ${GIT_AUTHOR_NAME:-}
       REQUESTS_CA_BUNDLE: /etc/ssl/certs/ca-certificates.crt
       SSL_CERT_FILE: /etc/ssl/certs/ca-certificates.crt
-    image: postern-example-agent
-    logging:
-      driver: json-file
-      options:
-        max-file: "3"
-        max-size: '10m'
-    mem_limit: "4294967296"
-    networks:
-      inside: {}
-    pids_limit: 4096
-    pull_policy: never
-    read_only: true
+    restart: unless-stopped
+    depends_on:
+      gateway:
+        condition: service_started
+    healthcheck:
+      test:
+        - CMD
+        - /.postern/postern
+        - ready
+      interval: '10s'
+      timeout: '5s'
+      start_period: '1m0s'
+    user: "0:0"
+    cap_drop:
+      - ALL
+    cap_add:
+      - CHOWN
+      - KILL
+      - NET_ADMIN
+      - SETGID
+      - SETPCAP
+      - SETUID
     security_opt:
       - no-new-privileges:true
+    read_only: true
     tmpfs:
       - /tmp:rw,nosuid,nodev,exec,mode=1777
       - /run:rw,nosuid,nodev,exec,mode=1777
       - /run/postern:rw,nosuid,nodev,noexec,mode=755,size=32m
-    ulimits:
-      nofile: 20000
-    user: "0:0"
     volumes:
       - type: volume
         source: shared
@@ -69,33 +72,26 @@ services:
       - type: bind
         source: './workspace'
         target: /workspace
-    working_dir: /workspace
+    networks:
+      inside: {}
+    dns:
+      - '100.127.0.1'
+    mem_limit: "4294967296"
+    pids_limit: 4096
+    ulimits:
+      nofile: 20000
+    logging:
+      driver: json-file
+      options:
+        max-file: "3"
+        max-size: '10m'
+  gateway:
+    image: postern-example-gateway
     build:
       context: '.'
       dockerfile: images/Dockerfile
-      target: agent
-    depends_on:
-      gateway:
-        condition: service_started
-    healthcheck:
-      test:
-        - CMD
-        - /.postern/postern
-        - ready
-      timeout: '5s'
-      interval: '10s'
-      start_period: '30s'
-  gateway:
-    restart: unless-stopped
-    cap_add:
-      - CHOWN
-      - NET_ADMIN
-      - NET_RAW
-      - SETGID
-      - SETPCAP
-      - SETUID
-    cap_drop:
-      - ALL
+      target: gateway
+    pull_policy: never
     entrypoint:
       - /usr/local/bin/postern
       - gateway
@@ -104,53 +100,60 @@ services:
       POSTERN_CONFIG_0: '{"secrets":{"ANTHROPIC_API_KEY":{"hosts":["api.anthropic.com"],"placeholder":"postern-placeholder-anthropic-api-key","headers":["Authorization","X-Api-Key"]}},"egress":{"default":"allow","limits":{"connections":4096,"dns_per_second":2000,"header_size":262144,"handshake":30000000000,"ask":300000000000}},"dns":{},"link_block":"100.127.0.0/16","log":{"level":"info"}}'
       POSTERN_GATEWAY: '{"links":[{"peer":"agent","index":0,"block":"100.127.0.0/16"}]}'
       POSTERN_SECRET_ANTHROPIC_API_KEY: ${ANTHROPIC_API_KEY:-}
-    extra_hosts:
-      - host.docker.internal:host-gateway
-    image: postern-example-gateway
-    logging:
-      driver: json-file
-      options:
-        max-file: "3"
-        max-size: '10m'
-    mem_limit: "2113929216"
-    networks:
-      inside:
-        aliases:
-          - postern-gateway-for-agent
-      outside: {}
-    pids_limit: 512
-    pull_policy: never
-    read_only: true
-    security_opt:
-      - no-new-privileges:true
-    sysctls:
-      net.ipv4.icmp_ratelimit: "0"
-      net.ipv4.ip_forward: "0"
-    tmpfs:
-      - /run:rw,nosuid,nodev,noexec,mode=755,size=1m
-    ulimits:
-      nofile: 20000
-    user: "0:0"
-    volumes:
-      - type: volume
-        source: state
-        target: /var/lib/postern
-      - type: volume
-        source: shared
-        target: /.postern
-    build:
-      context: '.'
-      dockerfile: images/Dockerfile
-      target: gateway
+    restart: unless-stopped
     healthcheck:
       test:
         - CMD
         - /usr/local/bin/postern
         - gateway
         - health
-      timeout: '5s'
       interval: '10s'
-      start_period: '30s'
+      timeout: '5s'
+      start_period: '1m0s'
+    user: "0:0"
+    cap_drop:
+      - ALL
+    cap_add:
+      - CHOWN
+      - NET_ADMIN
+      - NET_RAW
+      - SETGID
+      - SETPCAP
+      - SETUID
+    security_opt:
+      - no-new-privileges:true
+    sysctls:
+      net.ipv4.icmp_ratelimit: "0"
+      net.ipv4.ip_forward: "0"
+    read_only: true
+    tmpfs:
+      - /run:rw,nosuid,nodev,noexec,mode=755,size=1m
+    volumes:
+      - type: volume
+        source: state
+        target: /var/lib/postern
+      - type: volume
+        source: logins
+        target: /var/lib/postern-logins
+      - type: volume
+        source: shared
+        target: /.postern
+    networks:
+      inside:
+        aliases:
+          - postern-gateway-for-agent
+      outside: {}
+    extra_hosts:
+      - host.docker.internal:host-gateway
+    mem_limit: "2113929216"
+    pids_limit: 512
+    ulimits:
+      nofile: 20000
+    logging:
+      driver: json-file
+      options:
+        max-file: "3"
+        max-size: '10m'
 networks:
   inside:
     driver: bridge
@@ -163,5 +166,6 @@ networks:
     driver: bridge
 volumes:
   home: {}
+  logins: {}
   shared: {}
   state: {}

@@ -1,5 +1,5 @@
 # The sandbox that compose.yaml starts. After a change here, bring that file in step:
-#   go test ./internal/host/stack -run TestRootComposeFile -update
+#   go test ./internal/host/sandbox -run TestRootComposeFile -update
 version: 1
 name: example
 agent:

@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"net"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -18,7 +17,7 @@ func (s *sandbox) wantAudit(t *testing.T, failures map[string][]string) {
 	got := s.postern(t, "audit", "--json")
 	var report audit.Report
 	check(t, json.Unmarshal([]byte(got.want(t, min(1, len(failures)))), &report))
-	if len(report) != 7 || strings.Contains(got.Stdout, s.net.key) {
+	if len(report) != 8 || strings.Contains(got.Stdout, s.net.key) {
 		t.Errorf("the report lacks a check, or holds the key: %s", got)
 	}
 	for _, result := range report {
@@ -59,8 +58,7 @@ func (s operated) testAudit(t *testing.T) {
 		"trust":        {"$NODE_EXTRA_CA_CERTS"},
 		"docker":       {"DOCKER_HOST", "engine's socket"},
 	})
-	s.exec(t, "rm", "/home/agent/encoded").want(t, 0)
-	check(t, os.Remove(filepath.Join(s.workspace, "copied")))
+	s.exec(t, "rm", "/home/agent/encoded", "copied").want(t, 0)
 	s.configure(t, s.with)
 	s.up(t)
 }

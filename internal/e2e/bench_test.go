@@ -1,17 +1,19 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 // medianOf returns that of five measurements.
@@ -63,10 +65,46 @@ func BenchmarkSandbox(b *testing.B) {
 	}), "DNS-queries/s")
 	b.ReportMetric(medianOf(func() float64 { return secondsOf(func() { s.postern(b, "allow", unique("host")+".test").want(b, 0) }) }), "allow-s")
 	b.ReportMetric(medianOf(func() float64 { return secondsOf(func() { s.up(b) }) }), "up-when-running-s")
+}
+
+// BenchmarkLifecycle compares Postern's commands with Docker's own, in turns.
+func BenchmarkLifecycle(b *testing.B) {
+	s := newSandbox(b, nil, settings{})
+	s.env = append(s.env, engine.ComposeVar+"="+compose5(b))
+	agent := s.up(b).container(b, "agent")
+	b.ReportMetric(medianOf(func() float64 {
+		var ours, dockers float64
+		for range 5 {
+			ours += secondsOf(func() { s.exec(b, "true").want(b, 0) })
+			dockers += secondsOf(func() { agent.exec(b, "true").want(b, 0) })
+		}
+		return ours / dockers
+	}), "exec/docker-exec")
 	b.ReportMetric(medianOf(func() float64 {
 		s.postern(b, "down").want(b, 0)
-		return secondsOf(func() { s.up(b) })
-	}), "up-s")
+		return secondsOf(func() { s.up(b) }) / secondsOf(func() { docker(b, "run", "--rm", image.AgentName(s.name), "true").want(b, 0) })
+	}), "up/docker-run")
+}
+
+// BenchmarkThirtyTasks gives each task networks of its own and a port, on the engine's default address pools.
+func BenchmarkThirtyTasks(b *testing.B) {
+	s := newSandbox(b, nil, settings{Agent: fmt.Sprintf(`ports: ["%d:3000"], command: [%s, serve, ":3000", open]`, freePort(b), probe)})
+	s.env = append(s.env, engine.ComposeVar+"="+compose5(b))
+	s.postern(b, "build").want(b, 0)
+	var all []*sandbox
+	for i := range 30 {
+		all = append(all, s.task(b, fmt.Sprint("task-", i)))
+	}
+	b.ReportMetric(secondsOf(func() { upAtOnce(b, all...) }), "up-s")
+	ports := map[string]bool{}
+	for _, line := range s.list(b) {
+		check(b, converse(line.Forwards[0].Host, "open"))
+		ports[line.Forwards[0].Host] = true
+	}
+	if len(ports) != len(all) {
+		b.Errorf("%d tasks answer on ports of their own, want %d", len(ports), len(all))
+	}
+	b.ReportMetric(secondsOf(func() { s.postern(b, "deny", "denied.test").want(b, 0) }), "deny-s")
 }
 
 func BenchmarkEightSandboxes(b *testing.B) {
@@ -74,20 +112,21 @@ func BenchmarkEightSandboxes(b *testing.B) {
 	var all []*sandbox
 	for range 8 {
 		s := newSandbox(b, n, settings{})
-		s.postern(b, "build").want(b, 0)
-		all = append(all, s)
+		s.env = append(s.env, engine.ComposeVar+"="+compose5(b))
+		all = append(all, s.up(b))
 	}
-	b.ReportMetric(secondsOf(func() {
-		var group sync.WaitGroup
+	afterDown := func(up func()) float64 {
 		for _, s := range all {
-			group.Go(func() {
-				if err := s.postern(b, "up").is(0, "online"); err != nil {
-					b.Error(err)
-				}
-			})
+			s.postern(b, "down").want(b, 0)
 		}
-		group.Wait()
-	}), "up-s")
+		return secondsOf(up)
+	}
+	inTurn := afterDown(func() {
+		for _, s := range all {
+			s.up(b)
+		}
+	})
+	b.ReportMetric(afterDown(func() { upAtOnce(b, all...) })/inTurn, "at-once/in-turn")
 	megabytes := map[string]float64{}
 	for _, s := range all {
 		n.wantKeyArrives(b, s.exec, apiHost, keyVar)

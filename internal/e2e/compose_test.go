@@ -7,34 +7,23 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 const composeVersionLabel = "com.docker.compose.version"
 
-// buildOutsiders puts Compose 5 and a suite that uses Testcontainers in binDir. It takes minutes the first time.
-var buildOutsiders = sync.OnceValue(func() error {
-	if output, err := exec.Command("sh", filepath.Join(checkout, "tools", "compose", "build.sh"), binDir).CombinedOutput(); err != nil {
-		return fmt.Errorf("building Compose: %w\n%s", err, output)
-	}
-	return nil
-})
-
-func compose5(t *testing.T) string {
+func compose5(t testing.TB) string {
 	t.Helper()
-	check(t, buildOutsiders())
-	return filepath.Join(binDir, "docker-compose")
+	return filepath.Join(need.Tools(t), "docker-compose")
 }
 
-func compose1(t *testing.T) string {
+func compose1(t testing.TB) string {
 	t.Helper()
-	version, err := exec.Command("docker-compose", "version", "--short").Output()
-	if err != nil || !strings.HasPrefix(string(version), "1.") {
-		t.Skip("needs docker-compose 1.29, which is not installed")
-	}
+	version, _ := exec.Command("docker-compose", "version", "--short").Output()
+	need.That(t, strings.HasPrefix(string(version), "1."), "docker-compose 1.29")
 	return "docker-compose"
 }
 
@@ -46,7 +35,7 @@ func TestPlainCompose(t *testing.T) {
 	n := newInternet(t)
 	for _, tt := range []struct {
 		name    string
-		compose func(*testing.T) string
+		compose func(testing.TB) string
 		project func(*sandbox, *testing.T) plainProject
 		owner   contract.User
 	}{
@@ -95,6 +84,7 @@ func (s *sandbox) giveWorkspace(t *testing.T, owner contract.User) {
 func (s *sandbox) renderFolder(t *testing.T) plainProject {
 	t.Helper()
 	s.postern(t, "render", "-o", "rendered").want(t, 0)
+	s.workspace = filepath.Join(s.dir, "rendered", "workspace")
 	return plainProject{filepath.Join(s.dir, "rendered"), apiHost, keyVar}
 }
 

@@ -7,8 +7,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/moby/moby/client/pkg/versions"
 	"golang.org/x/crypto/bcrypt"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/image"
 	"github.com/postern-sandbox/postern/internal/link"
 )
@@ -25,8 +27,9 @@ type dockerSandbox struct{ *sandbox }
 
 func TestDocker(t *testing.T) {
 	t.Parallel()
+	require(t)
 	s := dockerSandbox{newSandbox(t, newInternet(t), settings{
-		Plugins: "docker: true", Mounts: fmt.Sprintf("%q", binDir+":/tools:ro"),
+		Plugins: "docker: true", Mounts: fmt.Sprintf("%q", need.Tools(t)+":/tools:ro"),
 		Agent:   "packages: [busybox, docker-registry, libcap2-bin], hide: [app/.env, private]",
 		Secrets: fmt.Sprintf("%s: {hosts: [%s, %s]}", keyVar, apiHost, registryHost),
 		Egress:  "default: deny",
@@ -35,13 +38,14 @@ func TestDocker(t *testing.T) {
 		write(t, filepath.Join(s.workspace, name), "hidden text")
 	}
 	command{Args: []string{"git", "init", "--quiet", s.workspace}}.run(t).want(t, 0)
+	s.writeShop(t)
 	up := s.postern(t, "up")
 	up.want(t, 0, "online")
 	base, err := os.ReadFile("testdata/docker/base.sh")
 	check(t, err)
 	s.client(t, string(base)).want(t, 0, "sha256:")
 	version := s.exec(t, "docker", "version", "--format", "{{.Server.Version}}").want(t, 0)
-	if old := version < "29.7"; old != strings.Contains(up.Stderr, "older than 29.7") {
+	if old := versions.LessThan(version, "29.7"); old != strings.Contains(up.Stderr, "older than 29.7") {
 		t.Errorf("the engine is %s, but %s", version, up)
 	}
 
@@ -49,7 +53,7 @@ func TestDocker(t *testing.T) {
 		for name, test := range map[string]func(*testing.T){
 			"streams": s.testStreams, "objects": s.testObjects, "builds": s.testBuilds, "registry": s.testRegistry, "ports": s.testPorts,
 			"Compose": s.testCompose, "Testcontainers": s.testTestcontainers, "refusals": s.testRefusals, "confinement": s.testConfinement,
-			"binds": s.testBinds, "guards": s.testGuards, "planted privilege": s.testPlantedPrivilege, "steps": s.testStepsKeepApart,
+			"binds": s.testBinds, "the copy": s.testSeesTheCopy, "planted privilege": s.testPlantedPrivilege, "steps": s.testStepsKeepApart,
 		} {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
@@ -148,8 +152,8 @@ func (s dockerSandbox) testPorts(t *testing.T) {
 		bash -ec 'for _ in {1..4000}; do read -t 30 </dev/tcp/127.0.0.1/8084; done'; docker rm -f greeter`, probe).want(t, 0)
 }
 
-func (s dockerSandbox) testCompose(t *testing.T) {
-	check(t, buildOutsiders())
+// writeShop writes the Compose project of testCompose, for the private copy to bring along.
+func (s dockerSandbox) writeShop(t *testing.T) {
 	write(t, filepath.Join(s.workspace, "shop", "site", "index.html"), "the shop")
 	write(t, filepath.Join(s.workspace, "shop", "compose.yaml"), `
 services:
@@ -166,6 +170,9 @@ services:
     depends_on: {back: {condition: service_healthy}}
 volumes: {data: {}}
 `)
+}
+
+func (s dockerSandbox) testCompose(t *testing.T) {
 	s.client(t, `export DOCKER_CONFIG=$PWD; mkdir cli-plugins; ln -s /tools/docker-compose cli-plugins; cd /workspace/shop
 		docker compose up -d; docker compose up -d --force-recreate -t 0 back
 		curl -sS --retry 9 --retry-all-errors localhost:8081; docker compose exec -T back ls /site
@@ -173,7 +180,6 @@ volumes: {data: {}}
 }
 
 func (s dockerSandbox) testTestcontainers(t *testing.T) {
-	check(t, buildOutsiders())
 	s.exec(t, "/tools/testcontainers.test", "-test.v").want(t, 0, "--- PASS: TestServer")
 }
 

@@ -1,7 +1,7 @@
 package e2e
 
 import (
-	"io/fs"
+	"os"
 	"path/filepath"
 	"testing"
 )
@@ -20,17 +20,13 @@ func (s dockerSandbox) testBinds(t *testing.T) {
 	s.shell(t, `cd binds; rm sub; mkdir sub; touch sub/anew; docker start -a late; docker rm late`).want(t, 0, "anew")
 }
 
-func (s dockerSandbox) testGuards(t *testing.T) {
-	s.shell(t, `docker run --name guards -v /workspace:/w -v /workspace/app:/app -v /workspace/app/.env:/env -v /workspace/.git/hooks:/hooks base sh -euc '
-			cat /w/app/.env /app/.env /env; ls -A /w/private; touch /w/app/free
-			for name in /w/.git/hooks/x /hooks/x; do if touch $name; then exit 1; fi; done
-			if mv /w/app /w/other || mv /w/.git /w/other; then exit 1; fi' >/tmp/seen
-		test ! -s /tmp/seen
-		for name in /w /app /env; do if docker cp guards:$name - | grep -aq 'hidden text'; then exit 1; fi; done
-		for name in /w/.git/hooks /hooks; do if docker cp /etc/hostname guards:$name/; then exit 1; fi; done
-		docker rm guards`).want(t, 0, "Read-only file system")
-	s.shell(t, `docker run --rm -v /workspace:/w:ro base sh -c 'touch /w/x || touch /w/.git/x || touch /w/app/x'`).want(t, 1, "Read-only file system")
-	s.shell(t, `docker run --rm --mount type=bind,src=/workspace/private/key,dst=/key base cat /key`).want(t, 125, "does not exist")
+func (s dockerSandbox) testSeesTheCopy(t *testing.T) {
+	s.shell(t, `docker run --rm -v /workspace:/w base sh -euc 'test ! -e /w/app/.env; test ! -e /w/private; echo inner >/w/from-container'
+		cat from-container; mkdir context; echo "FROM base" >context/Dockerfile; docker build -q context`).want(t, 0, "inner")
+	if _, err := os.Stat(filepath.Join(s.workspace, "from-container")); err == nil {
+		t.Error("a container wrote the user's folder")
+	}
+	s.shell(t, `docker run --rm -v /workspace:/w:ro base touch /w/x`).want(t, 1, "Read-only file system")
 }
 
 func (s dockerSandbox) testPlantedPrivilege(t *testing.T) {
@@ -49,15 +45,8 @@ func (s dockerSandbox) testPlantedPrivilege(t *testing.T) {
 			chown 0:0 /w/by-acl; /probe acl /w/by-acl
 			mkdir /root2; cp /probe /root2; cp /probe /root2/su; chroot /root2 /probe setuid /su; stat -c "in a chroot %a" /root2/su'
 		wait`, probe).want(t, 0, "in a chroot 4755")
-	dir, files := filepath.Join(s.workspace, "planted"), 0
-	check(t, filepath.Walk(dir, func(name string, info fs.FileInfo, err error) error {
-		if files++; err == nil && name != dir && info.Mode() != 0o755 {
-			t.Errorf("%s is %s", name, info.Mode())
-		}
-		return err
-	}))
-	if files != 6 {
-		t.Errorf("%s and its files number %d, want 6", dir, files)
+	if got := s.shell(t, `echo $(stat -c %a planted/*)`).want(t, 0); got != "755 755 755 755 755" {
+		t.Errorf("the planted files have the modes %s", got)
 	}
 }
 

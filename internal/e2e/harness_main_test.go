@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 	"github.com/postern-sandbox/postern/internal/host/image"
 )
@@ -51,8 +52,6 @@ func TestMain(m *testing.M) {
 // prepare builds the programs and the images, for the first test that does not skip.
 var prepare = sync.OnceValue(func() error {
 	prepared = true
-	postern := exec.Command("go", "build", "-C", checkout, "-trimpath", "-buildvcs=false", "-o", filepath.Join(binDir, "postern"), ".")
-	postern.Env = append(os.Environ(), "CGO_ENABLED=0")
 	helpers := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", binDir, "./testhost", "./probe", "./grpcclient", "./acpagent")
 	helpers.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS=linux")
 	images := exec.Command(filepath.Join(binDir, "postern"), "build")
@@ -60,7 +59,7 @@ var prepare = sync.OnceValue(func() error {
 	if err := os.WriteFile(filepath.Join(binDir, "postern.yaml"), []byte("{version: 1, name: "+toolsName+"}"), 0o644); err != nil {
 		return err
 	}
-	for _, cmd := range []*exec.Cmd{postern, helpers, images} {
+	for _, cmd := range []*exec.Cmd{helpers, images} {
 		if output, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("%s: %w\n%s", cmd, err, output)
 		}
@@ -68,10 +67,19 @@ var prepare = sync.OnceValue(func() error {
 	return nil
 })
 
+var placePostern sync.Once
+
+// copyProgram puts a program in dir, where other users and containers can run it.
+func copyProgram(program, dir string) error {
+	return exec.Command("cp", program, dir).Run() // a file that this process had open for writing could be busy in a child
+}
+
 // require skips or fails a test that cannot have containers.
 func require(t testing.TB) {
 	t.Helper()
 	enginetest.Require(t)
+	postern := need.Postern(t)
+	placePostern.Do(func() { check(t, copyProgram(postern, binDir)) })
 	check(t, prepare())
 }
 

@@ -38,6 +38,8 @@ type sandbox struct {
 	net *internet
 	// env is given to every command on the host. Later entries win.
 	env []string
+	// flags name the task to every command.
+	flags []string
 	// user, if set, is who runs postern.
 	user *syscall.Credential
 }
@@ -89,7 +91,8 @@ func (s *sandbox) configure(t testing.TB, with settings) {
 // postern runs the binary in the sandbox's folder, and accepts whatever it asks.
 func (s *sandbox) postern(t testing.TB, args ...string) result {
 	t.Helper()
-	return command{Args: append([]string{filepath.Join(binDir, "postern"), "--yes"}, args...), Dir: s.dir, Env: s.env, User: s.user}.run(t)
+	line := slices.Concat([]string{filepath.Join(binDir, "postern"), "--yes", args[0]}, s.flags, args[1:])
+	return command{Args: line, Dir: s.dir, Env: s.env, User: s.user}.run(t)
 }
 
 func (s *sandbox) up(t testing.TB) *sandbox {

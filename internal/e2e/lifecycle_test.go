@@ -13,6 +13,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/image"
 )
 
 func TestGatewayRestart(t *testing.T) {
@@ -94,7 +95,7 @@ func TestGatewayRestart(t *testing.T) {
 		s.background(t, "exec", "--", "sh", "-c", `for i in $(seq 2000); do curl -s -m 2 -H "Authorization: Bearer $API_KEY" https://`+apiHost+`/echo; done >/tmp/echoes`)
 		for round := range 4 {
 			s.background(t, "--yes", "reload")
-			docker(t, "exec", string(gateway), "timeout", "5", "sh", "-c", `until grep -qa 'gateway.loa[d]' /proc/[0-9]*/cmdline; do :; done; sleep 0.0$0`, fmt.Sprint(round))
+			docker(t, "exec", string(gateway), "timeout", "5", "sh", "-c", `until grep -qa 'gateway.contro[l]' /proc/[0-9]*/cmdline; do :; done; sleep 0.0$0`, fmt.Sprint(round))
 			docker(t, "restart", "--time", "0", string(gateway)).want(t, 0)
 			eventually(t, func() error { return s.exec(t, "curl", "-sS", "-m", "2", "https://"+apiHost).is(0, "hello from") })
 			n.wantKeyArrives(t, s.exec, apiHost, keyVar)
@@ -104,21 +105,31 @@ func TestGatewayRestart(t *testing.T) {
 		}
 	})
 
-	t.Run("down and up", func(t *testing.T) {
-		s.shell(t, `cp /tmp/first-bundle.pem "$HOME"`).want(t, 0)
-		s.postern(t, "down").want(t, 0)
-		s.up(t).shell(t, `curl -fsS -m 30 --cacert "$HOME/first-bundle.pem" "$1"`, "https://"+apiHost).want(t, 0, "hello from")
-	})
+	// The CA outlives the containers.
+	s.shell(t, `cp /tmp/first-bundle.pem "$HOME"`).want(t, 0)
+	s.postern(t, "down").want(t, 0)
+	s.up(t).shell(t, `curl -fsS -m 30 --cacert "$HOME/first-bundle.pem" "$1"`, "https://"+apiHost).want(t, 0, "hello from")
 }
 
-func TestInitWithoutGateway(t *testing.T) {
+func TestInitWithoutFenceOrGateway(t *testing.T) {
 	t.Parallel()
-	s := newSandbox(t, newInternet(t), settings{Agent: `command: [sh, -c, "touch started; exec sleep infinity"]`}).up(t)
+	s := newSandbox(t, newInternet(t), settings{Agent: `share: true, command: [sh, -c, "touch started; exec sleep infinity"]`}).up(t)
 	started, agent := filepath.Join(s.workspace, "started"), string(s.container(t, "agent"))
 	eventually(t, func() error { return os.Remove(started) }) // with a gateway it does start
 
 	docker(t, "update", "--restart", "no", agent).want(t, 0)
 	docker(t, "stop", agent, string(s.container(t, "gateway"))).want(t, 0)
+
+	// To a process that may not open a netfilter socket, the kernel seems to lack nftables.
+	profile := filepath.Join(s.dir, "seccomp.json")
+	write(t, profile, `{"defaultAction": "SCMP_ACT_ALLOW", "syscalls": [{"names": ["socket"], "action": "SCMP_ACT_ERRNO",
+		"args": [{"index": 0, "value": 16, "op": "SCMP_CMP_EQ"}, {"index": 2, "value": 12, "op": "SCMP_CMP_EQ"}]}]}`)
+	unfenced := []string{"run", "--rm", "--volumes-from", agent, "--network", s.inside(), "--cap-add", "NET_ADMIN", "--security-opt", "seccomp=" + profile}
+	for _, variable := range inspect[[]string](t, agent, ".Config.Env") {
+		unfenced = append(unfenced, "--env", variable)
+	}
+	docker(t, append(unfenced, "--entrypoint", contract.SharedBinary, image.AgentName(s.name), "init")...).want(t, 1, "firewall could not be loaded", "was not started")
+
 	docker(t, "start", agent).want(t, 0)
 	docker(t, "exec", agent, contract.SharedBinary, "enter", "touch", "started").want(t, 1, "not ready")
 	eventually(t, func() error {
@@ -158,8 +169,8 @@ func TestSideBySide(t *testing.T) {
 			wantUnreachable(t, gateway.networks(t)[n.network].IPAddress.String()+":9000", listenInside(t, gateway, 9000), from.exec)
 
 			// Nor does one trust the other's CA.
-			to.shell(t, `cat "$SSL_CERT_FILE" > bundle.pem`).want(t, 0)
-			check(t, os.Rename(filepath.Join(to.workspace, "bundle.pem"), filepath.Join(from.workspace, "foreign.pem")))
+			foreign := to.shell(t, `sed -n '/Added by Postern/,$p' "$SSL_CERT_FILE"`).want(t, 0, "BEGIN")
+			from.shell(t, `echo "$1" >foreign.pem`, foreign).want(t, 0)
 			from.exec(t, "curl", "-sS", "-m", "30", "--cacert", "foreign.pem", "--capath", "/dev/null", "https://"+apiHost).want(t, 60)
 		})
 	}
@@ -187,7 +198,8 @@ func (s *sandbox) belongings(t *testing.T, volumes []string) map[string][]string
 	t.Helper()
 	state, err := filepath.Glob(filepath.Join(s.dir, "state", "postern", "*"))
 	check(t, err)
-	found := map[string][]string{"state": state}
+	// The repositories of folders that have none keep saved work.
+	found := map[string][]string{"state": slices.DeleteFunc(state, func(name string) bool { return filepath.Base(name) == "_folders" })}
 	for kind, list := range map[string]string{
 		"containers": "ps --all --format {{.Names}}",
 		"networks":   "network ls --format {{.Name}}",

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/image"
 )
@@ -28,12 +29,12 @@ func TestOperator(t *testing.T) {
 	t.Parallel()
 	s := operated{with: withClients(settings{Egress: "default: ask, rules: [{deny: ['*.denied.test']}]"})}
 	s.sandbox = newSandbox(t, newInternet(t), s.with).up(t)
-	t.Run("audit", s.testAudit)
-	t.Run("approvals", s.testApprovals)
-	t.Run("page", s.testPage)
-	t.Run("a long record", func(t *testing.T) { testLongRecord(t, s.sandbox) })
-	t.Run("pause and record", s.testPauseAndRecord)
-	t.Run("doctor", s.testDoctor)
+	for name, test := range map[string]func(*testing.T){
+		"audit": s.testAudit, "approvals": s.testApprovals, "page": s.testPage, "pause and record": s.testPauseAndRecord, "doctor": s.testDoctor,
+		"a long record": func(t *testing.T) { testLongRecord(t, s.sandbox) },
+	} {
+		t.Run(name, test) // in any order: each leaves the sandbox up, and has hosts of its own
+	}
 }
 
 // background runs postern until the test ends, and returns its output.
@@ -101,7 +102,7 @@ func (s operated) testApprovals(t *testing.T) {
 	s.exec(t, "curl", "-sS", "https://once.test/").want(t, 0, "approval_denied")
 
 	held = s.curl(t, "https://always.test/")
-	s.postern(t, "allow", "--private", s.awaitQuestion(t, "always.test")).want(t, 0, "egress.rules[1]")
+	s.postern(t, "allow", "--private", s.awaitQuestion(t, "always.test")).want(t, 0, "egress.rules[")
 	if text, err := os.ReadFile(filepath.Join(s.dir, "postern.yaml")); !strings.Contains(string(text), `["always.test:443"], private: true`) {
 		t.Errorf("the file holds %s (%v)", text, err)
 	}
@@ -111,8 +112,12 @@ func (s operated) testApprovals(t *testing.T) {
 }
 
 func (s operated) testPage(t *testing.T) {
+	s.postern(t, "allow", "relayed.test:443").want(t, 0)
+	refused := s.curl(t, "https://page.test/")
+	s.postern(t, "deny", "--until-restart", s.awaitQuestion(t, "page.test")).want(t, 0)
+	expect(t, refused, "approval_denied")
 	const html = `<img/src=x/onerror=document.title="owned">`
-	s.exec(t, "curl", "-sS", "-g", "http://a.denied.test/"+html, "--next", "-H", "Host: <b>bold</b>", "http://always.test:443/").want(t, 0)
+	s.exec(t, "curl", "-sS", "-g", "http://a.denied.test/"+html, "--next", "-H", "Host: <b>bold</b>", "http://relayed.test:443/").want(t, 0)
 	s.net.wantKeyArrives(t, s.exec, apiHost, keyVar)
 	b := newBrowser(t, image.AgentName(s.name))
 	b.call("Page.navigate", object{"url": expect(t, s.background(t, "ui"), "http://127.0.0.1:")})
@@ -130,25 +135,26 @@ func (s operated) testPage(t *testing.T) {
 
 	b.click(`#refused [data-key="a.denied.test:80"] button`)
 	b.await("#notice", "denies it")
-	b.click(`#refused [data-key="once.test:443"] button`)
-	eventually(t, func() error { return s.exec(t, "curl", "-sS", "https://once.test/").is(0, "hello from once.test") })
+	b.click(`#refused [data-key="page.test:443"] button`)
+	eventually(t, func() error { return s.exec(t, "curl", "-sS", "https://page.test/").is(0, "hello from page.test") })
 
 	b.click("#pause")
 	b.await("#status", "Paused")
-	s.exec(t, "curl", "-sS", "https://once.test/").want(t, 0, `"paused"`)
+	s.exec(t, "curl", "-sS", "https://page.test/").want(t, 0, `"paused"`)
 	b.click("#pause")
 	b.await("#status", "Online")
 }
 
 func (s operated) testPauseAndRecord(t *testing.T) {
-	followed := s.background(t, "logs", "-f", "--host", "always.test", "--kind", "http")
+	s.net.wantKeyArrives(t, s.exec, apiHost, keyVar)
+	followed := s.background(t, "logs", "-f", "--host", "paused.test", "--kind", "http")
 	metrics := expect(t, s.background(t, "metrics", "--listen", "127.0.0.1:0"), "/metrics")
 	s.postern(t, "pause").want(t, 0)
 	docker(t, "restart", "--time", "0", string(s.container(t, "gateway"))).want(t, 0)
 	eventually(t, func() error {
-		return s.exec(t, "curl", "-sS", "-m", "5", "https://always.test/restarted").is(0, "postern resume")
+		return s.exec(t, "curl", "-sS", "-m", "5", "https://paused.test/restarted").is(0, "postern resume")
 	})
-	expect(t, followed, "always.test/restarted paused:")
+	expect(t, followed, "paused.test/restarted paused:")
 	s.postern(t, "status").want(t, 0, "paused")
 	resp, err := http.Get(metrics)
 	check(t, err)
@@ -157,6 +163,8 @@ func (s operated) testPauseAndRecord(t *testing.T) {
 
 	s.postern(t, "down").want(t, 0)
 	s.postern(t, "logs", "--secret", keyVar).want(t, 0, apiHost+"/call", "[sent API_KEY]")
+	s.postern(t, "up").want(t, 0, "is paused")
+	s.postern(t, "resume").want(t, 0)
 }
 
 func (s operated) testDoctor(t *testing.T) {
@@ -177,11 +185,10 @@ func (s operated) testDoctor(t *testing.T) {
 	doctorWith(engine.ComposeVar+"=absent").want(t, 1, "FAIL  compose", "pass  engine")
 
 	// Without NET_ADMIN the kernel refuses all that it would without the modules.
-	stock, err := exec.LookPath("docker")
-	check(t, err)
-	shim := filepath.Join(t.TempDir(), "docker")
-	write(t, shim, "#!/bin/bash\nexec "+stock+` "${@/NET_ADMIN/CHOWN}"`)
-	check(t, os.Chmod(shim, 0o755))
-	doctorWith("PATH="+filepath.Dir(shim)+":"+os.Getenv("PATH")).
-		want(t, 1, "FAIL  vxlan", "modprobe vxlan", "FAIL  iptables", "FAIL  nftables", "pass  compose")
+	var tried contract.SelfTest
+	selfTest := docker(t, "run", "--rm", "--network", "none", "--entrypoint", contract.ImageBinary, image.GatewayName(s.name), "gateway", "selftest")
+	check(t, json.Unmarshal([]byte(selfTest.want(t, 0)), &tried))
+	if tried.VXLAN == "" || tried.IPTables == "" || tried.NFTables == "" {
+		t.Errorf("the test of the kernel found %+v, want three faults", tried)
+	}
 }

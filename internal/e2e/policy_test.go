@@ -16,7 +16,7 @@ func TestPolicy(t *testing.T) {
 	t.Parallel()
 	s := newSandbox(t, newInternet(t), withClients(settings{})).up(t)
 
-	t.Run("learn", s.testLearn) // first, while the log holds only its work
+	s.testLearn(t) // while the log holds only its work
 	t.Run("allow and deny", s.testAllowAndDeny)
 	t.Run("open connections", s.testOpenConnections)
 	t.Run("bad configuration", s.testBadConfiguration)
@@ -127,14 +127,11 @@ func (s *sandbox) testOpenConnections(t *testing.T) {
 		defer close(held)
 		held <- s.exec(t, "python3", "-c", holdOpen, "kept.example.test", apiHost, "lost.example.test", gitHost)
 	}()
-	eventually(t, func() error {
-		_, err := os.Stat(filepath.Join(s.workspace, "open"))
-		return err
-	})
+	eventually(t, func() error { return s.exec(t, "test", "-e", "open").is(0) })
 	s.postern(t, "allow", "more.test").want(t, 0)
 	s.postern(t, "deny", "lost.example.test", gitHost).want(t, 0)
 	s.postern(t, "reload").want(t, 0)
-	write(t, filepath.Join(s.workspace, "go"), "")
+	s.exec(t, "touch", "go").want(t, 0)
 	(<-held).want(t, 0, "hello from kept.example.test", "hello from "+apiHost, "closed to lost.example.test", "closed to "+gitHost)
 }
 

@@ -37,10 +37,7 @@ func TestSidecars(t *testing.T) {
 	n := newInternet(t)
 	s := newSandbox(t, n, settings{})
 	cacheText, fetcherText := s.sidecars(t)
-	configure := func(services ...string) {
-		s.configure(t, withClients(settings{Egress: "default: deny", Services: strings.Join(services, ",\n  ")}))
-	}
-	configure(cacheText, fetcherText)
+	s.configure(t, withClients(settings{Egress: "default: deny", Services: cacheText + ",\n  " + fetcherText}))
 	s.postern(t, "up").want(t, 0, "online")
 	cache, fetcher, gateway := s.container(t, "cache"), s.container(t, "fetcher"), s.container(t, "gateway")
 	stored := func(t *testing.T, from place) error {
@@ -94,31 +91,42 @@ func TestSidecars(t *testing.T) {
 		fetcher.exec(t, contract.SharedBinary, "sidecar", "ready", "--wait", "1m").want(t, 0)
 		n.wantKeyArrives(t, fetcher.enter, gitHost, keyVar)
 	})
-	t.Run("failures", func(t *testing.T) {
-		with := func(keys string) string { return strings.Replace(fetcherText, "{", "{"+keys+", ", 1) }
-		configure(cacheText, with(`ready: [sh, -c, "echo still loading; false"], ready_timeout: 3s`))
-		s.postern(t, "up").want(t, 1, "fetcher was not ready", "still loading")
-		s.postern(t, "status").want(t, 0, "not ready")
-		configure(cacheText, with("user: absent"))
-		s.postern(t, "up").want(t, 1, "the fetcher exited", "services.fetcher.user")
-	})
-	t.Run("down finds what the file no longer lists", func(t *testing.T) {
-		configure()
-		s.postern(t, "down").want(t, 0)
-		if left := docker(t, "network", "ls", "--quiet", "--filter", "name="+s.project()).want(t, 0); left != "" || len(s.containers(t)) > 0 {
-			t.Errorf("left behind: networks %q, containers %q", left, s.containers(t))
-		}
-	})
+}
+
+// Each step here replaces containers, and so they form one test.
+func TestSidecarsComeAndGo(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
+	s := newSandbox(t, n, settings{})
+	cacheText, fetcherText := s.sidecars(t)
+	configure := func(services ...string) {
+		s.configure(t, withClients(settings{Egress: "default: deny", Services: strings.Join(services, ",\n  ")}))
+	}
+	with := func(keys string) string { return strings.Replace(fetcherText, "{", "{"+keys+", ", 1) }
+	configure(cacheText, with(`ready: [sh, -c, "echo still loading; false"], ready_timeout: 3s`))
+	s.postern(t, "up").want(t, 1, "fetcher was not ready", "still loading")
+	s.postern(t, "status").want(t, 0, "not ready")
+	configure(cacheText, with("user: absent"))
+	s.postern(t, "up").want(t, 1, "the fetcher exited", "services.fetcher.user")
+	cache := s.container(t, "cache")
+	eventually(t, func() error { return cache.enter(t, "redis-cli", "set", "key", "kept").is(0, "OK") })
+
+	// Down finds what the file no longer lists.
+	configure()
+	s.postern(t, "down").want(t, 0)
+	if left := docker(t, "network", "ls", "--quiet", "--filter", "name="+s.project()).want(t, 0); left != "" || len(s.containers(t)) > 0 {
+		t.Errorf("left behind: networks %q, containers %q", left, s.containers(t))
+	}
 
 	configure(cacheText, fetcherText)
 	s.postern(t, "render", "-o", "rendered").want(t, 0)
-	for name, program := range map[string]func(*testing.T) string{"1.29": compose1, "5": compose5} {
+	for name, program := range map[string]func(testing.TB) string{"1.29": compose1, "5": compose5} {
 		t.Run("plain Compose "+name, func(t *testing.T) {
 			compose := command{Args: []string{program(t), "up", "-d"}, Dir: filepath.Join(s.dir, "rendered"), Env: s.env}
 			compose.run(t).want(t, 0)
 			agent := s.container(t, "agent")
 			agent.exec(t, contract.SharedBinary, "ready", "--wait", "1m").want(t, 0)
-			check(t, stored(t, agent.exec))
+			agent.exec(t, "redis-cli", "-h", "cache", "get", "key").want(t, 0, "kept")
 			n.wantKeyArrives(t, s.container(t, "fetcher").enter, gitHost, keyVar)
 			compose.Args = []string{program(t), "down"}
 			compose.run(t).want(t, 0)

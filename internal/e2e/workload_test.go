@@ -13,6 +13,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 // ordinary is a user that neither this machine nor any image knows.
@@ -150,12 +151,27 @@ func (s *sandbox) runAsOrdinaryUser(t *testing.T) bool {
 func TestOrdinaryHostUser(t *testing.T) {
 	t.Parallel()
 	s := newSandbox(t, newInternet(t), settings{})
-	if !s.runAsOrdinaryUser(t) {
-		t.Skip("needs root, and an engine at the usual socket that its group may use")
-	}
+	need.That(t, s.runAsOrdinaryUser(t), "root, and an engine at the usual socket that its group may use")
 	s.up(t)
 	wantWorkload(t, s.exec, ordinary)
 	s.net.wantKeyArrives(t, s.exec, apiHost, keyVar)
+}
+
+func TestUnderSudoTheWorkspaceIsTheCallersOwn(t *testing.T) {
+	t.Parallel()
+	need.Root(t)
+	s := newSandbox(t, nil, settings{})
+	s.env = append(s.env, fmt.Sprint("SUDO_UID=", ordinary.UID), fmt.Sprint("SUDO_GID=", ordinary.GID))
+	write(t, filepath.Join(s.workspace, "file"), "")
+	s.giveWorkspace(t, ordinary)
+	for _, agent := range []string{"", "share: true"} {
+		s.configure(t, settings{Agent: agent})
+		s.up(t).shell(t, `echo more >>file; touch new; stat -c %u:%g new`).want(t, 0, fmt.Sprint(ordinary.UID, ":", ordinary.GID))
+	}
+
+	s.postern(t, "down").want(t, 0)
+	check(t, os.Chmod(s.workspace, 0o555))
+	s.postern(t, "up").want(t, 1, "cannot write /workspace")
 }
 
 func TestImageWithoutShell(t *testing.T) {

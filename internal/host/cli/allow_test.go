@@ -2,6 +2,8 @@ package cli
 
 import (
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -30,6 +32,21 @@ func TestAllowAndDenyWithNoSandboxRunning(t *testing.T) {
 	write(t, "postern.yaml", broken)
 	if postern(t, "", "allow", "a.example").want(t, 2, "postern.yaml:2"); read(t, "postern.yaml") != broken {
 		t.Error("a bad configuration was written to")
+	}
+}
+
+func TestCommandsInASubfolderUseTheProjectsFile(t *testing.T) {
+	enterProject(t)
+	check(t, os.MkdirAll("a/b", 0o755))
+	t.Chdir("a/b")
+	postern(t, "", "check", "a.example").want(t, 1)
+	postern(t, "", "allow", "a.example").want(t, 0)
+	postern(t, "", "check", "a.example").want(t, 0)
+	if exists("postern.yaml") || !strings.Contains(read(t, "../../postern.yaml"), "a.example") {
+		t.Error("the rule is not in the project's file")
+	}
+	if os.Chown("../../postern.yaml", 4321, 4321) == nil { // as root
+		postern(t, "", "check", "a.example").want(t, 2, "belongs to another user")
 	}
 }
 
@@ -63,7 +80,7 @@ func TestAllowWritesInPlaceAndKeepsAnEarlierBackup(t *testing.T) {
 		t.Errorf("the mode is %s, and the inode holds\n%s", info.Mode(), edited)
 	}
 
-	state := filepath.Join(os.Getenv("XDG_STATE_HOME"), "postern", "shop")
+	state := filepath.Join(os.Getenv("XDG_STATE_HOME"), "postern", "_policy-shop")
 	check(t, os.Mkdir(state, 0o700)) // which shows that nothing was left in it
 	backup := filepath.Join(state, "config.backup")
 	write(t, backup, testConfig)
@@ -88,7 +105,12 @@ func TestAllowsAtTheSameTimeLoseNothing(t *testing.T) {
 
 func TestAnEditOutlivesAFailedReload(t *testing.T) {
 	enterProject(t)
-	check(t, os.WriteFile(filepath.Join(os.Getenv("PATH"), "docker"), []byte("#!/bin/sh\necho out of order >&2; exit 1\n"), 0o755))
+	fakeDocker(t, "exit 1")
+	broken := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, "out of order", http.StatusInternalServerError)
+	}))
+	defer broken.Close()
+	t.Setenv("DOCKER_HOST", "tcp://"+broken.Listener.Addr().String())
 	postern(t, "", "deny", "api.shop.example").want(t, 1, "is saved", "postern reload", "out of order", "secret SHOP_KEY can never match")
 	postern(t, "", "check", "api.shop.example").want(t, 1)
 }

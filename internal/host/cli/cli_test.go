@@ -79,6 +79,7 @@ func enterProject(t *testing.T) {
 			t.Setenv(variable, "")
 		}
 	}
+	t.Setenv("DOCKER_HOST", "unix://"+filepath.Join(os.Getenv("PATH"), "absent"))
 	write(t, "postern.yaml", testConfig)
 }
 
@@ -224,7 +225,11 @@ func TestRenderToFolder(t *testing.T) {
 		t.Errorf("the user's files became:\n%s", got)
 	}
 	postern(t, "", "render", "-o", out, "--yes").want(t, 0)
-	postern(t, "", "render", "-o", "inside").want(t, 0, "the agent can reach")
+	if !exists(filepath.Join(out, "workspace")) {
+		t.Error("the project has no workspace")
+	}
+	write(t, "postern.yaml", testConfig+"agent: {share: true}")
+	postern(t, "", "render", "-o", "inside", "--yes").want(t, 0, "the agent can reach")
 }
 
 func TestRenderProtectsPosternsOwnFiles(t *testing.T) {
@@ -238,6 +243,7 @@ func TestRenderProtectsPosternsOwnFiles(t *testing.T) {
 			inside, err := filepath.Abs("inside")
 			check(t, err)
 			t.Setenv(variable, inside)
+			write(t, "postern.yaml", testConfig+"agent: {share: true}")
 			postern(t, "", "render").want(t, 2, "agent.workspace", want)
 		})
 	}

@@ -13,8 +13,10 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/config"
-	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
+	"github.com/postern-sandbox/postern/internal/host/plan"
+	"github.com/postern-sandbox/postern/internal/host/sandbox/sandboxtest"
 )
 
 // commandConfig has a secret whose command leaves the file `ran`.
@@ -56,7 +58,7 @@ func TestNothingHappensBeforeConsent(t *testing.T) {
 	write(t, "postern.yaml", commandConfig)
 	postern(t, "", "up").want(t, 1, "egress.default: allow (was deny)")
 
-	fakeDocker(t, "")
+	sandboxtest.Start(t)
 	postern(t, "", "down").want(t, 0)
 	postern(t, "", "up").want(t, 1, "beyond what you last accepted")
 	postern(t, "", "down", "--volumes").want(t, 0)
@@ -76,8 +78,7 @@ func TestThePrompt(t *testing.T) {
 	if testing.Short() {
 		t.Skip("builds the binary")
 	}
-	binary, err := buildBinary()
-	check(t, err)
+	binary := need.Postern(t)
 	for _, test := range []struct {
 		name, answer    string
 		piped, accepted bool
@@ -129,26 +130,25 @@ func TestAnEditAcceptsItselfAlone(t *testing.T) {
 	postern(t, "", "allow", "--private", "a.example:5432").want(t, 0)
 	accepted().want(t, 0)
 
-	dir, err := os.Getwd()
-	check(t, err)
-	write(t, "../gateway", `[{"Id": "g", "State": {"Status": "running", "Running": true}, "Config": {"Labels": {
-		"com.docker.compose.service": "gateway", "postern.owner": "`+dir+`"}}}]`)
-	fakeDocker(t, `case "$*" in exec*) /bin/cat > ../loaded;; *inspect*) /bin/cat ../gateway;; ps*|container*) echo g;; esac`)
+	docker := sandboxtest.Start(t)
+	t.Setenv("SHOP_KEY", realKey)
+	write(t, "postern.yaml", read(t, "postern.yaml")+"agent: {share: true}\n")
+	postern(t, "", "up", "--yes").want(t, 0)
+	inForce := &docker.Container("shop", plan.Gateway).Setup.Config.Egress
 	write(t, "postern.yaml", strings.NewReplacer("first.example", "evil.example", "default: deny", "default: allow").Replace(read(t, "postern.yaml")))
 	postern(t, "", "allow", "b.example", "--yes").want(t, 0, "other changes are not accepted", "has the new rules")
 	postern(t, "", "deny", "c.example").want(t, 0, "has the new rules")
 	want := gatewayconf.Egress{Default: "deny", Rules: []config.Rule{
 		{Deny: []string{"c.example"}}, {Allow: []string{"first.example"}}, {Allow: []string{"a.example:5432"}, Private: true}, {Allow: []string{"b.example"}},
 	}}
-	if diff := cmp.Diff(want, decode[contract.Setup](t, read(t, "../loaded")).Config.Egress); diff != "" {
+	if diff := cmp.Diff(want, gatewayconf.Egress{Default: inForce.Default, Rules: inForce.Rules}); diff != "" {
 		t.Errorf("the gateway was given (-want +got):\n%s", diff)
 	}
 	accepted().want(t, 1, ":\n  ~ egress.default: allow (was deny)\n  + egress.rules: allow evil.example\npostern:")
 
 	// The defaults are no stand-in for the rules that the gateway has.
-	check(t, os.Remove("../loaded"))
 	t.Setenv("XDG_STATE_HOME", t.TempDir())
-	if postern(t, "", "deny", "d.example").want(t, 1, "is saved", "no record"); exists("../loaded") {
+	if postern(t, "", "deny", "d.example").want(t, 1, "is saved", "no record"); len(inForce.Rules) != len(want.Rules) {
 		t.Error("the gateway was given rules")
 	}
 }

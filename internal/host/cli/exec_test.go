@@ -13,6 +13,8 @@ import (
 
 	"github.com/creack/pty"
 	"github.com/google/go-cmp/cmp"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 // expect reads until text has appeared, and returns all that it read.
@@ -81,15 +83,15 @@ func TestExec(t *testing.T) {
 		stdin string
 		want  result
 	}{
-		"streams":        {[]string{"--", "sh", "-c", "echo out; echo err >&2; exit 42"}, "", result{42, "out\n", "err\n"}},
-		"piped input":    {[]string{"cat"}, large, result{0, large, ""}},
-		"unread input":   {[]string{"true"}, large, result{}},
-		"its own flags":  {[]string{"echo", "-c", "--yes", "$HOME", ""}, "", result{0, "-c --yes $HOME \n", ""}},
-		"a shell":        {nil, "pwd; id -u", result{0, fmt.Sprintf("/workspace\n%d\n", os.Getuid()), ""}},
-		"no terminal":    {[]string{"tty"}, "", result{1, "not a tty\n", ""}},
-		"killed":         {[]string{"sh", "-c", "kill -KILL $$"}, "", result{Status: 137}},
-		"environment":    {[]string{"printenv", "SHOP_KEY", "PRICE", "TERM"}, "", result{0, "postern-placeholder-shop-key\n$5\ntest-term\n", ""}},
-		"hidden is bare": {[]string{"sh", "-c", "cat .env; ls private; ! test -e absent && ! mkdir private/x 2>&-"}, "", result{}},
+		"streams":       {[]string{"--", "sh", "-c", "echo out; echo err >&2; exit 42"}, "", result{42, "out\n", "err\n"}},
+		"piped input":   {[]string{"cat"}, large, result{0, large, ""}},
+		"unread input":  {[]string{"true"}, large, result{}},
+		"its own flags": {[]string{"echo", "-c", "--yes", "$HOME", ""}, "", result{0, "-c --yes $HOME \n", ""}},
+		"a shell":       {nil, "pwd; id -u", result{0, fmt.Sprintf("/workspace\n%d\n", os.Getuid()), ""}},
+		"no terminal":   {[]string{"tty"}, "", result{1, "not a tty\n", ""}},
+		"killed":        {[]string{"sh", "-c", "kill -KILL $$"}, "", result{Status: 137}},
+		"environment":   {[]string{"printenv", "SHOP_KEY", "PRICE", "TERM"}, "", result{0, "postern-placeholder-shop-key\n$5\ntest-term\n", ""}},
+		"hidden files":  {[]string{"sh", "-c", "! test -e .env && ! test -e private && test -e compose.override.yaml"}, "", result{}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if diff := cmp.Diff(test.want, p.run(t, test.stdin, append([]string{"exec"}, test.args...)...)); diff != "" {
@@ -174,8 +176,7 @@ func TestSecretPrompt(t *testing.T) {
 	if testing.Short() {
 		t.Skip("builds the binary")
 	}
-	binary, err := buildBinary()
-	check(t, err)
+	binary := need.Postern(t)
 	enterProject(t)
 	for keys, want := range map[string]int{"\x03": 1, "wrong\x15" + realKey + "é\x7f\r": 0} {
 		cmd := exec.CommandContext(t.Context(), binary, "secret", "set", "SHOP_KEY")

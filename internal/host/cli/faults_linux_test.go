@@ -22,6 +22,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/standin"
 )
 
@@ -43,9 +44,7 @@ func newVictim(t *testing.T) *victim {
 		t.Skip("builds the binary")
 	}
 	v := &victim{t: t, issued: make(chan struct{})}
-	var err error
-	v.binary, err = buildBinary()
-	check(t, err)
+	v.binary = need.Postern(t)
 	v.life.Store(3600)
 	identity, err := standin.NewIdentity("api.test")
 	check(t, err)

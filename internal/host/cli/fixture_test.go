@@ -10,11 +10,11 @@ import (
 	"os/signal"
 	"path/filepath"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 	"github.com/postern-sandbox/postern/internal/host/sandbox"
@@ -22,8 +22,6 @@ import (
 
 // patience only keeps a broken test from hanging; it allows for a cold image build.
 const patience = 20 * time.Minute
-
-var binaryDir string
 
 func TestMain(m *testing.M) {
 	// Under nohup or in the background these are ignored, and children inherit that
@@ -34,20 +32,7 @@ func TestMain(m *testing.M) {
 		}
 	}
 	m.Run()
-	_ = os.RemoveAll(binaryDir)
 }
-
-// buildBinary serves the tests that need signals and terminals of their own.
-var buildBinary = sync.OnceValues(func() (path string, err error) {
-	if binaryDir, err = os.MkdirTemp("", "postern-test-"); err != nil {
-		return "", err
-	}
-	path = filepath.Join(binaryDir, "postern")
-	if output, err := exec.Command("go", "build", "-C", checkout, "-buildvcs=false", "-o", path, ".").CombinedOutput(); err != nil {
-		return "", fmt.Errorf("%w\n%s", err, output)
-	}
-	return path, nil
-})
 
 const realKey = "sk-real-0123456789abcdef"
 
@@ -62,14 +47,14 @@ type project struct {
 func newProject(t *testing.T, agent string) *project {
 	t.Helper()
 	p := &project{docker: enginetest.Require(t), dir: t.TempDir(), state: t.TempDir(), name: "cli-" + strings.ToLower(rand.Text()[:8])}
+	p.binary = need.Postern(t)
 	var err error
-	p.binary, err = buildBinary()
-	check(t, err)
 
 	p.network = p.name + "-outside"
 	for first := 224; first >= 0; first -= 32 { // other tests may hold some
 		subnet := fmt.Sprintf("198.51.100.%d/27", first)
-		if _, err = p.docker.Output(t.Context(), engine.IsolatedNetwork(p.network, subnet)...); err == nil {
+		_, err = engine.Run(t.Context(), p.docker.Command(t.Context(), engine.IsolatedNetwork(p.network, subnet)...))
+		if err == nil {
 			p.resolver = fmt.Sprintf("198.51.100.%d:53", first+30)
 			break
 		}
@@ -131,7 +116,7 @@ func (p *project) status(t *testing.T) sandbox.Status {
 
 func (p *project) engine(t *testing.T, args ...string) string {
 	t.Helper()
-	output, err := p.docker.Output(context.Background(), args...)
+	output, err := engine.Run(context.Background(), p.docker.Command(context.Background(), args...))
 	check(t, err)
 	return output
 }

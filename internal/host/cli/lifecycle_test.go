@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -108,14 +109,35 @@ func TestRunStartsTheAgentOnce(t *testing.T) {
 	p.configure(t, `interactive: true, command: [sh, -c, "echo ran >> runs"]`, "")
 	p.run(t, "", "up").want(t, 0, "start it with `postern run`")
 	p.run(t, "", "run").want(t, 0)
-	if got := read(t, filepath.Join(p.dir, "runs")); got != "ran\nran\n" {
+	if got := p.shell(t, "cat runs").Stdout; got != "ran\nran\n" {
 		t.Errorf("the agent's runs: %q; want one more, by run alone", got)
 	}
 
 	p.configure(t, "command: [no-such-agent]", "")
-	p.run(t, "", "up").want(t, 1, "the agent exited", "no-such-agent")
-	if got := p.status(t).Services[1].State; got != "exited" {
-		t.Errorf("the failed agent is %s, want it left stopped", got)
+	p.run(t, "", "up").want(t, 1, "ended with status 127", "no-such-agent")
+}
+
+func TestACommandThatHasEndedIsNotRunAgain(t *testing.T) {
+	const command = `command: [sh, -c, "echo ran >> ~/runs; until test -e /tmp/go; do sleep 0.1; done; rm /tmp/go; exit 5"]`
+	p := newProject(t, command)
+	p.run(t, "", "up").want(t, 0)
+	p.run(t, "", "status").want(t, 0, "command is running")
+	p.shell(t, "touch /tmp/go").want(t, 0)
+	p.shell(t, awaitFile(contract.RunDir+"/exit-status")).want(t, 0)
+	p.run(t, "", "status").want(t, 0, "online", "has ended with status 5")
+	p.run(t, "", "up").want(t, 0, "has ended with status 5")
+	p.configure(t, command+", env: {NEW: value}", "")
+	if got := p.run(t, "", "run", "--", "sh", "-c", "cat ~/runs").want(t, 0, "Replacing the agent"); got.Stdout != "ran\n" {
+		t.Errorf("the agent's runs: %q, want one", got.Stdout)
+	}
+
+	p.configure(t, command+", restart: true", "")
+	p.run(t, "", "up").want(t, 0)
+	p.shell(t, "touch /tmp/go") // which may end with the container
+	for deadline := time.Now().Add(time.Minute); p.shell(t, "cat ~/runs").Stdout != "ran\nran\nran\n"; {
+		if time.Now().After(deadline) {
+			t.Fatal("the service was not started again")
+		}
 	}
 }
 
@@ -151,8 +173,8 @@ func TestDown(t *testing.T) {
 	p.configure(t, "", "")
 	found, err := p.docker.Inventory(t.Context(), (plan.ID{Project: p.name}).ComposeProject())
 	check(t, err)
-	if diff := cmp.Diff(engine.Inventory{}, found); diff != "" {
-		t.Errorf("left behind:\n%s", diff)
+	if len(found.Containers)+len(found.Networks)+len(found.Volumes) > 0 {
+		t.Errorf("left behind: %+v", found)
 	}
 	state, err := filepath.Glob(filepath.Join(p.state, "postern", "*"))
 	check(t, err)
@@ -167,7 +189,7 @@ func TestDown(t *testing.T) {
 }
 
 func TestPlainCompose(t *testing.T) {
-	p := newProject(t, "")
+	p := newProject(t, `command: [sh, -c, "until test -e go; do sleep 0.1; done; exit 5"]`)
 	out := t.TempDir()
 	p.run(t, "", "render", "-o", out).want(t, 0)
 	p.run(t, "", "build").want(t, 0)
@@ -184,6 +206,9 @@ func TestPlainCompose(t *testing.T) {
 		t.Error("the agent's container holds the secret")
 	}
 	p.shell(t, "echo $SHOP_KEY").want(t, 0, "placeholder")
+	write(t, filepath.Join(out, "workspace", "go"), "")
+	p.engine(t, "wait", agent)
+	p.run(t, "", "status").want(t, 0, "has ended with status 5", "agent    exited")
 
 	// Postern takes the project over, and the secret leaves the gateway's environment.
 	p.run(t, "", "up").want(t, 0, "Replacing the gateway")

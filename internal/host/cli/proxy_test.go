@@ -11,14 +11,15 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 func TestProxyReloadsOnHangup(t *testing.T) {
 	if testing.Short() {
 		t.Skip("builds the binary")
 	}
-	binary, err := buildBinary()
-	check(t, err)
+	binary := need.Postern(t)
 	origin := httptest.NewServer(http.NotFoundHandler())
 	defer origin.Close()
 	free, err := net.Listen("tcp", "127.0.0.1:0")

@@ -2,9 +2,11 @@ package cli
 
 import (
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/sandbox/sandboxtest"
 )
 
 func TestTheProxysPasswordIsKeptAsASecretIs(t *testing.T) {
@@ -22,17 +24,17 @@ func TestTheProxysPasswordIsKeptAsASecretIs(t *testing.T) {
 		}
 	})
 	t.Run("in a file", func(t *testing.T) {
-		configure(t, "{url: 'http://proxy.example', username: me, password: {file: proxy.txt}}")
+		configure(t, "{url: 'http://proxy.example', username: me, password: {file: proxy.txt}}\nagent: {share: true}")
 		write(t, "proxy.txt", password)
 		postern(t, "", "render").want(t, 2, "would give the agent the value of POSTERN_PROXY_PASSWORD")
 	})
 	t.Run("in a variable", func(t *testing.T) {
-		configure(t, "{url: 'http://proxy.example', username: me, password: {env: CORP_PASSWORD}}")
+		configure(t, "{url: 'http://proxy.example', username: me, password: {env: CORP_PASSWORD}}\nagent: {share: true}")
 		t.Setenv("CORP_PASSWORD", password)
 		t.Setenv("POSTERN_PROXY_PASSWORD", password)
 		t.Setenv("OTHER", "passed")
-		script := "#!/bin/sh\necho \"docker sees <$CORP_PASSWORD$POSTERN_PROXY_PASSWORD$OTHER>\" >&2; exit 1\n"
-		check(t, os.WriteFile(filepath.Join(os.Getenv("PATH"), "docker"), []byte(script), 0o755))
-		postern(t, "", "status").want(t, 1, "docker sees <passed>")
+		sandboxtest.Start(t)
+		check(t, os.WriteFile(os.Getenv(engine.ComposeVar), []byte("#!/bin/sh\necho \"Compose sees <$CORP_PASSWORD$POSTERN_PROXY_PASSWORD$OTHER>\" >&2; exit 1\n"), 0o755))
+		postern(t, "", "up", "--yes").want(t, 1, "Compose sees <passed>")
 	})
 }

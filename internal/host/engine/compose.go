@@ -31,7 +31,7 @@ func (e *Engine) Compose(ctx context.Context) (*Compose, error) {
 		}
 		return &Compose{engine: e, path: path}, nil
 	}
-	if _, err := e.Output(ctx, "compose", "version"); err == nil {
+	if _, err := Run(ctx, e.Command(ctx, "compose", "version")); err == nil {
 		return &Compose{engine: e, path: e.docker, prefix: []string{"compose"}}, nil
 	}
 	if err := ctx.Err(); err != nil {

@@ -2,11 +2,13 @@ package engine
 
 import (
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"net/netip"
 	"net/url"
 	"os"
@@ -104,6 +106,9 @@ func ifExists(path string) string {
 
 func newClient(endpoint Endpoint, certDir string) (*client.Client, error) {
 	options := []client.Opt{client.WithHost(string(endpoint)), client.WithAPIVersionFromEnv()}
+	if strings.HasPrefix(string(endpoint), "ssh://") { // RequireLocal refuses it, so no sandbox can be there
+		options = append(options, client.WithDialContext(func(context.Context, string, string) (net.Conn, error) { return nil, ErrRemote }))
+	}
 	if certDir != "" {
 		file := func(name string) string { return ifExists(filepath.Join(certDir, name)) }
 		options = append(options, client.WithTLSClientConfig(file("ca.pem"), file("cert.pem"), file("key.pem")))

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -70,12 +69,6 @@ func (e *Engine) Command(ctx context.Context, args ...string) *exec.Cmd {
 	return e.command(ctx, e.docker, args)
 }
 
-// Output runs `docker ARGS` and returns its standard output without the space
-// around it. See Run for its errors.
-func (e *Engine) Output(ctx context.Context, args ...string) (string, error) {
-	return Run(ctx, e.Command(ctx, args...))
-}
-
 func (e *Engine) command(ctx context.Context, path string, args []string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Env = slices.Clone(e.env)
@@ -99,8 +92,7 @@ func (e *Error) Error() string {
 }
 
 // Run runs cmd, which was prepared with ctx, and returns its standard output
-// without the space around it. A failure is ctx's error, ErrNoDaemon,
-// ErrNoPermission or an *Error.
+// without the space around it. A failure is ctx's error or an *Error.
 func Run(ctx context.Context, cmd *exec.Cmd) (string, error) {
 	var stdout, stderr bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
@@ -111,33 +103,10 @@ func Run(ctx context.Context, cmd *exec.Cmd) (string, error) {
 	case err != nil && ctx.Err() != nil:
 		return output, ctx.Err()
 	case errors.As(err, &exit):
-		failure := &Error{Args: cmd.Args, Status: exit.ExitCode(), Stderr: strings.TrimSpace(stderr.String())}
-		return output, explain(failure)
+		return output, &Error{Args: cmd.Args, Status: exit.ExitCode(), Stderr: strings.TrimSpace(stderr.String())}
 	}
 	return output, err
 }
 
-// explain recognises a failure to reach the engine. The docker command tells
-// it apart only in words, and those changed with version 29.
-func explain(failure *Error) error {
-	text := strings.ToLower(failure.Stderr)
-	contains := func(phrase string) bool { return strings.Contains(text, phrase) }
-	switch {
-	case contains("permission denied while trying to connect"):
-		return fmt.Errorf("%w: join the group \"docker\" and log in again, or use a rootless engine\n%s",
-			ErrNoPermission, failure.Stderr)
-	case contains("cannot connect to the docker daemon"), contains("failed to connect to the docker api"),
-		contains("error during connect"):
-		return fmt.Errorf("%w: start Docker, or check DOCKER_HOST and `docker context ls`\n%s",
-			ErrNoDaemon, failure.Stderr)
-	}
-	return failure
-}
-
 // IsNotFound reports whether err says that a container, network, volume or image does not exist.
-func IsNotFound(err error) bool {
-	var failure *Error
-	return errdefs.IsNotFound(err) || errors.As(err, &failure) && notFound.MatchString(failure.Stderr)
-}
-
-var notFound = regexp.MustCompile(`(?i)no such (container|network|volume|image|object)|network \S+ not found`)
+func IsNotFound(err error) bool { return errdefs.IsNotFound(err) }

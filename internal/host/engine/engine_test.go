@@ -1,7 +1,12 @@
 package engine_test
 
 import (
+	"crypto/sha256"
+	"encoding/pem"
 	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,7 +15,6 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/host/engine"
-	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 )
 
 // install makes PATH hold only these shell scripts.
@@ -46,7 +50,7 @@ func TestEnvironment(t *testing.T) {
 	t.Setenv("API_KEY", "real")
 	t.Setenv("COMPOSE_FILE", "stray.yaml")
 	t.Setenv("DOCKER_CONFIG", "kept")
-	if got, err := newEngine(t, "API_KEY").Output(t.Context()); err != nil || got != ",,kept" {
+	if got, err := engine.Run(t.Context(), newEngine(t, "API_KEY").Command(t.Context())); err != nil || got != ",,kept" {
 		t.Errorf("docker saw %q, %v; want only DOCKER_CONFIG", got, err)
 	}
 }
@@ -103,17 +107,68 @@ func TestRequireLocal(t *testing.T) {
 	}
 }
 
-func TestRealEngine(t *testing.T) {
-	docker := enginetest.Require(t)
-	for _, kind := range []string{"container", "network", "volume", "image"} {
-		if _, err := docker.Output(t.Context(), kind, "inspect", "postern-test-absent"); !engine.IsNotFound(err) {
-			t.Errorf("absent %s: IsNotFound(%v) is false", kind, err)
+func TestTheEngineIsChosenAsDockerChoosesIt(t *testing.T) {
+	install(t, map[string]string{"docker": ""})
+	dir := t.TempDir()
+	t.Setenv("DOCKER_CONFIG", dir)
+	files := map[string]string{"config.json": `{"currentContext": "current"}`}
+	for _, name := range []string{"current", "named"} {
+		files[fmt.Sprintf("contexts/meta/%x/meta.json", sha256.Sum256([]byte(name)))] = `{"Endpoints": {"docker": {"Host": "unix:///` + name + `"}}}`
+	}
+	for name, text := range files {
+		if err := errors.Join(os.MkdirAll(filepath.Dir(dir+"/"+name), 0o755), os.WriteFile(dir+"/"+name, []byte(text), 0o644)); err != nil {
+			t.Fatal(err)
 		}
 	}
+	for _, test := range []struct{ host, context, want string }{
+		{"", "", "unix:///current"},
+		{"", "named", "unix:///named"},
+		{"", "default", "unix:///var/run/docker.sock"},
+		{"unix:///host", "named", "unix:///host"},
+	} {
+		t.Setenv("DOCKER_HOST", test.host)
+		t.Setenv("DOCKER_CONTEXT", test.context)
+		if got := newEngine(t).Endpoint; string(got) != test.want {
+			t.Errorf("%+v: got %s", test, got)
+		}
+	}
+	t.Setenv("DOCKER_HOST", "")
+	t.Setenv("DOCKER_CONTEXT", "absent")
+	if _, err := engine.New(); err == nil || !strings.Contains(err.Error(), "docker context ls") {
+		t.Errorf("got %v", err)
+	}
+}
 
-	t.Setenv("DOCKER_CONTEXT", "")
+func TestTLS(t *testing.T) {
+	install(t, map[string]string{"docker": ""})
+	server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, `{"NCPU": 4, "SecurityOptions": ["name=seccomp,profile=builtin", "name=rootless"]}`)
+	}))
+	defer server.Close()
+	dir := t.TempDir()
+	t.Setenv("DOCKER_HOST", "tcp://"+server.Listener.Addr().String())
+	t.Setenv("DOCKER_TLS_VERIFY", "1")
+	t.Setenv("DOCKER_CERT_PATH", dir)
+	if _, err := newEngine(t).Info(t.Context()); !errors.Is(err, engine.ErrNoDaemon) {
+		t.Errorf("an unknown certificate gave %v", err)
+	}
+	root := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})
+	if err := os.WriteFile(filepath.Join(dir, "ca.pem"), root, 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if info, err := newEngine(t).Info(t.Context()); err != nil || !info.Rootless() || info.NCPU != 4 {
+		t.Errorf("got %+v, %v; want a rootless engine with 4 CPUs", info, err)
+	}
+}
+
+func TestAnEngineThatIsOutOfReach(t *testing.T) {
+	install(t, map[string]string{"docker": ""})
 	t.Setenv("DOCKER_HOST", "unix://"+filepath.Join(t.TempDir(), "absent"))
 	if _, err := newEngine(t).Info(t.Context()); !errors.Is(err, engine.ErrNoDaemon) {
-		t.Errorf("absent socket: got %v, want ErrNoDaemon", err)
+		t.Errorf("an absent socket gave %v", err)
+	}
+	t.Setenv("DOCKER_HOST", "ssh://engine.invalid")
+	if _, err := newEngine(t).Info(t.Context()); !errors.Is(err, engine.ErrRemote) {
+		t.Errorf("ssh gave %v", err)
 	}
 }

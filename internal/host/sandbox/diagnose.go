@@ -104,7 +104,7 @@ func explainCreation(project compose.Managed, err error) error {
 	for _, c := range project.Containers {
 		for _, mount := range c.Mounts {
 			_, rest, named := strings.Cut(err.Error()+"\n", "does not exist: "+path.Join(project.CopyDir, mount.Source))
-			if mount.Kind == plan.Subpath && named && strings.ContainsAny(rest[:1], "\r\n\"") {
+			if mount.Kind == plan.Subpath && named && strings.ContainsAny(rest[:1], " \r\n\"") {
 				return fmt.Errorf("the %s mounts %s, which is not in the private copy. If it is new, run `postern sync`; if git ignores it, "+
 					"list it under agent.copy first. To mount your own folder there, give the mount the flag `unsafe`", c.Name, mount.Source)
 			}

@@ -236,10 +236,11 @@ func (s *Sandbox) remove(ctx context.Context, objects engine.Inventory) error {
 			return unlessGone(err)
 		})
 	}
+	err := group.Wait()
 	for _, v := range objects.Volumes {
-		group.Go(func() error { return s.removeVolume(ctx, v.Name) })
+		err = errors.Join(err, s.removeVolume(ctx, v.Name))
 	}
-	return group.Wait()
+	return err
 }
 
 // removeContainer also removes its anonymous volumes, which an image's VOLUME makes.
@@ -257,20 +258,23 @@ func (s *Sandbox) removeContainer(ctx context.Context, id string) error {
 	}
 }
 
-// removeVolume first removes the helper containers that still hold the volume.
+// removeVolume also removes what still holds the volume and is in no inventory: a helper, or
+// a container that the engine finished creating after Compose had failed or been interrupted.
 func (s *Sandbox) removeVolume(ctx context.Context, name string) error {
-	helpers, err := s.docker.API.ContainerList(ctx, client.ContainerListOptions{All: true, Filters: engine.Labelled(helperLabel + "=" + name)})
-	for _, helper := range helpers.Items {
-		err = errors.Join(err, s.removeContainer(ctx, helper.ID))
-	}
-	if err != nil {
-		return err
-	}
-	// The engine releases a volume just after its container has left the list.
+	const maxTries = 100
 	for try := 1; ; try++ {
 		_, err := s.docker.API.VolumeRemove(ctx, name, client.VolumeRemoveOptions{})
-		if !errdefs.IsConflict(err) || try == 50 || sleep(ctx, exitInterval) != nil {
+		if !errdefs.IsConflict(err) || try == maxTries {
 			return unlessGone(err)
+		}
+		holders, err := s.docker.API.ContainerList(ctx, client.ContainerListOptions{All: true, Filters: client.Filters{}.Add("volume", name)})
+		for _, c := range holders.Items {
+			if c.Labels[helperLabel] == name || c.Labels[engine.ProjectLabel] == s.ComposeProject() {
+				err = errors.Join(err, s.removeContainer(ctx, c.ID))
+			}
+		}
+		if err := cmp.Or(err, sleep(ctx, exitInterval)); err != nil {
+			return err
 		}
 	}
 }

@@ -138,7 +138,7 @@ func (at location) registration() registration {
 // folderOf returns where the project's folder with this ownerLabel is now.
 func (at location) folderOf(label string) string {
 	for _, r := range at.registered {
-		if r.id.Project == at.id.Project && r.Owner == label && !isGone(r.folder()) {
+		if r.id.Project == at.id.Project && r.Owner == label {
 			return r.folder()
 		}
 	}

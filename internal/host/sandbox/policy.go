@@ -204,6 +204,8 @@ func (g taskGateway) deliverTo(ctx context.Context, c engine.Container, setup co
 	gateway := g.controlOf(c.ID)
 	switch {
 	case c.Running():
+	case c.Status() == "created" && c.Label(settingsLabel) != "":
+		return nil // it will start with no rules
 	case c.Status() == "paused":
 		return errors.New("the gateway's container is frozen: run `docker unpause` on it")
 	case c.Label(settingsLabel) == "":

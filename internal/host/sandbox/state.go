@@ -86,6 +86,13 @@ func readRegistrations() (all []registration) {
 		}
 	}
 	slices.SortFunc(all, func(a, b registration) int { return b.written.Compare(a.written) })
+	// A task that has started since its project's folder was renamed speaks for the others.
+	for i, r := range all {
+		newest := all[slices.IndexFunc(all, func(other registration) bool { return other.id.Project == r.id.Project && other.Owner == r.Owner })]
+		if isGone(r.folder()) {
+			all[i].File = filepath.Join(newest.folder(), filepath.Base(r.File))
+		}
+	}
 	return all
 }
 

@@ -1,0 +1,502 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"testing/fstest"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/moby/moby/api/types/network"
+	"github.com/moby/moby/api/types/system"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/postern-sandbox/postern/internal/host/configedit"
+	"github.com/postern-sandbox/postern/internal/host/consent"
+	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/plan"
+	"github.com/postern-sandbox/postern/internal/host/sandbox/sandboxtest"
+	"github.com/postern-sandbox/postern/internal/pattern"
+)
+
+// sources stands in for the source tree, as the engine has every image.
+var sources = fstest.MapFS{"images/postern/main.go": {Data: []byte("package main")}}
+
+// project is a folder, which is the current one, and a stand-in engine.
+type project struct {
+	*sandboxtest.Engine
+	t          *testing.T
+	dir, state string
+	// agrees is the user's answer to every question.
+	agrees bool
+
+	mu    sync.Mutex
+	shown strings.Builder
+}
+
+func newProject(t *testing.T) *project {
+	p := &project{Engine: sandboxtest.Start(t), t: t, dir: filepath.Join(t.TempDir(), "shop"), state: t.TempDir()}
+	t.Setenv("XDG_STATE_HOME", p.state)
+	t.Setenv("XDG_CONFIG_HOME", t.TempDir())
+	check(t, os.Mkdir(p.dir, 0o755))
+	t.Chdir(p.dir)
+	p.configure("", "")
+	return p
+}
+
+func (p *project) configure(agent, rest string) {
+	text := "version: 1\nname: shop\nagent: {share: true, " + agent + "}\n" + rest + "\n"
+	check(p.t, os.WriteFile(filepath.Join(p.dir, "postern.yaml"), []byte(text), 0o644))
+}
+
+func (p *project) Write(text []byte) (int, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.shown.Write(text)
+}
+
+func (p *project) host() Host {
+	return Host{Sources: sources, Progress: p, Confirm: func(_ context.Context, question string) error {
+		if p.agrees {
+			return nil
+		}
+		return errors.New(question)
+	}}
+}
+
+func (p *project) launcher(task string) *Launcher {
+	l, err := NewLauncher(Selector{Task: task}, p.host(), func(context.Context, *consent.Review) error { return nil })
+	check(p.t, err)
+	return l
+}
+
+func (p *project) up(task string) error { return p.launcher(task).Up(p.t.Context(), StartWorkload) }
+
+func (p *project) find(selector Selector) *Sandbox {
+	s, err := Find(selector, p.host())
+	check(p.t, err)
+	return s
+}
+
+func (p *project) status(task string) Status {
+	status, err := p.find(Selector{Task: task}).Status(p.t.Context())
+	check(p.t, err)
+	return status
+}
+
+func (p *project) deny(host string) error {
+	target, err := pattern.ParseTarget(host)
+	if err == nil {
+		_, err = EditRules(p.t.Context(), Selector{}, p.host(), func(raw []byte, file string) (*configedit.Result, error) {
+			return configedit.Deny(raw, file, []pattern.Target{target})
+		})
+	}
+	return err
+}
+
+func (p *project) wantDenied(sandbox string, hosts ...string) {
+	p.t.Helper()
+	rules := fmt.Sprint(p.Container(sandbox, plan.Gateway).Setup.Config.Egress.Rules)
+	for _, host := range hosts {
+		if !strings.Contains(rules, host) {
+			p.t.Errorf("the gateway of %s does not deny %s: %s", sandbox, host, rules)
+		}
+	}
+}
+
+// objects returns the names of the containers and networks, by their IDs.
+func (p *project) objects() map[string]string {
+	names := map[string]string{}
+	for _, c := range p.Containers {
+		names[c.ID] = c.Config.Labels[engine.ServiceLabel]
+	}
+	for _, n := range p.Networks {
+		names[n.ID] = n.Labels[engine.NetworkLabel]
+	}
+	return names
+}
+
+// removedSince names, sorted, the objects of before that are gone.
+func (p *project) removedSince(before map[string]string) string {
+	var names []string
+	for id, name := range before {
+		if p.objects()[id] == "" {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return strings.Join(names, " ")
+}
+
+func wantError(t *testing.T, err error, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if err == nil || !strings.Contains(err.Error(), part) {
+			t.Errorf("got %v, want an error with %q", err, part)
+		}
+	}
+}
+
+func TestOnlyWhatChangedIsReplaced(t *testing.T) {
+	const db, egress = "services: {db: {command: [a]}}", "services: {db: {command: [a], egress: true}}"
+	for name, test := range map[string]struct{ before, agent, after, want string }{
+		"a comment":      {"", "", "# a comment", ""},
+		"policy":         {"", "", "egress: {default: deny}", ""},
+		"variable":       {"", "env: {A: b}", "", "agent"},
+		"packages":       {"", "packages: [jq]", "", "agent"},
+		"ports":          {"", "ports: ['3000']", "", "agent gateway"},
+		"mtu":            {"", "", "network: {mtu: 1400}", "gateway outside"},
+		"external":       {"", "", "network: {external: other}", "gateway outside"},
+		"first sidecar":  {"", "", db, "agent"},
+		"second sidecar": {db, "", "services: {db: {command: [a]}, cache: {command: [b]}}", ""},
+		"egress":         {egress, "", db, "db gateway link-db"},
+		"last sidecar":   {db, "", "", "agent db services"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newProject(t)
+			p.configure("", test.before)
+			check(t, p.up(""))
+			before := p.objects()
+			p.configure(test.agent, test.after)
+			planned, err := p.launcher("").DryRun(t.Context())
+			check(t, err)
+			if p.removedSince(before) != "" || strings.Contains(planned, "replace the agent") != strings.Contains(test.want, "agent") {
+				t.Errorf("the dry run removed %q, and said:\n%s", p.removedSince(before), planned)
+			}
+			check(t, p.up(""))
+			if diff := cmp.Diff(test.want, p.removedSince(before)); diff != "" {
+				t.Errorf("(-want +got):\n%s", diff)
+			}
+		})
+	}
+}
+
+func TestADryRunLeavesNoTrace(t *testing.T) {
+	p := newProject(t)
+	p.configure("", "secrets: {KEY: {hosts: [a.example], from: {command: [touch, ran]}}}")
+	planned, err := p.launcher("").DryRun(t.Context())
+	check(t, err)
+	state, err := os.ReadDir(p.state)
+	check(t, err)
+	if len(state)+len(p.Volumes)+len(p.objects()) > 0 || !isGone("ran") || !strings.Contains(planned, "secrets.KEY") || !strings.Contains(planned, "start the agent") {
+		t.Errorf("it left %v and %v, and said:\n%s", state, p.Volumes, planned)
+	}
+}
+
+func TestANewImageReplacesItsContainer(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	before := p.objects()
+	p.Container("shop", plan.Agent).Config.Labels[imagesLabel] = "older"
+	check(t, p.up(""))
+	if got := p.removedSince(before); got != "agent" {
+		t.Errorf("replaced: %q", got)
+	}
+}
+
+func TestALiveSessionIsNotEndedUnasked(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	before := p.objects()
+	p.Container("shop", plan.Agent).Agent.Sessions = 1
+	p.configure("ports: ['3000']", "")
+	wantError(t, p.up(""), "live session")
+	wantError(t, p.find(Selector{}).Down(t.Context(), DownOptions{Volumes: true, UnlessInUse: true}), "live session")
+	if got := p.removedSince(before); got != "" {
+		t.Errorf("removed: %q", got)
+	}
+	p.agrees = true
+	check(t, p.up(""))
+	if got := p.removedSince(before); got != "agent gateway" {
+		t.Errorf("replaced: %q", got)
+	}
+}
+
+func TestWhenTheCommandStarts(t *testing.T) {
+	ended := func(c *sandboxtest.Container) { c.Agent.ExitStatus = new(3) }
+	exited := func(c *sandboxtest.Container) { c.State.Status = "exited" }
+	for name, test := range map[string]struct {
+		first, second Workload
+		meanwhile     func(*sandboxtest.Container)
+		change, want  string
+	}{
+		"up after run":                   {HoldWorkload, StartWorkload, nil, "", "started"},
+		"run after up":                   {StartWorkload, HoldWorkload, nil, "", "idle"},
+		"run CMD after run":              {HoldWorkload, KeepWorkload, nil, "", "kept"},
+		"run CMD after up":               {StartWorkload, KeepWorkload, nil, "", "kept"},
+		"up after its end":               {StartWorkload, StartWorkload, ended, "", "kept"},
+		"run after its end":              {StartWorkload, HoldWorkload, ended, "", "kept"},
+		"run CMD, changed, after an end": {StartWorkload, KeepWorkload, ended, "env: {A: b}", "idle"},
+		"run CMD after a reboot":         {StartWorkload, KeepWorkload, exited, "", "idle"},
+		"up, changed, after its end":     {StartWorkload, StartWorkload, ended, "env: {A: b}", "started"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newProject(t)
+			p.configure("command: [work]", "")
+			check(t, p.launcher("").Up(t.Context(), test.first))
+			first := p.Container("shop", plan.Agent)
+			if test.meanwhile != nil {
+				test.meanwhile(first)
+			}
+			p.configure("command: [work], "+test.change, "")
+			check(t, p.launcher("").Up(t.Context(), test.second))
+			got := "started"
+			if now := p.Container("shop", plan.Agent); now == first {
+				got = "kept"
+			} else if strings.Contains(strings.Join(now.Config.Env, " "), `"idle":true`) {
+				got = "idle"
+			}
+			if got != test.want {
+				t.Errorf("the agent is %s, want %s", got, test.want)
+			}
+		})
+	}
+}
+
+func TestUpFailsClosed(t *testing.T) {
+	for want, tamper := range map[string]func(*sandboxtest.Container){
+		"is on the network bridge": func(c *sandboxtest.Container) { c.NetworkSettings.Networks["bridge"] = &network.EndpointSettings{} },
+		"is privileged":            func(c *sandboxtest.Container) { c.HostConfig.Privileged = true },
+		"no route":                 func(c *sandboxtest.Container) { c.NotReady = "no route" },
+	} {
+		t.Run(want, func(t *testing.T) {
+			p := newProject(t)
+			p.Created = tamper
+			wantError(t, p.up(""), want)
+			if got := p.Container("shop", plan.Agent).State.Status; got == "running" {
+				t.Error("the agent runs")
+			}
+		})
+	}
+}
+
+func TestUpNamesTheLimitsThatDoNotHold(t *testing.T) {
+	p := newProject(t)
+	p.Info.PidsLimit = false
+	check(t, p.up(""))
+	if !strings.Contains(p.shown.String(), "does not enforce the limits on processes,") {
+		t.Error(p.shown.String())
+	}
+}
+
+// The deny comes at each of the requests that `up` makes, except while `up` holds the policy lock.
+func TestADenyDuringUpHolds(t *testing.T) {
+	for _, moment := range []string{"GET /info", "GET /images/", "POST /volumes/create", "POST /networks/create", "/start", "/exec"} {
+		t.Run(moment, func(t *testing.T) {
+			p := newProject(t)
+			p.configure("", "egress: {default: ask}")
+			var denied atomic.Bool
+			p.Before = func(route string) {
+				if strings.Contains(route, moment) && denied.CompareAndSwap(false, true) {
+					if err := p.deny("late.example"); err != nil {
+						t.Error(err)
+					}
+				}
+			}
+			check(t, p.up("a"))
+			p.wantDenied("shop--a", "late.example")
+		})
+	}
+}
+
+func TestChangesOfPolicyAtOnceAllHoldInEveryTask(t *testing.T) {
+	p := newProject(t)
+	check(t, errors.Join(p.up(""), p.up("a")))
+	var group errgroup.Group
+	var hosts []string
+	for i := range 5 {
+		hosts = append(hosts, fmt.Sprintf("host%d.example", i))
+		host, reloader, starter := hosts[i], p.launcher(""), p.launcher(fmt.Sprint("new", i%2))
+		group.Go(func() error { return p.deny(host) })
+		group.Go(func() error { return starter.Up(t.Context(), StartWorkload) })
+		group.Go(func() error {
+			_, err := reloader.Reload(t.Context())
+			return err
+		})
+	}
+	check(t, group.Wait())
+	for _, task := range []string{"", "a", "new0", "new1"} {
+		p.wantDenied(plan.ID{Project: "shop", Task: task}.Name(), hosts...)
+		if p.status(task).RulesDiffer {
+			t.Errorf("the rules of the task %q differ", task)
+		}
+	}
+	p.configure("", "")
+	if !p.status("a").RulesDiffer {
+		t.Error("the file has lost its rules, and status does not say so")
+	}
+}
+
+func TestADenyFailsIfTheEngineIsDownWithASandboxInIt(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	t.Setenv("DOCKER_HOST", "unix://"+filepath.Join(p.state, "absent"))
+	wantError(t, p.deny("a.example"), "is saved", "postern reload", "does not answer")
+}
+
+func TestPauseReachesEveryTaskOrOne(t *testing.T) {
+	p := newProject(t)
+	check(t, errors.Join(p.up("a"), p.up("b")))
+	check(t, p.find(Selector{}).Pause(t.Context(), true, true))
+	check(t, p.find(Selector{Task: "b"}).Pause(t.Context(), false, false))
+	if a, b := p.status("a").Paused, p.status("b").Paused; !a || b {
+		t.Errorf("paused: a %t, b %t; want only a", a, b)
+	}
+}
+
+func TestTheLastTaskTakesTheProjectAlong(t *testing.T) {
+	p := newProject(t)
+	check(t, errors.Join(p.up(""), p.up("a")))
+	cfg := p.launcher("").cfg
+	check(t, p.find(Selector{}).Down(t.Context(), DownOptions{Volumes: true}))
+	if !consent.Used(cfg) || !slices.ContainsFunc(p.Volumes, isLogins) || p.status("a").State != Online {
+		t.Errorf("the other task has lost its consent or its logins: %v", p.Volumes)
+	}
+	check(t, p.find(Selector{Task: "a"}).Down(t.Context(), DownOptions{Volumes: true}))
+	state, err := os.ReadDir(filepath.Join(p.state, "postern"))
+	check(t, err)
+	if len(state)+len(p.Volumes)+len(p.objects()) > 0 {
+		t.Errorf("left behind: %v %v %v", state, p.Volumes, p.objects())
+	}
+}
+
+func TestWhichSandboxesAreDone(t *testing.T) {
+	p := newProject(t)
+	for _, task := range []string{"", "idle", "session", "server", "down"} {
+		check(t, p.up(task))
+	}
+	p.Container("shop--session", plan.Agent).Agent.Sessions = 1
+	p.Container("shop--server", plan.Agent).Agent.Processes = 1
+	check(t, p.find(Selector{Task: "down"}).Down(t.Context(), DownOptions{}))
+	p.configure("command: [work]", "")
+	check(t, errors.Join(p.up("working"), p.up("ended")))
+	p.Container("shop--ended", plan.Agent).Agent.ExitStatus = new(0)
+	done := func() (tasks []string) {
+		all, err := List(t.Context(), p.host())
+		check(t, err)
+		for _, s := range all {
+			if s.Done {
+				tasks = append(tasks, s.Task)
+			}
+		}
+		return tasks
+	}
+	if diff := cmp.Diff([]string{"down", "ended", "idle"}, done()); diff != "" {
+		t.Errorf("(-want +got):\n%s", diff)
+	}
+	t.Setenv("XDG_STATE_HOME", t.TempDir())
+	if got := done(); got != nil {
+		t.Errorf("another user's tasks %q would be removed", got)
+	}
+}
+
+func TestThirtyTasksGetSubnetsOfTheirOwn(t *testing.T) {
+	p := newProject(t)
+	// With 64 subnets in all, some of the 60 networks are certain to collide at first.
+	pool := netip.MustParsePrefix("198.18.0.0/21")
+	p.Info.DefaultAddressPools = []system.NetworkAddressPool{{Base: pool, Size: 24}}
+	var group errgroup.Group
+	for i := range 30 {
+		l := p.launcher(fmt.Sprint("t", i))
+		group.Go(func() error { return l.Up(t.Context(), StartWorkload) })
+	}
+	check(t, group.Wait())
+	if len(p.Networks) != 60 || slices.ContainsFunc(p.Networks, func(n network.Inspect) bool { return !pool.Overlaps(n.IPAM.Config[0].Subnet) }) {
+		t.Errorf("the networks are %v", p.Networks)
+	}
+}
+
+func TestASandboxIsFoundByWhatItRegistered(t *testing.T) {
+	p := newProject(t)
+	const unnamed = "version: 1\nagent: {share: true}\n"
+	check(t, os.WriteFile("postern.yaml", []byte(unnamed), 0o644))
+	check(t, p.up(""))
+	name := p.status("").Name
+	wantFound := func(when string) {
+		t.Helper()
+		if got := p.status(""); got.Name != name || got.State != Online {
+			t.Fatalf("%s: found %+v", when, got)
+		}
+	}
+	for _, text := range []string{"version: [", unnamed + "name: other"} {
+		check(t, os.WriteFile("postern.yaml", []byte(text), 0o644))
+		wantFound(text)
+	}
+	check(t, os.Remove("postern.yaml"))
+	wantFound("without its file")
+	check(t, syscall.Mkfifo("postern.yaml", 0o644))
+	wantFound("with a FIFO")
+	wantError(t, p.up(""), "not a regular file")
+	wantError(t, p.deny("a.example"), "not a regular file")
+	check(t, errors.Join(os.Remove("postern.yaml"), os.WriteFile("postern.yaml", []byte(unnamed), 0o644), os.Mkdir("sub", 0o755)))
+
+	t.Chdir("sub")
+	wantFound("in a subfolder")
+	check(t, p.deny("a.example"))
+	if p.wantDenied(name, "a.example"); !isGone("postern.yaml") {
+		t.Error("a stray postern.yaml was written")
+	}
+
+	moved := p.dir + "-moved"
+	check(t, os.Rename(p.dir, moved))
+	t.Chdir(moved)
+	if folderID(moved) != "" {
+		wantFound("after a rename")
+		check(t, errors.Join(p.up(""), p.up("a")))
+		wantFound("after a rename and up")
+		check(t, os.RemoveAll(moved))
+		wantFound("in a deleted folder")
+	}
+
+	t.Chdir(t.TempDir())
+	if notes := fmt.Sprint(p.status("").Notes); !strings.Contains(notes, "postern down --sandbox "+name+"`") {
+		t.Errorf("elsewhere, status notes %s", notes)
+	}
+	check(t, p.find(Selector{Name: name}).Down(t.Context(), DownOptions{}))
+	if p.Container(name, plan.Gateway) != nil {
+		t.Error("its gateway remains")
+	}
+}
+
+func TestAnotherFolderCannotUseTheName(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up("a"))
+	p.dir = t.TempDir()
+	t.Chdir(p.dir)
+	p.configure("", "")
+	for _, task := range []string{"", "a", "b"} {
+		wantError(t, p.up(task), "belongs to the folder")
+	}
+	wantError(t, p.deny("a.example"), "belongs to the folder")
+	wantError(t, p.find(Selector{Task: "a"}).Down(t.Context(), DownOptions{}), "belongs to the folder")
+}
+
+func TestTheStateOfTheLastReleaseIsTakenOver(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	state := filepath.Join(p.state, "postern", "shop")
+	check(t, errors.Join(os.Remove(filepath.Join(state, registrationFile)), os.Mkdir(filepath.Join(state, "anchors"), 0o700)))
+	for name, text := range map[string]string{"source": filepath.Join(p.dir, "postern.yaml"), "scan.cache": "", "git-baseline.json": "{}", "anchors/1": ""} {
+		check(t, os.WriteFile(filepath.Join(state, name), []byte(text), 0o600))
+	}
+	p.configure("typo: 1", "")
+	if got := p.status(""); got.State != Online {
+		t.Errorf("found %+v", got)
+	}
+	p.configure("", "")
+	check(t, p.up(""))
+	left, err := filepath.Glob(filepath.Join(state, "*"))
+	check(t, err)
+	if diff := cmp.Diff([]string{state + "/compose.yaml", state + "/sandbox.json"}, left); diff != "" {
+		t.Errorf("(-want +got):\n%s", diff)
+	}
+}
