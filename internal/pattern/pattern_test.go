@@ -99,7 +99,8 @@ func TestAPathThatCoversAnotherMatchesAllThatItDoes(t *testing.T) {
 	for range 50_000 {
 		wide, narrow := Path{segments: segments("a", "b", "a*", "*", "**")}, Path{segments: segments("a", "b", "a*", "*", "**")}
 		if path := segments("a", "b", "ab"); wide.Covers(narrow) && narrow.Match(path) {
-			if checked++; !wide.Match(path) {
+			checked++
+			if !wide.Match(path) {
 				t.Fatalf("%v is said to cover %v, but misses %v", wide, narrow, path)
 			}
 		}

@@ -33,7 +33,7 @@ func compilePush(owner *rule, spec gatewayconf.Push) (scope *pushScope, err erro
 	return scope, err
 }
 
-// covers requires every reading of the path to name a listed repository.
+// covers reports whether every reading of the path names a listed repository.
 func (s *pushScope) covers(repos [][]string) bool {
 	return len(s.repos) == 0 || !slices.ContainsFunc(repos, func(repo []string) bool {
 		return !slices.ContainsFunc(s.repos, func(p pattern.Path) bool { return p.MatchFold(repo) })

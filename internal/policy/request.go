@@ -79,7 +79,7 @@ func (p *Policy) request(req Request) Decision {
 		}
 		return requestJudge{req: req, entries: entries, open: fallback == nil}.decide()
 	})
-	if decision.Refusal != nil { // what refuses every request is the reason to give
+	if decision.Refusal != nil { // if the whole host is refused, give that reason
 		if connection := p.connect(req.Destination); connection.Refusal != nil {
 			return connection
 		}
@@ -167,7 +167,7 @@ func (j requestJudge) decisive(method string, path readings) int {
 	return at
 }
 
-// deniesAlike reports whether what refused one reading covers these segments too.
+// deniesAlike reports whether the entry at this index, or the default, matches these segments too.
 func (j requestJudge) deniesAlike(at int, method string, segments []string) bool {
 	return at == len(j.entries) || j.entries[at].matches(method, segments)
 }

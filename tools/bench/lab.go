@@ -228,7 +228,8 @@ func (l *lab) serveStreams(identity standin.Identity) error {
 			w.Header().Set("Content-Type", "text/event-stream")
 			for r.Context().Err() == nil {
 				fmt.Fprintf(w, "data: %d\n\n", time.Now().UnixNano())
-				if _ = http.NewResponseController(w).Flush(); r.URL.Path != "/ticks" {
+				_ = http.NewResponseController(w).Flush()
+				if r.URL.Path != "/ticks" {
 					<-r.Context().Done()
 				}
 				time.Sleep(2 * time.Millisecond)

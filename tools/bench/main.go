@@ -29,7 +29,8 @@ var (
 
 func main() {
 	log.SetFlags(0)
-	if flag.Parse(); flag.NArg() != 1 {
+	flag.Parse()
+	if flag.NArg() != 1 {
 		log.Fatal("usage: bench [-rounds N] [-time DURATION] [-only PATTERN] [-nginx DIR] POSTERN")
 	}
 	if err := run(flag.Arg(0)); err != nil {

@@ -75,15 +75,16 @@ func TestAQuestionKeepsItsIDOnlyForItsOwnRequest(t *testing.T) {
 	})
 }
 
-func TestDamagedAnswersAreAskedAgain(t *testing.T) {
-	for _, text := range []string{`{"version":1,"allowed":[{"peer":"agent","host":"a.test","port":443}]`, `{"version":2,"allowed":[{"peer":"agent","host":"a.test","port":443}]}`} {
+func TestStoredAnswersOpenUnlessTheyAreDamaged(t *testing.T) {
+	const answers = `"allowed":[{"peer":"agent","host":"a.test","port":443}]`
+	for text, opens := range map[string]bool{`{"version":1,` + answers + `}`: true, `{"version":1,` + answers: false, `{"version":2,` + answers + `}`: false} {
 		dir := t.TempDir()
 		if err := os.WriteFile(filepath.Join(dir, File), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		synctest.Test(t, func(t *testing.T) {
-			if wait(t, OpenQueue(dir, func(control.Question) {}), "agent", 0).done {
-				t.Errorf("%s gave an answer", text)
+			if w := wait(t, OpenQueue(dir, func(control.Question) {}), "agent", 0); w.done != opens || w.refusal != nil {
+				t.Errorf("%s gave %+v", text, w)
 			}
 		})
 	}

@@ -22,7 +22,7 @@ const (
 	leafLife = 24 * time.Hour
 	// backdate allows for a client whose clock is behind, as a VM's is after sleep.
 	backdate = time.Hour
-	// renewBefore allows for one whose clock is ahead.
+	// renewBefore allows for a client whose clock is ahead.
 	renewBefore = 8 * time.Hour
 	maxLeaves   = 1024
 	rootLife    = 20 * 365 * 24 * time.Hour

@@ -77,7 +77,8 @@ func TestTheCAIsKeptAndNeverReplaced(t *testing.T) {
 	for name, damaged := range map[string][]byte{
 		"missing": nil, "empty": {}, "cut": whole[:len(whole)/2], "later": bytes.Replace(whole, []byte("format 1"), []byte("format 2"), 1),
 	} {
-		if _ = os.Remove(keyPath); damaged != nil {
+		_ = os.Remove(keyPath)
+		if damaged != nil {
 			_ = os.WriteFile(keyPath, damaged, 0o400)
 		}
 		_, err := Open(dir, time.Now)

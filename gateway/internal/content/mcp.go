@@ -41,7 +41,8 @@ func ReadCalls(header wire.Header, body []byte) (*Calls, error) {
 		return nil, errors.New("its charset is not UTF-8")
 	}
 	messages := []json.RawMessage{body}
-	if c.batch = bytes.HasPrefix(bytes.TrimSpace(body), []byte("[")); c.batch {
+	c.batch = bytes.HasPrefix(bytes.TrimSpace(body), []byte("["))
+	if c.batch {
 		var err error
 		if messages, err = splitBatch(body); err != nil {
 			return nil, err

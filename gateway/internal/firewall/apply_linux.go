@@ -30,7 +30,7 @@ func applyFamily(family iptables.Protocol, program string, rules ruleset) (backE
 			if err = install(ipt, rules); err == nil {
 				return backEnd, nil
 			}
-			// Both back ends filter at once, so half of the rules in one would block
+			// Both back ends filter at once, so rules left by a failed one would block
 			// the other's. If this fails too, it is because nothing was installed.
 			_ = reset(ipt, rules, "ACCEPT")
 		}

@@ -18,7 +18,8 @@ func FuzzRead(f *testing.F) {
 		for !strings.HasPrefix(body, flush) {
 			length, _ := strconv.ParseUint(body[:4], 16, 16)
 			line, _, _ := strings.Cut(strings.TrimSuffix(body[4:length], "\n"), "\x00")
-			if body = body[length:]; strings.HasPrefix(line, "shallow ") {
+			body = body[length:]
+			if strings.HasPrefix(line, "shallow ") {
 				continue
 			}
 			if words := strings.SplitN(line, " ", 3); words[2] != left[0].Ref || left[0].Deletes != (strings.Trim(words[1], "0") == "") {

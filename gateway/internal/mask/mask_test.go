@@ -146,7 +146,8 @@ func TestWhatAPausedStreamIsGiven(t *testing.T) {
 			time.Sleep(time.Hour)
 			afterPause := written()
 			_, _ = w.Write([]byte(tc.rest))
-			if _ = w.Flush(); atOnce != tc.atOnce || afterPause != tc.afterPause || written() != tc.end {
+			_ = w.Flush()
+			if atOnce != tc.atOnce || afterPause != tc.afterPause || written() != tc.end {
 				t.Errorf("%+v: got %q, %q, %q", tc, atOnce, afterPause, written())
 			}
 		})

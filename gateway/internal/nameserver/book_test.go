@@ -15,7 +15,8 @@ func TestAnAnswerIsRememberedForItsTTLAndAtLeast30Seconds(t *testing.T) {
 	book.Remember("long.test", addr, time.Minute)
 	book.Remember("short.test", addr, 0)
 	for seconds, want := range map[int]string{29: "short.test long.test", 31: "long.test", 61: ""} {
-		if now = start.Add(time.Duration(seconds) * time.Second); strings.Join(book.Names(addr), " ") != want {
+		now = start.Add(time.Duration(seconds) * time.Second)
+		if strings.Join(book.Names(addr), " ") != want {
 			t.Errorf("after %d s: got %v, want %q", seconds, book.Names(addr), want)
 		}
 	}

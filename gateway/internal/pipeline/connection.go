@@ -157,7 +157,7 @@ func (c *connection) newEvent(kind string, dest policy.Destination) *record.Even
 	return event
 }
 
-// drop refuses a connection that has no way to carry the reason: the log tells it.
+// drop refuses a connection that has no way to carry the reason: only the log has it.
 func (c *connection) drop(event *record.Event, r *refusal.Refusal) {
 	event.Refused(r)
 	c.p.parts.Log.Record(event)

@@ -289,7 +289,8 @@ func TestPlaceholdersInOneRequestHaveALimit(t *testing.T) {
 		body := strings.Repeat("token="+placeholder+"&", count)
 		return w.do(w.client(transparent, h1), request("POST", "https://api.test/", body, "Content-Type: application/x-www-form-urlencoded"))
 	}
-	if w.wantRefusal(post(65), 400, refusal.BadRequest, "64 placeholders"); len(arrivals) > 0 {
+	w.wantRefusal(post(65), 400, refusal.BadRequest, "64 placeholders")
+	if len(arrivals) > 0 {
 		t.Fatal("the request arrived")
 	}
 	post(64)

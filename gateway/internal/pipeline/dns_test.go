@@ -46,7 +46,8 @@ func TestDNSAnswers(t *testing.T) {
 		}
 	}
 	before := len(w.lookups())
-	if w.query("www.test", dns.TypeA); len(w.lookups()) != before {
+	w.query("www.test", dns.TypeA)
+	if len(w.lookups()) != before {
 		t.Error("a cached name was looked up again")
 	}
 	want := record.Event{Peer: "agent", Kind: "dns", Decision: "allow", Host: "www.test", QueryType: "A", Rule: "default"}

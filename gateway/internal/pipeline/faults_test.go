@@ -143,7 +143,8 @@ func TestAFloodOfStreamsThatAreResetAtOnce(t *testing.T) {
 		most = max(most, w.gateway.Connections())
 	}
 	w.event(func(e event) bool { return e.Kind == "http" })
-	if _ = conn.Close(); most > 251 {
+	_ = conn.Close()
+	if most > 251 {
 		t.Errorf("%d requests ran at once", most)
 	}
 	w.wantRecovered()
@@ -173,7 +174,8 @@ func TestACompressionBomb(t *testing.T) {
 	_ = resp.Body.Close()
 	client.CloseIdleConnections()
 	w.event(func(e event) bool { return e.Kind == "http" })
-	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > 64<<20 {
+	runtime.ReadMemStats(&after)
+	if after.TotalAlloc-before.TotalAlloc > 64<<20 {
 		t.Errorf("it allocated %d MiB", (after.TotalAlloc-before.TotalAlloc)>>20)
 	}
 	w.apply(bound) // which drops the connection to that server

@@ -30,7 +30,8 @@ func digest(text string) string {
 func target(raw string) func() *http.Request {
 	return func() *http.Request {
 		req := request(http.MethodGet, "https://api.test/", "")
-		if req.URL.Opaque, req.URL.RawQuery, req.URL.ForceQuery = strings.Cut(raw, "?"); raw == "*" {
+		req.URL.Opaque, req.URL.RawQuery, req.URL.ForceQuery = strings.Cut(raw, "?")
+		if raw == "*" {
 			req.Method = http.MethodOptions
 		}
 		return req

@@ -199,7 +199,8 @@ func (w *world) answerUpstream(rw dns.ResponseWriter, query *dns.Msg) {
 	w.asked = append(w.asked, question.Name)
 	for _, rr := range w.zone {
 		if rr.Header().Name == question.Name {
-			if reply.Rcode = dns.RcodeSuccess; rr.Header().Rrtype == question.Qtype || rr.Header().Rrtype == dns.TypeCNAME {
+			reply.Rcode = dns.RcodeSuccess
+			if rr.Header().Rrtype == question.Qtype || rr.Header().Rrtype == dns.TypeCNAME {
 				reply.Answer = append(reply.Answer, rr)
 			}
 		}

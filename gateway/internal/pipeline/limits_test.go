@@ -64,7 +64,8 @@ func TestARuleCapsRequests(t *testing.T) {
 	}
 	w.apply(capped) // which must not reset the count
 	got := w.get(transparent, "https://api.test/")
-	if w.wantRefusal(got, 429, refusal.RateLimited, "egress.rules[0]"); got.Header.Get("Retry-After") == "" {
+	w.wantRefusal(got, 429, refusal.RateLimited, "egress.rules[0]")
+	if got.Header.Get("Retry-After") == "" {
 		t.Error("no Retry-After")
 	}
 	for _, other := range []*http.Request{request("GET", "https://other.test/", ""), request("PUT", "https://api.test/", "")} {
@@ -96,7 +97,8 @@ func TestARuleCapsUploads(t *testing.T) {
 				got = post(100<<10, true)
 			}
 		}
-		if w.wantRefusal(got, 403, refusal.UploadLimit, "in all"); len(arrivals) < 2 || len(arrivals) > 3 {
+		w.wantRefusal(got, 403, refusal.UploadLimit, "in all")
+		if len(arrivals) < 2 || len(arrivals) > 3 {
 			t.Errorf("%d uploads arrived", len(arrivals))
 		}
 	})

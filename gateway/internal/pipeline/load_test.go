@@ -68,7 +68,7 @@ func (w *world) awaitWaitingForMemory(n int) {
 	})
 }
 
-// eachVersion runs test with one version of HTTP on both legs, and with its share of the cores.
+// eachVersion runs test with one version of HTTP on both legs.
 func eachVersion(t *testing.T, test func(t *testing.T, version string)) {
 	for _, version := range []string{h1, h2} {
 		t.Run(strings.ReplaceAll(version, "/", ""), func(t *testing.T) { test(t, version) })
@@ -265,4 +265,17 @@ func TestRequestsAtOnceToAColdOriginShareItsConnections(t *testing.T) {
 	if dials := w.dials(); len(dials) > 4 {
 		t.Errorf("%d connections were made", len(dials))
 	}
+}
+
+// A transfer of this size goes through the buffers that batch TLS records, in both directions.
+func TestBulkTransfersAtOnceArriveByteForByteAndMasked(t *testing.T) {
+	w := newSerialWorld(t, bound)
+	w.serve("api.test:443", func(rw http.ResponseWriter, r *http.Request) {
+		_, _ = rw.Write(bytes.ReplaceAll(must(io.ReadAll(r.Body)), []byte("$KEY"), []byte(realKey)))
+	}, h1)
+	client, text := w.client(explicit, h1), strings.Repeat(randomText(9, 10_007)+"$KEY.", orShort(200, 50))
+	atOnce(t, "transfers", 24, func(i int) error {
+		sent := fmt.Sprint(i, text)
+		return fetch(client, request("PUT", "https://api.test/", sent), nil, strings.ReplaceAll(sent, "$KEY", covered(realKey)))
+	})
 }

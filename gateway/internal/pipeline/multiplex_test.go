@@ -88,7 +88,8 @@ func TestAServerThatAsksForHTTP1GetsIt(t *testing.T) {
 	config := w.serverTLS("api.test:443", h2, h1)
 	w.serveRaw("api.test:443", false, func(plain net.Conn) {
 		conn := tls.Server(plain, config)
-		if _ = conn.Handshake(); conn.ConnectionState().NegotiatedProtocol == h1 {
+		_ = conn.Handshake()
+		if conn.ConnectionState().NegotiatedProtocol == h1 {
 			_, _ = http.ReadRequest(bufio.NewReader(conn))
 			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nok")
 			return

@@ -121,7 +121,8 @@ func TestAHelloOrHeadThatNeverEndsIsCutOff(t *testing.T) {
 		wantClosed(t, conn)
 	}
 	w.wantRefusal(w.send(w.connect(transparent, "other.test:80"), "GET / HTTP/1.1\r\nHost: ot"), 400, refusal.BadRequest, "egress.limits.handshake")
-	if w.eventWith(refusal.HandshakeFailed); len(w.dials()) > 0 {
+	w.eventWith(refusal.HandshakeFailed)
+	if len(w.dials()) > 0 {
 		t.Errorf("dialled %v", w.dials())
 	}
 }

@@ -142,11 +142,13 @@ func TestARevokedGrantAsksForALogin(t *testing.T) {
 	w.pass(time.Minute)
 	w.call()
 	got := w.call()
-	if w.wantRefusal(got, 403, refusal.LoginRequired, "postern login KEY", "invalid_grant"); strings.Contains(got.body, mock.TokenPrefix) {
+	w.wantRefusal(got, 403, refusal.LoginRequired, "postern login KEY", "invalid_grant")
+	if strings.Contains(got.body, mock.TokenPrefix) {
 		t.Errorf("the refusal holds a token: %s", got.body)
 	}
 	calls := strings.Count(w.log.String(), `"peer":"gateway"`)
-	if w.call(); strings.Count(w.log.String(), `"peer":"gateway"`) != calls {
+	w.call()
+	if strings.Count(w.log.String(), `"peer":"gateway"`) != calls {
 		t.Error("each request calls the token endpoint")
 	}
 }
@@ -189,7 +191,8 @@ func TestADamagedGrantStaysUntilALogin(t *testing.T) {
 	for text, want := range map[string]string{string(whole[:len(whole)-9]): "damaged", "": "damaged", `{"version":2}`: "format 2"} {
 		_ = os.WriteFile(w.file(), []byte(text), 0o600)
 		w.restart(byRefresh)
-		if w.wantRefusal(w.call(), 403, refusal.LoginRequired, want); string(must(os.ReadFile(w.file()))) != text {
+		w.wantRefusal(w.call(), 403, refusal.LoginRequired, want)
+		if string(must(os.ReadFile(w.file()))) != text {
 			t.Error("the file was replaced")
 		}
 	}

@@ -69,7 +69,8 @@ func TestAConnectionWaitsForItsAnswer(t *testing.T) {
 		}
 		w.answer(q, true, false)
 		got := receive(t, "the reply", first)
-		if w.wantServed(second); !strings.Contains(string(w.webCA.CertificatePEM()), pemStart(got.TLS.VerifiedChains[0][1].Raw)) {
+		w.wantServed(second)
+		if !strings.Contains(string(w.webCA.CertificatePEM()), pemStart(got.TLS.VerifiedChains[0][1].Raw)) {
 			t.Error("the connection was intercepted")
 		}
 		if err := w.gateway.Answer(t.Context(), control.Answer{ID: q.ID}); err == nil {
@@ -109,7 +110,8 @@ func TestARequestWaitsHoweverItIsSpelled(t *testing.T) {
 
 	held := w.begin(transparent, request(http.MethodDelete, "https://api.test/repos/b", ""))
 	before := w.question("DELETE api.test:443/repos/b", 1)
-	if w.apply(rules); w.question("DELETE api.test:443/repos/b", 1).ID != before.ID {
+	w.apply(rules)
+	if w.question("DELETE api.test:443/repos/b", 1).ID != before.ID {
 		t.Error("a reload changed the question's ID")
 	}
 	w.apply(strings.Replace(rules, "rules: [", "rules: [{deny: [other.test]}, ", 1))
@@ -138,7 +140,8 @@ func TestNoAnswerOpensWhatNoRuleCould(t *testing.T) {
 	w.addRecords("inner.test. 60 A 10.0.0.1")
 	held := w.begin(explicit, request(http.MethodGet, "http://inner.test/", ""))
 	w.answer(w.question("inner.test:80", 1), true, true)
-	if w.wantRefusal(receive(t, "the refusal", held), 403, refusal.PrivateAddress); len(w.dials()) > 0 {
+	w.wantRefusal(receive(t, "the refusal", held), 403, refusal.PrivateAddress)
+	if len(w.dials()) > 0 {
 		t.Errorf("dialled %v", w.dials())
 	}
 }
@@ -157,7 +160,8 @@ func TestPauseCutsAllAndOutlastsARestart(t *testing.T) {
 		w := newWorld(t, bound)
 		w.serveRaw("other.test:7", false, echoBack)
 		w.serve("api.test:443", func(out http.ResponseWriter, r *http.Request) {
-			if flush(out, "served"); r.URL.Path == "/stream" {
+			flush(out, "served")
+			if r.URL.Path == "/stream" {
 				<-r.Context().Done()
 			}
 		}, h2)
@@ -185,7 +189,8 @@ func TestPauseCutsAllAndOutlastsARestart(t *testing.T) {
 			w.wantRefusal(w.get(d, url), 503, refusal.Paused, "postern resume")
 		}
 		wantClosed(t, w.connect(d, "other.test:22"))
-		if w.query("denied.test", dns.TypeTXT); len(w.dials()) > dials || slices.Contains(w.lookups(), "denied.test.") {
+		w.query("denied.test", dns.TypeTXT)
+		if len(w.dials()) > dials || slices.Contains(w.lookups(), "denied.test.") {
 			t.Errorf("while paused it looked up %v and dialled %v", w.lookups(), w.dials()[dials:])
 		}
 		pause(false)

@@ -103,7 +103,7 @@ func (p *Pipeline) accept(l net.Listener, peer string, serve func(*connection, *
 			return nil
 		case errors.Is(err, net.ErrClosed):
 			return err
-		default: // out of descriptors, which passes
+		default: // usually out of descriptors, which is temporary
 			p.parts.Log.Warn("cannot accept a connection", "error", err)
 			time.Sleep(250 * time.Millisecond)
 		}

@@ -49,7 +49,8 @@ func TestAProxyThatInspectsTLSNeedsItsRoot(t *testing.T) {
 			}
 		})
 		const authorization = "Authorization: " + placeholder
-		if w.wantRefusal(w.get(d, "https://api.test/", authorization), 502, refusal.UpstreamCertificate, "tls.extra_roots"); len(seen) > 0 {
+		w.wantRefusal(w.get(d, "https://api.test/", authorization), 502, refusal.UpstreamCertificate, "tls.extra_roots")
+		if len(seen) > 0 {
 			t.Fatalf("an untrusted proxy read %q", <-seen)
 		}
 

@@ -62,7 +62,8 @@ func TestGraphQLRule(t *testing.T) {
 		t.Fatalf("%+v arrived", <-arrivals)
 	}
 	for _, req := range []*http.Request{post("/graphql", "{ viewer }"), post("/graphql", "mutation { addComment }"), post("/rest", "mutation { x }")} {
-		if w.do(client, req); !strings.HasPrefix(receive(t, "the request", arrivals).Body, `{"query":`) {
+		w.do(client, req)
+		if !strings.HasPrefix(receive(t, "the request", arrivals).Body, `{"query":`) {
 			t.Error("the body did not arrive")
 		}
 	}
@@ -100,7 +101,8 @@ func TestPushRule(t *testing.T) {
 	}
 	allowed := commands("report-status", "agent/x", "agent/a/b")
 	for body, header := range map[string]string{allowed: "Accept: */*", compress("gzip", allowed): "Content-Encoding: gzip", "0000": "Accept: */*"} {
-		if push("acme/shop.git", body, header); receive(t, "the push", arrivals).Body != body {
+		push("acme/shop.git", body, header)
+		if receive(t, "the push", arrivals).Body != body {
 			t.Error("the push arrived changed")
 		}
 	}

@@ -30,7 +30,7 @@ type session struct {
 	explicit bool
 	// refused, if set, is the answer to every request.
 	refused *refusal.Refusal
-	// refusedOne is set once the log tells of a refused request.
+	// refusedOne is set once a refused request has been logged.
 	refusedOne atomic.Bool
 }
 

@@ -41,7 +41,8 @@ func TestSoak(t *testing.T) {
 		out.Header().Set("Content-Encoding", "gzip")
 		zipper := gzip.NewWriter(out)
 		fmt.Fprint(zipper, r.Header.Get("X-Api-Key") == realKey, r.Header.Get("X-Api-Key"))
-		if _ = zipper.Close(); r.URL.Path == "/stream" {
+		_ = zipper.Close()
+		if r.URL.Path == "/stream" {
 			flush(out, "")
 			<-r.Context().Done()
 		}
@@ -69,7 +70,8 @@ func TestSoak(t *testing.T) {
 			return
 		}
 		defer func() { _ = resp.Body.Close() }()
-		if done.Add(1); kind[1] == "" {
+		done.Add(1)
+		if kind[1] == "" {
 			return
 		}
 		body := io.Reader(resp.Body)

@@ -261,7 +261,8 @@ func TestUpstreamFailuresAre502sThatNameTheCause(t *testing.T) {
 			"http://denied.test/":          refusal.UpstreamRefused,
 		} {
 			got := w.get(d, url, "Authorization: Bearer "+placeholder)
-			if w.wantRefusal(got, 502, code, got.Request.URL.Host); strings.Contains(got.body, realKey[:10]) {
+			w.wantRefusal(got, 502, code, got.Request.URL.Host)
+			if strings.Contains(got.body, realKey[:10]) {
 				t.Errorf("%s: the refusal holds the key", url)
 			}
 		}

@@ -165,7 +165,8 @@ func (r *Resolver) follow(question dns.Question) (Result, error) {
 				break
 			}
 			record, ok := alias[0].(*dns.CNAME)
-			if aliases++; !ok || aliases > maxAliases {
+			aliases++
+			if !ok || aliases > maxAliases {
 				return Result{}, fmt.Errorf("it leads through more than %d aliases", maxAliases)
 			}
 			result.Records, question.Name = append(result.Records, record), record.Target
@@ -204,7 +205,7 @@ func fixedResult(name string, addr netip.Addr) Result {
 
 // FromHostsFile returns a name's IPv4 addresses in the machine's hosts file.
 func FromHostsFile(name string) []netip.Addr {
-	// Go's resolver reads the file first, and here it can do nothing else.
+	// Go's resolver reads the hosts file first. With no way to dial, that is all it reads.
 	offline := net.Resolver{PreferGo: true, Dial: func(context.Context, string, string) (net.Conn, error) {
 		return nil, errors.ErrUnsupported
 	}}

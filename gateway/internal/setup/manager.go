@@ -169,7 +169,7 @@ func (m *Manager) publish(setup contract.Setup) error {
 	return nil
 }
 
-// share leaves a file that is up to date alone: the init takes a new file for new content.
+// share does not rewrite a file that is up to date, because the init treats a new file as a change.
 func (m *Manager) share(name string, content io.ReadSeeker, perm fs.FileMode) error {
 	path := filepath.Join(m.SharedDir, filepath.Base(name))
 	if holds(path, content) {

@@ -28,7 +28,8 @@ func TestOnlyThePageWithItsTokenCanRule(t *testing.T) {
 		s := &Server{Host: "127.0.0.1:7", Token: "right", Gateway: control.Client{}, Rule: func(context.Context, Ruling) error { ruled = true; return nil }}
 		r, w := httptest.NewRequest(http.MethodPost, "http://"+c.host+"/api/rule", strings.NewReader("{}")), httptest.NewRecorder()
 		r.Header = http.Header{"Origin": {c.origin}, "Authorization": {c.token}}
-		if s.Handler().ServeHTTP(w, r); w.Code != c.want || ruled != (c.want == 200) || w.Header().Get("Content-Security-Policy") != contentPolicy {
+		s.Handler().ServeHTTP(w, r)
+		if w.Code != c.want || ruled != (c.want == 200) || w.Header().Get("Content-Security-Policy") != contentPolicy {
 			t.Errorf("%+v: got %d, ruled: %v", c, w.Code, ruled)
 		}
 	}

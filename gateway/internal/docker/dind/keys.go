@@ -48,7 +48,8 @@ func OpenKeys(stateDir, sharedDir string) (*tls.Config, error) {
 
 func openIdentity(dir, name string, usage x509.ExtKeyUsage) (identity tls.Certificate, text []byte, err error) {
 	path := filepath.Join(dir, name+".pem")
-	if text, err = os.ReadFile(path); errors.Is(err, fs.ErrNotExist) {
+	text, err = os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
 		if text, err = newIdentity(name, usage); err == nil {
 			err = atomicfile.Write(path, text, 0o400)
 		}

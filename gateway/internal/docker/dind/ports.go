@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// syncInterval is how soon a change shows that no call of the agent's made: a
+	// syncInterval is how often to look for changes that no API call announces: a
 	// container's exit, or a restart of either peer.
 	syncInterval = time.Second
 	syncTimeout  = 10 * time.Second

@@ -44,7 +44,8 @@ func (x *exchange) Write(data []byte) (int, error) {
 func (x *exchange) relay(answer *http.Response) {
 	header, copyBody := x.w.Header(), copyAll
 	maps.Copy(header, answer.Header)
-	if header.Del("Connection"); x.r.Header.Get("Upgrade") != "" || x.call.Upgrade != "" {
+	header.Del("Connection")
+	if x.r.Header.Get("Upgrade") != "" || x.call.Upgrade != "" {
 		header.Set("Connection", "close")
 	}
 	if version := header.Get("Api-Version"); version != "" {
@@ -62,7 +63,8 @@ func (x *exchange) relay(answer *http.Response) {
 	x.w.WriteHeader(answer.StatusCode)
 	_ = x.control.Flush() // the client starts a container only once it has the header of its wait
 	if err := copyBody(x, answer.Body); err != nil {
-		if x.event.Code = refusal.BodyCut; x.r.Context().Err() != nil {
+		x.event.Code = refusal.BodyCut
+		if x.r.Context().Err() != nil {
 			x.event.Code = refusal.ClientLeft
 		}
 		panic(http.ErrAbortHandler) // so that it does not look whole
@@ -90,7 +92,8 @@ func copyUnpinned(to io.Writer, from io.Reader) error {
 				return err
 			}
 		}
-		if held = held[ready:]; errors.Is(err, io.EOF) {
+		held = held[ready:]
+		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
@@ -100,7 +103,7 @@ func copyUnpinned(to io.Writer, from io.Reader) error {
 
 var apiVersion = regexp.MustCompile(`("ApiVersion":\s*")([\d.]+)`)
 
-// copyClamped offers no newer API than the gateway serves.
+// copyClamped lowers the API version in the answer to the newest that the gateway serves.
 func copyClamped(to io.Writer, from io.Reader) error {
 	text, err := io.ReadAll(io.LimitReader(from, maxAnswer))
 	if err != nil {
@@ -133,7 +136,8 @@ func (x *exchange) splice(answer *http.Response) {
 	}
 	defer func() { _ = conn.Close() }()
 	status := "101 UPGRADED"
-	if x.event.Status = answer.StatusCode; x.r.Header.Get("Upgrade") == "" { // as the daemon answers such a client
+	x.event.Status = answer.StatusCode
+	if x.r.Header.Get("Upgrade") == "" { // as the daemon answers such a client
 		status, x.event.Status = "200 OK", http.StatusOK
 		answer.Header.Del("Connection")
 		answer.Header.Del("Upgrade")
@@ -144,7 +148,7 @@ func (x *exchange) splice(answer *http.Response) {
 	if buffered.Flush() != nil {
 		return
 	}
-	// Not from buffered itself: net/http would take the input's end for the client's, and cancel the call.
+	// Reading on through buffered would let net/http mistake the end of the input for the client leaving, and cancel the call.
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 	input, sent := x.up.count(io.MultiReader(bytes.NewReader(early), conn)), make(chan struct{})
 	go func() {

@@ -23,7 +23,7 @@ import (
 // maxAnswer bounds an answer that the gateway reads for itself.
 const maxAnswer = 32 << 20
 
-// errAbsent is any answer but success, which the agent's own call will get as well.
+// errAbsent stands for any answer but success. The agent's own call will get the same answer.
 var errAbsent = errors.New("the daemon has no such object")
 
 func daemonRequest(ctx context.Context, method, path string, query url.Values) *http.Request {
@@ -46,7 +46,8 @@ func (x *exchange) send(ctx context.Context) (_ *http.Response, err error) {
 		path = fmt.Sprintf("/v1.%d%s", call.Minor, path)
 	}
 	request := daemonRequest(ctx, call.Method, path, call.Query)
-	if request.Header = call.Header; call.Upgrade != "" {
+	request.Header = call.Header
+	if call.Upgrade != "" {
 		request.Header.Set("Connection", "Upgrade")
 		request.Header.Set("Upgrade", call.Upgrade)
 	}
@@ -123,13 +124,14 @@ type inspection struct {
 }
 
 func (x *exchange) inspect(ctx context.Context) (found inspection, err error) {
-	if err = x.query(ctx, http.MethodGet, "/containers/"+x.call.Name+"/json", &found); errors.Is(err, errAbsent) {
+	err = x.query(ctx, http.MethodGet, "/containers/"+x.call.Name+"/json", &found)
+	if errors.Is(err, errAbsent) {
 		err = nil
 	}
 	return found, err
 }
 
-// pinBinds readies the sources that the daemon will look at. Those of a start are pinned in the sidecar.
+// pinBinds pins the bind sources that the daemon is about to use, including those of a container that is being started.
 func (x *exchange) pinBinds(ctx context.Context) error {
 	binds := x.call.Binds
 	if x.has(dockercheck.Mounts) {
@@ -171,7 +173,7 @@ func (p *Proxy) Published(ctx context.Context) ([]uint16, error) {
 	return slices.Compact(ports), err
 }
 
-// syncPorts lets the agent find its localhost as the answer says. As on a laptop,
+// syncPorts opens the published ports on the agent's localhost before it gets the answer. As on a laptop,
 // a container does not start with a port that another program holds.
 func (x *exchange) syncPorts(answer *http.Response) error {
 	if !x.has(dockercheck.ChangesPorts) || answer.StatusCode >= http.StatusMultipleChoices {

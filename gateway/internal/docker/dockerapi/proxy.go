@@ -1,4 +1,4 @@
-// Package dockerapi serves the Docker Engine API to the agent. It makes of the
+// Package dockerapi serves the Docker Engine API to the agent. It sends the
 // daemon only the calls that package dockercheck builds.
 package dockerapi
 
@@ -35,7 +35,7 @@ const (
 	sendTimeout = time.Minute
 )
 
-// Proxy stands before one daemon. Every field must be set.
+// Proxy serves the API of one daemon. Every field must be set.
 type Proxy struct {
 	// Dial connects to the daemon.
 	Dial func(context.Context) (net.Conn, error)
@@ -54,7 +54,7 @@ type Proxy struct {
 	heavy     chan struct{}
 
 	calls, connections atomic.Int64
-	// sessions holds, by ID, the counter of what each has sent.
+	// sessions holds the count of bytes that each BuildKit session has sent, by its ID.
 	sessions sync.Map
 }
 
@@ -164,7 +164,8 @@ func (x *exchange) ask() (*http.Response, error) {
 		return nil, err
 	}
 	_ = x.control.SetReadDeadline(time.Time{})
-	if x.call = call; call.JSON == nil && !x.has(dockercheck.Extracts) {
+	x.call = call
+	if call.JSON == nil && !x.has(dockercheck.Extracts) {
 		release()
 	}
 	if err := x.pinBinds(ctx); err != nil {

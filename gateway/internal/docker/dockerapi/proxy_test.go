@@ -41,7 +41,8 @@ func start(t *testing.T, daemon http.HandlerFunc) *fixture {
 	p := &Proxy{
 		Dial: func(context.Context) (net.Conn, error) { return net.Dial("tcp", f.daemon.Listener.Addr().String()) },
 		Pin: func(_ context.Context, bind contract.Bind) error {
-			if f.pinned <- bind; bind.Source == "/workspace/link" {
+			f.pinned <- bind
+			if bind.Source == "/workspace/link" {
 				return contract.PinError("it leads out")
 			}
 			return nil

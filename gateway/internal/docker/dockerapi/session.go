@@ -2,8 +2,8 @@ package dockerapi
 
 import "time"
 
-// sessionPatience bounds the wait for a session that may never come.
-const sessionPatience = 3 * time.Second
+// sessionTimeout bounds the wait for a session that may never come.
+const sessionTimeout = 3 * time.Second
 
 // noteSession lets awaitSession see a BuildKit session until the returned function is called.
 func (x *exchange) noteSession() (forget func()) {
@@ -19,7 +19,7 @@ func (x *exchange) noteSession() (forget func()) {
 // command starts both at once, and hangs if the build ends first.
 func (x *exchange) awaitSession() {
 	id := x.r.URL.Query().Get("session")
-	for deadline := time.Now().Add(sessionPatience); id != "" && time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(sessionTimeout); id != "" && time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
 		if sent, ok := x.sessions.Load(id); ok && sent.(*counter).Load() > 0 {
 			return
 		}

@@ -12,6 +12,8 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // maxWindow bounds the memory of a zstd archive.
@@ -52,7 +54,7 @@ func CleanArchive(to io.Writer, from io.Reader) error {
 
 func cleanEntry(entry *tar.Header) (*tar.Header, error) {
 	clean := &tar.Header{
-		// The daemon guesses at compression from the first bytes, which in this format are a name's.
+		// The daemon detects compression by the first bytes, which in a tar are the first entry's name.
 		Format: tar.FormatGNU, Name: "./" + entry.Name,
 		Typeflag: entry.Typeflag, Linkname: entry.Linkname, Mode: entry.Mode & 0o1777,
 		Uid: entry.Uid, Gid: entry.Gid, ModTime: entry.ModTime.Truncate(time.Second),
@@ -62,7 +64,7 @@ func cleanEntry(entry *tar.Header) (*tar.Header, error) {
 		clean.Typeflag, clean.Size = tar.TypeReg, entry.Size
 	case tar.TypeDir, tar.TypeSymlink, tar.TypeLink, tar.TypeFifo:
 	default:
-		return nil, refused(fmt.Sprintf("%.200q in the archive", entry.Name), errors.New("it is a device; copy only files, folders and links"))
+		return nil, refused(fmt.Sprintf("%q in the archive", refusal.Excerpt(entry.Name)), errors.New("it is a device; copy only files, folders and links"))
 	}
 	return clean, nil
 }

@@ -15,10 +15,11 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // The API versions 1.N that are served. Before the oldest, a start could carry a
-// HostConfig. The newest is that of the types which the verdicts cover.
+// HostConfig. The newest is that of the types which the checks cover.
 const OldestMinor, NewestMinor = 24, 57
 
 // MaxBody bounds a JSON body.
@@ -58,7 +59,7 @@ func malformed(what string, why error) error {
 	return &Fault{http.StatusBadRequest, fmt.Sprintf("Postern cannot read %s: %v", what, why)}
 }
 
-// judge holds what the verdicts on one call share.
+// judge holds what the checks on one call share.
 type judge struct {
 	*Call
 	reserved []netip.Prefix
@@ -125,8 +126,8 @@ func (j *judge) readTarget(r *http.Request) error {
 		j.Minor, _ = strconv.Atoi(match[1])
 	}
 	if j.Minor < OldestMinor || j.Minor > NewestMinor {
-		return &Fault{http.StatusBadRequest, fmt.Sprintf("Postern serves the API versions 1.%d to 1.%d, and not %.20s: unset DOCKER_API_VERSION",
-			OldestMinor, NewestMinor, strings.Trim(prefix, "/v"))}
+		return &Fault{http.StatusBadRequest, fmt.Sprintf("Postern serves the API versions 1.%d to 1.%d, and not %s: unset DOCKER_API_VERSION",
+			OldestMinor, NewestMinor, refusal.Excerpt(strings.Trim(prefix, "/v")))}
 	}
 	j.Path = j.Path[len(prefix)-1:]
 	return nil

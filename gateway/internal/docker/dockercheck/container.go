@@ -17,7 +17,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
-// The library's requests, with what clients add to them.
+// These are the request types of Docker's library, with the fields that clients add.
 type (
 	config struct {
 		container.Config
@@ -149,7 +149,7 @@ func init() {
 	describe[registry.AuthConfig](allow("username password auth serveraddress identitytoken registrytoken"))
 }
 
-// joinsContainer tells container:NAME. Every container has passed these checks, so any may be joined.
+// joinsContainer reports whether mode is container:NAME. Every container has passed these checks, so any may be joined.
 func joinsContainer(mode string) bool {
 	name, ok := strings.CutPrefix(mode, "container:")
 	return ok && plainName.MatchString(strings.TrimPrefix(name, "/"))
@@ -157,7 +157,7 @@ func joinsContainer(mode string) bool {
 
 // namespace lets a container have its own, or join another's.
 func namespace(name string, own ...string) fields {
-	return each(name, verdict{apply: func(_ *judge, mode reflect.Value) error {
+	return each(name, fieldCheck{apply: func(_ *judge, mode reflect.Value) error {
 		if joinsContainer(mode.String()) {
 			return nil
 		}

@@ -15,7 +15,7 @@ import (
 )
 
 // TestEveryFieldHasAVerdict fails when a new version of the library adds a field.
-func TestEveryFieldHasAVerdict(t *testing.T) {
+func TestEveryFieldHasACheck(t *testing.T) {
 	seen := map[reflect.Type]bool{}
 	var visit func(reflect.Type)
 	visit = func(typ reflect.Type) {
@@ -27,14 +27,15 @@ func TestEveryFieldHasAVerdict(t *testing.T) {
 			seen[typ] = true
 			var names []string
 			for field := range typ.Fields() {
-				v, known := verdicts[typ][jsonName(field)]
-				if names = append(names, jsonName(field)); !known && !field.Anonymous {
-					t.Errorf("%s.%s has no verdict", typ, field.Name)
+				v, known := fieldChecks[typ][jsonName(field)]
+				names = append(names, jsonName(field))
+				if !known && !field.Anonymous {
+					t.Errorf("%s.%s has no check", typ, field.Name)
 				} else if !v.emptied {
 					visit(field.Type)
 				}
 			}
-			for name := range verdicts[typ] {
+			for name := range fieldChecks[typ] {
 				if !slices.Contains(names, name) {
 					t.Errorf("%s has no field %s", typ, name)
 				}
@@ -46,7 +47,7 @@ func TestEveryFieldHasAVerdict(t *testing.T) {
 			visit(r.body.shape())
 		}
 	}
-	for typ := range verdicts {
+	for typ := range fieldChecks {
 		if !seen[typ] {
 			t.Errorf("no body holds a %s", typ)
 		}
@@ -54,7 +55,7 @@ func TestEveryFieldHasAVerdict(t *testing.T) {
 }
 
 // TestEveryCallHasAVerdict does the same for the library's endpoints and their parameters.
-func TestEveryCallHasAVerdict(t *testing.T) {
+func TestEveryCallHasACheck(t *testing.T) {
 	dir, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/moby/moby/api").Output()
 	if err != nil {
 		t.Fatal(err)
@@ -80,14 +81,14 @@ func TestEveryCallHasAVerdict(t *testing.T) {
 			}
 			for _, p := range operation.Parameters {
 				if r != nil && p.In == "query" && r.checks[p.Name] == nil && !slices.Contains(strings.Fields(strings.ReplaceAll(r.query, "*", "")), p.Name) {
-					t.Errorf("%s %s has no verdict on %s", method, path, p.Name)
+					t.Errorf("%s %s has no check on %s", method, path, p.Name)
 				}
 			}
 		}
 	}
 }
 
-func TestAFieldWithNoVerdictMustBeEmpty(t *testing.T) {
+func TestAFieldWithNoCheckMustBeEmpty(t *testing.T) {
 	type future struct{ Power bool }
 	if _, err := (bodyOf[future]{}).rebuild(&judge{}, []byte(`{"Power":true}`)); err == nil {
 		t.Error("it passed")

@@ -10,6 +10,8 @@ import (
 	"reflect"
 	"regexp"
 	"strings"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // maxValues bounds the values in a body, as an empty object takes far more memory than text.
@@ -26,7 +28,8 @@ type decoder struct {
 }
 
 func (d *decoder) decode(text []byte, into reflect.Value, path string) error {
-	if d.values++; d.values > maxValues {
+	d.values++
+	if d.values > maxValues {
 		return malformed("the body", fmt.Errorf("it has more than %d values", maxValues))
 	}
 	switch kind, opens := into.Kind(), text[0]; {
@@ -48,7 +51,7 @@ func (d *decoder) decode(text []byte, into reflect.Value, path string) error {
 		return d.decode(fmt.Appendf(nil, "[%s]", text), into, path)
 	}
 	if err := json.Unmarshal(text, into.Addr().Interface()); err != nil {
-		return malformed(cmp.Or(path, "the body"), fmt.Errorf("%.300s", err.Error()))
+		return malformed(cmp.Or(path, "the body"), errors.New(refusal.Excerpt(err.Error())))
 	}
 	return nil
 }
@@ -81,7 +84,7 @@ func (d *decoder) decodeMap(text []byte, into reflect.Value, path string) error 
 		if parser, ok := key.Interface().(encoding.TextUnmarshaler); !ok {
 			key.Elem().SetString(name)
 		} else if err := parser.UnmarshalText([]byte(name)); err != nil {
-			return malformed(path, fmt.Errorf("%.300s", err.Error()))
+			return malformed(path, errors.New(refusal.Excerpt(err.Error())))
 		}
 		if into.MapIndex(key.Elem()).IsValid() {
 			return malformed(path, errors.New("give it once"))
@@ -111,7 +114,7 @@ func members(text []byte, visit func(key string, value []byte) error) error {
 	return err
 }
 
-// isLeaf tells a type that is read whole, such as an address.
+// isLeaf reports whether a type is read whole, such as an address.
 func isLeaf(t reflect.Type) bool {
 	return t == reflect.TypeFor[ignored]() || reflect.PointerTo(t).Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
 }
@@ -122,5 +125,5 @@ func jsonName(field reflect.StructField) string {
 }
 
 func join(path, key string) string {
-	return strings.TrimPrefix(fmt.Sprintf("%s.%.100s", path, key), ".")
+	return strings.TrimPrefix(path+"."+refusal.Excerpt(key), ".")
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/contract"
 )
 
-// dangers is what a daemon would decode from any body. It shares no code with the verdicts.
+// dangers is what a daemon would decode from any body. It shares no code with the checks.
 type dangers struct {
 	hostDangers // engines before 27 read these at the top level, as all do in an update or an exec
 	HostConfig  *hostDangers

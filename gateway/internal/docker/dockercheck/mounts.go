@@ -153,10 +153,10 @@ func checkVolumeOptions(_ *judge, given *map[string]string) error {
 	if len(options) == 0 {
 		return nil
 	}
-	if tmpfs := map[string]string{"type": "tmpfs", "device": "tmpfs"}; !maps.Equal(options, tmpfs) {
-		if tmpfs["o"] = options["o"]; !maps.Equal(options, tmpfs) {
-			return errors.New("the options could mount any path, device or share; use a plain volume, a tmpfs, or a bind under " + contract.Workspace)
-		}
+	rest := maps.Clone(options)
+	delete(rest, "o")
+	if !maps.Equal(rest, map[string]string{"type": "tmpfs", "device": "tmpfs"}) {
+		return errors.New("the options could mount any path, device or share; use a plain volume, a tmpfs, or a bind under " + contract.Workspace)
 	}
 	return checkTmpfsOptions(options["o"])
 }
@@ -172,7 +172,7 @@ func checkTmpfsMounts(_ *judge, mounts *map[string]string) error {
 
 var tmpfsOption = regexp.MustCompile(`^(|ro|rw|exec|noexec|nosuid|nodev|noatime|relatime|(size|mode|uid|gid|nr_inodes)=[0-9]+[a-zA-Z%]*)$`)
 
-// checkTmpfsOptions keeps out such as `bind`, which the daemon's parser also takes.
+// checkTmpfsOptions refuses other options, such as `bind`, that the daemon's parser would accept.
 func checkTmpfsOptions(options string) error {
 	for option := range strings.SplitSeq(options, ",") {
 		if !tmpfsOption.MatchString(option) {

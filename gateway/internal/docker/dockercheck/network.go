@@ -60,7 +60,7 @@ func init() {
 	}))
 	describe[network.EndpointSettings](
 		allow("IPAMConfig Links Aliases GwPriority MacAddress"),
-		// These are the daemon's to fill, and NetworkID would override the name that was checked.
+		// The daemon fills these in, and NetworkID would override the name that was checked.
 		drop("NetworkID EndpointID Gateway IPAddress IPPrefixLen IPv6Gateway GlobalIPv6Address GlobalIPv6PrefixLen DNSNames"),
 		chooseKeys("DriverOpts", "it could set what Sysctls may not", "com.docker.network.endpoint.ifname"),
 	)

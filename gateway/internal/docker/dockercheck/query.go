@@ -3,11 +3,12 @@ package dockercheck
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"maps"
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 type queryChecks = map[string]func(*judge, string) error
@@ -20,7 +21,7 @@ func (j *judge) readQuery(raw string, r *route) error {
 	j.Query = url.Values{}
 	known := strings.Fields(r.query)
 	for _, key := range slices.Sorted(maps.Keys(sent)) {
-		values, check, what := sent[key], r.checks[key], fmt.Sprintf("the parameter %.64s", key)
+		values, check, what := sent[key], r.checks[key], "the parameter "+refusal.Excerpt(key)
 		switch {
 		case slices.Contains(known, key+"*") && check != nil:
 			for _, value := range values {
@@ -88,7 +89,7 @@ var buildChecks = queryChecks{
 	"buildargs": isJSON, "labels": isJSON, "cachefrom": isJSON, "ulimits": isJSON, "outputs": isJSON,
 }
 
-// isJSON is enough for a value of which no part is refused.
+// isJSON is the check for a parameter that may hold any JSON.
 func isJSON(_ *judge, text string) error {
 	if !json.Valid([]byte(text)) {
 		return errors.New("write it as one JSON value")

@@ -2,11 +2,12 @@ package dockercheck
 
 import (
 	"errors"
-	"fmt"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // Traits say what a call needs beyond being passed on.
@@ -161,7 +162,7 @@ func (j *judge) findRoute() (*route, error) {
 		}
 	}
 	if match := inspection.FindStringSubmatch(j.Path); match != nil && j.Method == http.MethodGet {
-		return nil, &Fault{http.StatusNotFound, fmt.Sprintf("No such object: %.200s", match[1]+match[2])}
+		return nil, &Fault{http.StatusNotFound, "No such object: " + refusal.Excerpt(match[1]+match[2])}
 	}
 	why := "it is no call that the gateway knows; use containers, images, builds, networks and volumes"
 	switch first, _, _ := strings.Cut(j.Path[1:], "/"); {
@@ -172,5 +173,5 @@ func (j *judge) findRoute() (*route, error) {
 	case strings.HasSuffix(j.Path, "/attach/ws"):
 		why = "attach without a WebSocket"
 	}
-	return nil, refused(fmt.Sprintf("%.20s %.200s", j.Method, j.Path), errors.New(why))
+	return nil, refused(refusal.Excerpt(j.Method)+" "+refusal.Excerpt(j.Path), errors.New(why))
 }

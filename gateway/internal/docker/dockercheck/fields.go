@@ -9,31 +9,33 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-// verdict judges a field, and may change it. Its error says why not, and what to do instead.
-type verdict struct {
+// fieldCheck judges a field, and may change it. Its error says why not, and what to do instead.
+type fieldCheck struct {
 	apply func(*judge, reflect.Value) error
 	// emptied is set if nothing within the field can reach the daemon.
 	emptied bool
 }
 
-// fields holds the verdicts on a struct, by JSON name. A field with none must be empty.
-type fields map[string]verdict
+// fields holds the checks on a struct, by JSON name. A field with none must be empty.
+type fields map[string]fieldCheck
 
-// verdicts holds those of every struct in a body.
-var verdicts = map[reflect.Type]fields{}
+// fieldChecks holds the checks of every struct in a body.
+var fieldChecks = map[reflect.Type]fields{}
 
-// describe gives T's verdicts.
+// describe gives T's checks.
 func describe[T any](groups ...fields) {
 	all := fields{}
 	for _, group := range groups {
 		maps.Copy(all, group)
 	}
-	verdicts[reflect.TypeFor[T]()] = all
+	fieldChecks[reflect.TypeFor[T]()] = all
 }
 
-func each(names string, v verdict) fields {
+func each(names string, v fieldCheck) fields {
 	group := fields{}
 	for name := range strings.FieldsSeq(names) {
 		group[name] = v
@@ -41,24 +43,24 @@ func each(names string, v verdict) fields {
 	return group
 }
 
-// allow lets any value pass. A struct within it still needs verdicts of its own.
+// allow lets any value pass. A struct within it still needs checks of its own.
 func allow(names string) fields {
-	return each(names, verdict{apply: func(*judge, reflect.Value) error { return nil }})
+	return each(names, fieldCheck{apply: func(*judge, reflect.Value) error { return nil }})
 }
 
 // drop is for what clients send and the daemon must not, or does not, use.
 func drop(names string) fields {
-	return each(names, verdict{emptied: true, apply: func(_ *judge, value reflect.Value) error {
+	return each(names, fieldCheck{emptied: true, apply: func(_ *judge, value reflect.Value) error {
 		value.SetZero()
 		return nil
 	}})
 }
 
 // refuse lets only an empty value pass, which stock clients send for most fields.
-func refuse(names, advice string) fields { return each(names, refusal(errors.New(advice))) }
+func refuse(names, advice string) fields { return each(names, refusedField(errors.New(advice))) }
 
-func refusal(why error) verdict {
-	return verdict{emptied: true, apply: func(_ *judge, value reflect.Value) error {
+func refusedField(why error) fieldCheck {
+	return fieldCheck{emptied: true, apply: func(_ *judge, value reflect.Value) error {
 		if !isEmpty(value) {
 			return why
 		}
@@ -78,7 +80,7 @@ func isEmpty(value reflect.Value) bool {
 }
 
 func check[T any](names string, judgeValue func(*judge, *T) error) fields {
-	return each(names, verdict{apply: func(j *judge, value reflect.Value) error {
+	return each(names, fieldCheck{apply: func(j *judge, value reflect.Value) error {
 		return judgeValue(j, value.Addr().Interface().(*T))
 	}})
 }
@@ -97,7 +99,7 @@ func checkEach[T any](names string, judgeItem func(*judge, *T) error) fields {
 
 // choose lets a string be empty or one of allowed.
 func choose(names, advice string, allowed ...string) fields {
-	return each(names, verdict{apply: func(_ *judge, value reflect.Value) error { return oneOf(value.String(), advice, allowed...) }})
+	return each(names, fieldCheck{apply: func(_ *judge, value reflect.Value) error { return oneOf(value.String(), advice, allowed...) }})
 }
 
 // chooseKeys lets a map have only those keys.
@@ -119,9 +121,9 @@ func oneOf(value, advice string, allowed ...string) error {
 	return about(value, advice)
 }
 
-func about(value, advice string) error { return fmt.Errorf("%.200q: %s", value, advice) }
+func about(value, advice string) error { return fmt.Errorf("%q: %s", refusal.Excerpt(value), advice) }
 
-// walk applies the verdicts to all within value.
+// walk applies the checks to all within value.
 func (j *judge) walk(value reflect.Value, path string) (err error) {
 	switch kind := value.Kind(); {
 	case isLeaf(value.Type()):
@@ -145,9 +147,10 @@ func (j *judge) walk(value reflect.Value, path string) (err error) {
 
 func (j *judge) walkField(parent reflect.Value, i int, path string) error {
 	if field := parent.Type().Field(i); !field.Anonymous {
-		v, known := verdicts[parent.Type()][jsonName(field)]
-		if path = join(path, jsonName(field)); !known {
-			v = refusal(errUnknown)
+		v, known := fieldChecks[parent.Type()][jsonName(field)]
+		path = join(path, jsonName(field))
+		if !known {
+			v = refusedField(errUnknown)
 		}
 		if err := v.apply(j, parent.Field(i)); err != nil {
 			return refused(path, err)
@@ -164,14 +167,15 @@ type body interface {
 
 type bodyOf[T any] struct {
 	lenient bool
-	// finish runs after the verdicts.
+	// finish runs after the checks.
 	finish func(*judge, *T) error
 }
 
 func (bodyOf[T]) shape() reflect.Type { return reflect.TypeFor[T]() }
 
 func (b bodyOf[T]) rebuild(j *judge, text []byte) ([]byte, error) {
-	if text = bytes.TrimSpace(text); len(text) == 0 {
+	text = bytes.TrimSpace(text)
+	if len(text) == 0 {
 		text = []byte("null")
 	}
 	if !json.Valid(text) {
