@@ -44,7 +44,8 @@ func parsePort(text string) (port Port, err error) {
 	if !both {
 		agent = host
 	}
-	if port.Host, err = pattern.ParsePort(host); err == nil {
+	port.Host, err = pattern.ParsePort(host)
+	if err == nil {
 		port.Agent, err = pattern.ParsePort(agent)
 	}
 	return port, err

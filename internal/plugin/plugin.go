@@ -82,7 +82,8 @@ func parse(raw []byte, file, name, dir string) (*Plugin, error) {
 	}
 	d := yamlfile.NewDecoder(file)
 	p := &Plugin{Name: name, Dir: dir, Index: d.Index}
-	if d.Decode(root, "", p); d.Err() == nil {
+	d.Decode(root, "", p)
+	if d.Err() == nil {
 		p.validate(&d.Report)
 	}
 	if err := d.Err(); err != nil {

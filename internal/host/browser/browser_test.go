@@ -24,7 +24,8 @@ func TestOnlyThisLoginsAnswerEndsTheWait(t *testing.T) {
 			}()
 		}
 		got := callback.Await(t.Context(), "https://auth.test/?state=s", strings.NewReader(pasted), errors.New)
-		if callback.Close(); got.Error() != "/callback?state=s&code=c" {
+		callback.Close()
+		if got.Error() != "/callback?state=s&code=c" {
 			t.Errorf("it finished with %v", got)
 		}
 	}

@@ -22,7 +22,7 @@ func (a *app) loginCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "login [NAME]",
 		Short: "Log the gateway in to an OAuth or MCP server",
-		Long: `Give the running gateway a grant for the secret NAME, or for the one of the plugin
+		Long: `Log the running gateway in for the secret NAME, or for the one of the plugin
 NAME. It prints a page to visit. If the browser is on another machine, paste the
 address that it ends on. For a secret with no page, it asks for a refresh token.
 

@@ -22,7 +22,7 @@ func (a *app) pluginsCommand() *cobra.Command {
 	var asJSON bool
 	list := &cobra.Command{
 		Use:   "plugins",
-		Short: "List the plugins, show what one grants, or start your own",
+		Short: "List the plugins, show what one adds, or start your own",
 		Long:  "List the built-in plugins, and those that the configuration uses.",
 		Example: `  postern plugins
   postern plugins show github
@@ -32,7 +32,7 @@ func (a *app) pluginsCommand() *cobra.Command {
 	}
 	show := &cobra.Command{
 		Use:   "show NAME|./FOLDER",
-		Short: "Print a plugin's options, and all that it can grant",
+		Short: "Print a plugin's options, and all that it can add",
 		Example: `  postern plugins show claude-code
   postern plugins show ./acme`,
 		Args:              cobra.ExactArgs(1),

@@ -20,7 +20,7 @@ until the agent is online. agent.command runs in the background, once.
 On a running sandbox, the policy and secrets are reloaded, and only a container
 whose settings changed is replaced. If that would end a live session, it asks first.
 
-If the configuration grants more than you last accepted, it shows the difference
+If the configuration permits more than you last accepted, it shows the difference
 and asks first.`,
 		Example: `  postern up
   postern up --task fix-login

@@ -44,6 +44,7 @@ var classes = map[string]class{
 	"agent.packages":         additive,
 	"agent.steps":            additiveText,
 	"agent.command":          settingText,
+	"agent.restart":          harmless, // the agent can as well keep its command running
 	"agent.interactive":      harmless,
 	"agent.channel":          settingText,
 	"agent.channel.name":     setting,

@@ -60,7 +60,8 @@ func TestADamagedAcceptanceAsks(t *testing.T) {
 			t.Errorf("%s: got:\n%s", name, r.Describe(0))
 		}
 	}
-	if accept(t, ""); review(t, "").NeedsConsent() {
+	accept(t, "")
+	if review(t, "").NeedsConsent() {
 		t.Error("accepting did not mend the record")
 	}
 }

@@ -130,7 +130,8 @@ func TestBaseWithoutShellOrRoot(t *testing.T) {
 	if start, err := f.Start(t.Context(), spec); err != nil || fmt.Sprint(start) != `{[/app $HOME "a" 'b'] [serve] 1234}` {
 		t.Errorf("Start = %v, %v", start, err)
 	}
-	if f.ensure(spec); f.said != "" {
+	f.ensure(spec)
+	if f.said != "" {
 		t.Errorf("with nothing changed:\n%s", f.said)
 	}
 

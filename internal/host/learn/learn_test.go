@@ -40,7 +40,9 @@ func logOf(events ...record.Event) string {
 func used(host string, port uint16) record.Event {
 	return record.Event{Kind: "tls", Host: host, Port: port}
 }
-func lookup(host, qtype string) record.Event { return record.Event{Kind: "dns", Host: host, QueryType: qtype} }
+func lookup(host, qtype string) record.Event {
+	return record.Event{Kind: "dns", Host: host, QueryType: qtype}
+}
 
 func TestReport(t *testing.T) {
 	cfg := gateway(`

@@ -76,7 +76,8 @@ func delegate() error {
 		for pid := range strings.FieldsSeq(string(processes)) {
 			_ = os.WriteFile(cgroupRoot+"/init/cgroup.procs", []byte(pid), 0) // it may have ended
 		}
-		if err = os.WriteFile(cgroupRoot+"/cgroup.subtree_control", []byte(enable), 0); !errors.Is(err, unix.EBUSY) {
+		err = os.WriteFile(cgroupRoot+"/cgroup.subtree_control", []byte(enable), 0)
+		if !errors.Is(err, unix.EBUSY) {
 			break
 		}
 	}

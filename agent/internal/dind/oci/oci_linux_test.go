@@ -52,14 +52,14 @@ func mounting(source string) func(*specs.Spec) {
 
 func TestRefusals(t *testing.T) {
 	for want, change := range map[string]func(*specs.Spec){
-		"host's network":  func(s *specs.Spec) { s.Linux.Namespaces = s.Linux.Namespaces[1:] },
-		"host's ipc":      func(s *specs.Spec) { s.Linux.Namespaces[3].Path = "/proc/self/ns/ipc" },
-		"CAP_SYS_ADMIN":   func(s *specs.Spec) { s.Process.Capabilities.Ambient = []string{"CAP_SYS_ADMIN"} },
-		"has no process":  func(s *specs.Spec) { s.Process = nil },
-		"did not come":    mounting("/workspace/a"),
-		"through the gat": func(s *specs.Spec) { step(s); mounting(contract.Bind{Source: "/workspace"}.Pinned())(s) },
-		"it leads out":    mounting(contract.Bind{Source: "/workspace/link"}.Pinned()),
-		"may not share a namespace":    func(s *specs.Spec) { step(s); s.Linux.Namespaces[0].Path = "/proc/0/ns/net" },
+		"host's network":            func(s *specs.Spec) { s.Linux.Namespaces = s.Linux.Namespaces[1:] },
+		"host's ipc":                func(s *specs.Spec) { s.Linux.Namespaces[3].Path = "/proc/self/ns/ipc" },
+		"CAP_SYS_ADMIN":             func(s *specs.Spec) { s.Process.Capabilities.Ambient = []string{"CAP_SYS_ADMIN"} },
+		"has no process":            func(s *specs.Spec) { s.Process = nil },
+		"did not come":              mounting("/workspace/a"),
+		"through the gat":           func(s *specs.Spec) { step(s); mounting(contract.Bind{Source: "/workspace"}.Pinned())(s) },
+		"it leads out":              mounting(contract.Bind{Source: "/workspace/link"}.Pinned()),
+		"may not share a namespace": func(s *specs.Spec) { step(s); s.Linux.Namespaces[0].Path = "/proc/0/ns/net" },
 	} {
 		if _, log := create(t, change); !strings.Contains(log, want) {
 			t.Errorf("got %q, want %q", log, want)
