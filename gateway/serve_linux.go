@@ -48,6 +48,13 @@ func serve() error {
 	go keepHeadroom(ctx)
 	log := eventlog.NewQueue(os.Stdout)
 	defer log.Close()
+	container, err := os.Hostname() // Docker makes it from the container's ID
+	if err != nil {
+		return err
+	}
+	if err := setup.EraseInherited(contract.StateDir, container); err != nil {
+		return err
+	}
 	options := core.Options{StateDir: contract.StateDir, Log: log}
 	if mounted, _ := mountinfo.Mounted(contract.LoginsDir); mounted {
 		options.LoginsDir = contract.LoginsDir
@@ -98,13 +105,6 @@ func (s *server) start() error {
 	manager := &setup.Manager{
 		Pipeline: s.pipeline, Ready: s.serveReady,
 		StateDir: contract.StateDir, SharedDir: contract.SharedDir, Binary: "/proc/self/exe",
-	}
-	container, err := os.Hostname() // Docker makes it from the container's ID
-	if err != nil {
-		return err
-	}
-	if err := setup.EraseInherited(contract.StateDir, container); err != nil {
-		return err
 	}
 	if err := manager.Start(os.Getenv); err != nil {
 		return err

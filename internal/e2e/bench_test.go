@@ -2,8 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -41,24 +39,7 @@ func number(b *testing.B, text string) float64 {
 // BenchmarkSandbox is meant for -benchtime 1x. Nothing is pinned to a CPU.
 func BenchmarkSandbox(b *testing.B) {
 	n := newInternet(b)
-	check(b, os.WriteFile(filepath.Join(n.files, "bulk"), nil, 0o644))
-	check(b, os.Truncate(filepath.Join(n.files, "bulk"), 512<<20))
 	s := newSandbox(b, n, settings{Agent: "packages: [dnsperf]", Egress: "limits: {dns_per_second: 1000000}"}).up(b)
-	direct := startBystander(b, n.network, "--add-host", apiHost+":"+n.addr.String())
-
-	speeds := map[string][]float64{}
-	for range 5 {
-		for _, way := range []struct {
-			name, host string
-			from       place
-		}{{"direct", apiHost, direct}, {"relayed", "relayed.test", s.exec}, {"intercepted", apiHost, s.exec}} {
-			speed := way.from(b, "curl", "-fksS", "--http1.1", "-o", "/dev/null", "-w", "%{speed_download}", "https://"+way.host+FilesDir+"bulk").want(b, 0)
-			speeds[way.name] = append(speeds[way.name], number(b, speed)/1e6)
-		}
-	}
-	for name, values := range speeds {
-		b.ReportMetric(slices.Sorted(slices.Values(values))[2], name+"-MB/s")
-	}
 	b.ReportMetric(medianOf(func() float64 {
 		report := s.shell(b, `seq -f 'host%g.test A' 100 >/tmp/names; dnsperf -s "$1" -d /tmp/names -l 2 -q 20`, gatewayAddr).want(b, 0, "NOERROR")
 		return number(b, regexp.MustCompile(`Queries per second: +(\S+)`).FindStringSubmatch(report)[1])

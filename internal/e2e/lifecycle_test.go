@@ -91,6 +91,25 @@ func TestGatewayRestart(t *testing.T) {
 		t.Errorf("the agent was restarted at %s", got)
 	}
 
+	t.Run("killed during a download that lags", func(t *testing.T) {
+		file := unique("lagging")
+		check(t, os.WriteFile(filepath.Join(n.files, file), nil, 0o644))
+		check(t, os.Truncate(filepath.Join(n.files, file), 256<<20))
+		// The reader takes one byte, and no more until the gateway is gone.
+		progress := s.background(t, "exec", "--", "sh", "-c", `{ curl -s -H "Authorization: Bearer $API_KEY" "$0"; echo "curl ended with $?" >/tmp/ended; } |
+			{ head -c 1 >/dev/null; sleep 2; echo lagging; until [ -e /tmp/killed ]; do sleep 0.1; done; cat >/dev/null; cat /tmp/ended; }`, "https://"+apiHost+FilesDir+file)
+		expect(t, progress, "lagging")
+		docker(t, "kill", string(gateway)).want(t, 0)
+		docker(t, "wait", string(gateway)).want(t, 0)
+		agent.exec(t, "touch", "/tmp/killed").want(t, 0)
+		if ending := expect(t, progress, "curl ended"); strings.HasSuffix(ending, " 0") {
+			t.Error(ending)
+		}
+		s.postern(t, "logs", "--secret", keyVar).want(t, 0, file+" [sent "+keyVar+"] unfinished")
+		docker(t, "start", string(gateway)).want(t, 0)
+		eventually(t, func() error { return s.exec(t, "curl", "-sS", "-m", "2", "https://"+apiHost).is(0, "hello from") })
+	})
+
 	t.Run("killed under load, as it reloads", func(t *testing.T) {
 		s.background(t, "exec", "--", "sh", "-c", `for i in $(seq 2000); do curl -s -m 2 -H "Authorization: Bearer $API_KEY" https://`+apiHost+`/echo; done >/tmp/echoes`)
 		for round := range 4 {
