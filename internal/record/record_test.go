@@ -87,11 +87,12 @@ func TestNoFloodPushesOutASecretsUse(t *testing.T) {
 	w, write := newWriter(t)
 	ofTheRelease := []byte(`{"msg":"egress","port":1,"secrets":["KEY"]}` + "\n")
 	forged := fmt.Appendf(nil, `{"port":9,"path":%q}`+"\n", `"use":"x","secrets":[`)
-	write(ofTheRelease, forged, useLine(MsgSending, 2), useLine(MsgEvent, 2), useLine(MsgSending, 3))
+	write(ofTheRelease, forged)
 	first := read(t, InDir(w.Dir), Query{})[0]
 	if err := w.keepUses(1); err != nil { // as if a crash had come before the segment was deleted
 		t.Fatal(err)
 	}
+	write(useLine(MsgSending, 2), useLine(MsgEvent, 2), useLine(MsgSending, 3))
 	for number := 1; number <= 2*maxSegments; number++ {
 		_ = w.Close()
 		_ = os.Truncate(allLines.path(w.Dir, number), segmentSize) // which stands for the flood
