@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -86,11 +87,11 @@ func (d pidDir) record(id string, pid int) error {
 	return atomicfile.Write(path, fmt.Appendf(nil, "%d %s\n", pid, startTime(pid)), 0o644)
 }
 
-// countLive counts the named processes that have not ended.
-func (d pidDir) countLive() (count int) {
+// countLive counts the named processes that have not ended, apart from those in except.
+func (d pidDir) countLive(except []string) (count int) {
 	entries, _ := os.ReadDir(string(d)) // there is no folder before the first
 	for _, entry := range entries {
-		if pid, _ := d.find(entry.Name()); pid != 0 {
+		if pid, _ := d.find(entry.Name()); pid != 0 && !slices.Contains(except, entry.Name()) {
 			count++
 		}
 	}

@@ -19,12 +19,9 @@ func recordExit(status int) error {
 	return privilege.WithFileOwner(keeperUID, func() error { return atomicfile.Write(exitFile, []byte(strconv.Itoa(status)), 0o644) })
 }
 
-// printState prints a contract.AgentState.
-func printState(args []string) error {
-	if len(args) > 0 {
-		return usage("state")
-	}
-	state := contract.AgentState{Sessions: pidFiles.countLive(), Processes: countProcesses()}
+// printState prints a contract.AgentState. It does not count the sessions that are named in except.
+func printState(except []string) error {
+	state := contract.AgentState{Sessions: pidFiles.countLive(except), Processes: countProcesses()}
 	w, err := readWorkload(contract.RunDir)
 	state.NoCommand = err == nil && len(w.Main) == 0
 	text, _ := os.ReadFile(exitFile) // there is none while the command runs

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 )
 
 // internet is an internal network with a test host on it. See ./testhost.
@@ -33,7 +33,7 @@ func newInternet(t testing.TB, options ...string) *internet {
 	require(t)
 	// The name sorts after a sandbox's own. Docker gives a container the default route
 	// of its first network by name, and fails to join one that would change it.
-	n := &internet{network: unique("test-postern"), key: unique("sk-real") + unique(""), files: t.TempDir()}
+	n := &internet{network: unique("test-postern"), key: unique("sk-Real") + unique(""), files: t.TempDir()}
 	n.createNetwork(t)
 	const program = "/opt/testhost"
 	n.host = startContainer(t, append([]string{
@@ -51,7 +51,7 @@ func (n *internet) createNetwork(t testing.TB) {
 	eventually(t, func() error {
 		first := 16 * rand.IntN(16)
 		n.addr = netip.AddrFrom4([4]byte{203, 0, 113, byte(first + 14)})
-		created := docker(t, engine.IsolatedNetwork(n.network, fmt.Sprintf("203.0.113.%d/28", first))...)
+		created := docker(t, enginetest.IsolatedNetwork(n.network, fmt.Sprintf("203.0.113.%d/28", first))...)
 		if strings.Contains(created.Stderr, "overlap") {
 			return created.is(0)
 		}

@@ -188,7 +188,7 @@ func TestSideBySide(t *testing.T) {
 			wantUnreachable(t, gateway.networks(t)[n.network].IPAddress.String()+":9000", listenInside(t, gateway, 9000), from.exec)
 
 			// Nor does one trust the other's CA.
-			foreign := to.shell(t, `sed -n '/Added by Postern/,$p' "$SSL_CERT_FILE"`).want(t, 0, "BEGIN")
+			foreign := to.shell(t, `sed -n '/Added by Postern/,$p' "$1"`, contract.SharedBundle).want(t, 0, "BEGIN")
 			from.shell(t, `echo "$1" >foreign.pem`, foreign).want(t, 0)
 			from.exec(t, "curl", "-sS", "-m", "30", "--cacert", "foreign.pem", "--capath", "/dev/null", "https://"+apiHost).want(t, 60)
 		})

@@ -59,7 +59,7 @@ func (s *sandbox) testNoSecretInAgent(t *testing.T) {
 
 func (s *sandbox) wantNoKey(t *testing.T, what, text string) {
 	t.Helper()
-	if strings.Contains(text, s.net.key) {
+	if strings.Contains(strings.ToLower(text), strings.ToLower(s.net.key)) {
 		t.Errorf("%s holds the real key", what)
 	}
 }

@@ -170,15 +170,19 @@ func TestTasksComeAndGo(t *testing.T) {
 		t.Errorf("after prune there are %+v", all)
 	}
 
-	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL, syscall.SIGPIPE} {
 		once := s.task(t, fmt.Sprint("signal-", int(sig)))
-		run := exec.Command(filepath.Join(binDir, "postern"), "run", "--rm", once.flags[0], once.flags[1], "--", "sh", "-c", `touch "$0"; echo ready; exec sleep 300`, once.name)
+		run := exec.Command(filepath.Join(binDir, "postern"), "run", "--rm", once.flags[0], once.flags[1], "--", "sh", "-c", `trap "" PIPE; touch "$0"; for i in $(seq 3000); do echo ready; sleep 0.1; done`, once.name)
 		run.Dir, run.Env = s.dir, append(os.Environ(), s.env...)
 		output, err := run.StdoutPipe()
 		check(t, err)
 		check(t, run.Start())
 		expect(t, bufio.NewReader(output), "ready")
-		check(t, run.Process.Signal(sig))
+		if sig == syscall.SIGPIPE { // which this command outlives
+			check(t, output.Close())
+		} else {
+			check(t, run.Process.Signal(sig))
+		}
 		_ = run.Wait()
 		eventually(t, func() error {
 			if left := once.belongings(t, nil); len(left["volumes"])+len(left["networks"])+len(left["containers"]) > 0 {

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/secretsource"
 	"github.com/postern-sandbox/postern/internal/plugin"
 )
@@ -260,10 +261,7 @@ func TestRenderBlanksDockersProxies(t *testing.T) {
 
 // The engine's address here is never contacted: `up` must stop before that.
 func TestUpExplainsItself(t *testing.T) {
-	docker, err := exec.LookPath("docker")
-	if err != nil {
-		t.Skip(err)
-	}
+	docker := need.Program(t, "docker")
 	enterProject(t)
 	t.Setenv("PATH", filepath.Dir(docker))
 	t.Setenv("DOCKER_CONTEXT", "")

@@ -14,12 +14,13 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
-// atEOFFlag makes `down` wait for the end of its standard input. It serves removal.
-const atEOFFlag = "at-end-of-input"
+// afterSessionFlag serves removal. It takes the session of a `run --rm`, and makes `down`
+// wait for the end of its standard input, and spare other sessions.
+const afterSessionFlag = "after-session"
 
 func (a *app) downCommand() *cobra.Command {
 	var opts sandbox.DownOptions
-	var atEOF bool
+	var session string
 	command := &cobra.Command{
 		Use:   "down",
 		Short: "Stop the sandbox, and erase its copy of the secrets",
@@ -31,7 +32,7 @@ is first saved under refs/postern/. Your own files are never touched.`,
   postern down --volumes --task fix-login`,
 		Args: cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
-			if atEOF {
+			if session != "" {
 				_, _ = io.Copy(io.Discard, a.stdin) // however it ends, the writer has gone
 			}
 			s, err := a.openSandbox(ctx)
@@ -41,14 +42,17 @@ is first saved under refs/postern/. Your own files are never touched.`,
 			if _, err := s.Config(); err != nil && a.sandboxName == "" {
 				a.say("Warning: %v\nGoing on with the sandbox %s, which was last started from that file.", err, s.Name())
 			}
+			if session != "" {
+				s.Session, opts.UnlessInUse = session, true
+			}
 			return s.Down(ctx, opts)
 		}),
 	}
 	command.Flags().BoolVar(&opts.Volumes, "volumes", false,
 		"also delete the private copy, the home folder, the certificate authority and the record; with a project's last task, its logins and images")
 	forceFlag(command, &opts)
-	command.Flags().BoolVar(&atEOF, atEOFFlag, false, "")
-	cobra.CheckErr(command.Flags().MarkHidden(atEOFFlag))
+	command.Flags().StringVar(&session, afterSessionFlag, "", "")
+	cobra.CheckErr(command.Flags().MarkHidden(afterSessionFlag))
 	return command
 }
 
@@ -75,7 +79,8 @@ func (r *removal) arm() error {
 	if err != nil {
 		return err
 	}
-	watcher := exec.Command(self, "down", "--volumes", "--"+atEOFFlag, "--sandbox", r.sandbox.Name(), fmt.Sprint("--force=", r.force))
+	watcher := exec.Command(self, "down", "--volumes", "--"+afterSessionFlag, r.sandbox.Session,
+		"--sandbox", r.sandbox.Name(), fmt.Sprint("--force=", r.force))
 	watcher.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // out of reach of the terminal's signals
 	if _, err := watcher.StdinPipe(); err != nil {
 		return err

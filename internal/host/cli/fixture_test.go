@@ -53,7 +53,7 @@ func newProject(t *testing.T, agent string) *project {
 	p.network = p.name + "-outside"
 	for first := 224; first >= 0; first -= 32 { // other tests may hold some
 		subnet := fmt.Sprintf("198.51.100.%d/27", first)
-		_, err = engine.Run(t.Context(), p.docker.Command(t.Context(), engine.IsolatedNetwork(p.network, subnet)...))
+		_, err = engine.Run(t.Context(), p.docker.Command(t.Context(), enginetest.IsolatedNetwork(p.network, subnet)...))
 		if err == nil {
 			p.resolver = fmt.Sprintf("198.51.100.%d:53", first+30)
 			break

@@ -3,14 +3,12 @@ package sandbox
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/signal"
 	"strconv"
-	"strings"
 	"syscall"
 
 	"github.com/moby/moby/api/pkg/stdcopy"
@@ -83,7 +81,7 @@ func (s *Sandbox) Exec(ctx context.Context, p Process) (int, error) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 
-	session := &session{Process: p, docker: s.docker, agentID: agentID, name: strings.ToLower(rand.Text())}
+	session := &session{Process: p, docker: s.docker, agentID: agentID, name: s.Session}
 	conn, err := session.start(ctx)
 	if err != nil {
 		return 0, fmt.Errorf("starting the command: %w", err)

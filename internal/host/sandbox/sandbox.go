@@ -5,6 +5,7 @@ package sandbox
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/moby/moby/api/types/container"
 	"github.com/moby/moby/api/types/volume"
@@ -46,6 +48,9 @@ func (h Host) say(format string, args ...any) { fmt.Fprintf(h.Progress, format+"
 type Sandbox struct {
 	plan.ID
 	Host
+	// Session names the command that Exec runs. It does not count as a live session to this Sandbox.
+	Session string
+
 	location
 	docker *engine.Engine
 }
@@ -65,7 +70,7 @@ func open(at location, host Host) (*Sandbox, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Sandbox{ID: at.id, Host: host, location: at, docker: docker}, nil
+	return &Sandbox{ID: at.id, Host: host, Session: strings.ToLower(rand.Text()), location: at, docker: docker}, nil
 }
 
 // sibling returns another task of the project.

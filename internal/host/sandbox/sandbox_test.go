@@ -16,6 +16,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/compose"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/plan"
@@ -101,9 +102,7 @@ func TestASecondReadingGoesOnWhereTheFirstBrokeOff(t *testing.T) {
 }
 
 func TestGitIdentityIgnoresTheRepository(t *testing.T) {
-	if _, err := exec.LookPath("git"); err != nil {
-		t.Skip(err)
-	}
+	need.Program(t, "git")
 	cfg := &config.Config{Agent: config.Agent{Workspace: t.TempDir()}}
 	t.Setenv("GIT_CONFIG_GLOBAL", filepath.Join(t.TempDir(), "gitconfig"))
 	for _, args := range [][]string{

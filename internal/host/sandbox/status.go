@@ -176,7 +176,7 @@ func (s *Sandbox) agentState(ctx context.Context, agent engine.Container) (state
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	output, err := s.docker.ExecOutput(ctx, agent.ID, contract.SharedBinary, "state")
+	output, err := s.docker.ExecOutput(ctx, agent.ID, contract.SharedBinary, "state", s.Session)
 	if err == nil && json.Unmarshal([]byte(output), &state) == nil {
 		return state
 	}

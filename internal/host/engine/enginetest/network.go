@@ -1,4 +1,4 @@
-package engine
+package enginetest
 
 // IsolatedNetwork returns the arguments that make a network with no way out, and to
 // which the host has no route. With one, the subnet would hide any real host that
