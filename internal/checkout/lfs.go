@@ -9,11 +9,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
+	"time"
 )
 
 // MaxPointerSize is the size of the largest file that Git LFS reads as a pointer.
@@ -187,6 +190,30 @@ func (r *Repo) expandPointers(ctx context.Context, dir string, changes []Change,
 		expanded[path] = true
 	}
 	return Only(changes, func(c Change) bool { return expanded[c.Path] }), nil
+}
+
+// fillLargeFiles expands the pointers of a new work tree, and has the index take the files for unchanged.
+func (r *Repo) fillLargeFiles(ctx context.Context) error {
+	index, err := r.readIndex(ctx)
+	if err != nil {
+		return err
+	}
+	var all []Change
+	for path, entry := range index.All() {
+		all = append(all, Change{Path: path, To: entry})
+	}
+	expanded, err := r.expandPointers(ctx, r.Dir(), all, math.MaxInt64)
+	if err != nil || len(expanded) == 0 {
+		return err
+	}
+	earlier := time.Now().Add(-2 * time.Second) // git does not trust the index about a file as new as itself
+	for _, change := range expanded {
+		err = errors.Join(err, os.Chtimes(filepath.Join(r.Dir(), change.Path), earlier, earlier))
+	}
+	// Each file has just been made from its pointer, so a filter that prints the pointer tells the truth.
+	trusting := r.With("GIT_CONFIG_PARAMETERS='filter.lfs.clean=git cat-file blob :0:%f'")
+	trusting.overrides = slices.DeleteFunc(slices.Clone(r.overrides), func(s Setting) bool { return s.Key == "filter.lfs.process" })
+	return errors.Join(err, r.Stage(ctx, expanded), trusting.Git("update-index", "-q", "--refresh").Run(ctx))
 }
 
 func readPointer(name string) (Pointer, bool) {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"math"
 	"os"
 	"path"
 	"path/filepath"
@@ -50,8 +49,7 @@ type Blocked struct {
 }
 
 func (b *Blocked) Error() string {
-	return fmt.Sprintf("nothing was changed, because %q is in the way, and is ignored or was changed just now: move it away, or try again",
-		slices.Concat(b.Unknown, b.Changed)[0])
+	return fmt.Sprintf("%q are in the way", slices.Concat(b.Unknown, b.Changed))
 }
 
 // ErrRace says that git's own state is no longer that of the snapshot.
@@ -346,17 +344,8 @@ func (r *Repo) Fill(ctx context.Context, s Snapshot) error {
 	if err := parallel.Git("read-tree", "--reset", "-u", string(s.Files)).Run(ctx); err != nil {
 		return err
 	}
-	var restage []Change
 	if r.LargeFiles().Any() {
-		index, err := r.readIndex(ctx)
-		if err != nil {
-			return err
-		}
-		for path, entry := range index.All() {
-			restage = append(restage, Change{Path: path, To: entry})
-		}
-		// Staged anew, they lose the pointer's size, by which git would call them modified.
-		if restage, err = r.expandPointers(ctx, r.Dir(), restage, math.MaxInt64); err != nil {
+		if err := r.fillLargeFiles(ctx); err != nil {
 			return err
 		}
 	}
@@ -364,5 +353,5 @@ func (r *Repo) Fill(ctx context.Context, s Snapshot) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(r.Stage(ctx, restage), r.Stage(ctx, unstage))
+	return r.Stage(ctx, unstage)
 }

@@ -19,7 +19,7 @@ type Op[In, Out any] string
 // path: first "" for the outermost, and then those that lie in it.
 const (
 	// OpSurvey finishes an interrupted move, and takes a snapshot of each part.
-	OpSurvey Op[[]string, []Survey] = "survey"
+	OpSurvey Op[SurveyRequest, []Survey] = "survey"
 	// OpInclude adds to a part's Files those of the paths that are on disk.
 	OpInclude Op[IncludeRequest, OID] = "include"
 	// OpPack answers with a pack of objects.
@@ -34,8 +34,8 @@ const (
 	OpDeepen Op[DeepenRequest, bool] = "deepen"
 	// OpAbandon drops a part's stash and any unfinished operation, and resets its index to a tree.
 	OpAbandon Op[FillRequest, bool] = "abandon"
-	// OpMove performs moves, and returns what Repo.Recover does.
-	OpMove Op[[]Move, []string] = "move"
+	// OpMove performs moves.
+	OpMove Op[[]Move, Moved] = "move"
 	// OpPut unpacks the archive that is its body in a folder, and OpGet answers with an archive of paths.
 	OpPut Op[string, bool]     = "put"
 	OpGet Op[GetRequest, bool] = "get"
@@ -43,6 +43,12 @@ const (
 	OpIsDir  Op[string, bool]   = "is-dir"
 	OpRemove Op[[]string, bool] = "remove"
 )
+
+// SurveyRequest names the parts. Former ones are in the copy still, and are no work of the agent's.
+type SurveyRequest struct{ Parts, Former []string }
+
+// Moved holds what Repo.Recover returns, or the files for which nothing was moved.
+type Moved struct{ Kept, InTheWay []string }
 
 // Survey is the state of a part of the copy.
 type Survey struct {
@@ -58,6 +64,9 @@ type Survey struct {
 	GitDir string
 	// Shallow are the commits at which its history ends, and Stash the entries of its stash.
 	Shallow, Stash []OID
+	// Unnamed holds the commits that are on none of its branches, by the repository that has them:
+	// those of other work trees, and those of repositories that the agent has made in it.
+	Unnamed map[string][]OID
 	// Stranded are the repositories in it that hold work which no snapshot carries.
 	Stranded []string
 }

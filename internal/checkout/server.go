@@ -218,12 +218,16 @@ func (s server) abandon(ctx context.Context, in FillRequest) error {
 	return errors.Join(err, r.Git("read-tree", "--reset", string(in.Index)).Run(ctx), r.Git("update-ref", "-d", "refs/stash").Run(ctx))
 }
 
-func (s server) move(ctx context.Context, moves []Move) ([]string, error) {
+func (s server) move(ctx context.Context, moves []Move) (Moved, error) {
 	r, err := s.open(ctx, "")
 	if err != nil {
-		return nil, err
+		return Moved{}, err
 	}
-	return r.Perform(ctx, moves, s.open)
+	kept, err := r.Perform(ctx, moves, s.open)
+	if blocked, ok := errors.AsType[*Blocked](err); ok {
+		return Moved{InTheWay: slices.Concat(blocked.Unknown, blocked.Changed)}, nil
+	}
+	return Moved{Kept: kept}, err
 }
 
 func (s server) include(ctx context.Context, in IncludeRequest) (OID, error) {

@@ -12,17 +12,17 @@ import (
 	"strings"
 )
 
-func (s server) surveyAll(ctx context.Context, parts []string) ([]Survey, error) {
+func (s server) surveyAll(ctx context.Context, in SurveyRequest) ([]Survey, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, SurveyTimeout, fmt.Errorf("git did not finish within %s, which is the limit", SurveyTimeout))
 	defer cancel()
-	surveys := make([]Survey, len(parts))
+	surveys := make([]Survey, len(in.Parts))
 	_, err := os.Lstat(s.path(unfinishedName))
 	unfinished := err == nil
-	for i, part := range parts {
+	for i, part := range in.Parts {
 		_, err := os.Lstat(filepath.Join(s.path(part), ".git"))
 		switch {
 		case err == nil:
-			surveys[i], err = s.survey(ctx, part, parts)
+			surveys[i], err = s.survey(ctx, part, in)
 		case holdsNoFile(s.path(part)):
 			surveys[i].Absent, err = true, nil
 		case part != "":
@@ -50,7 +50,7 @@ func holdsNoFile(dir string) bool {
 	}) == nil
 }
 
-func (s server) survey(ctx context.Context, part string, parts []string) (survey Survey, _ error) {
+func (s server) survey(ctx context.Context, part string, in SurveyRequest) (survey Survey, _ error) {
 	r, err := s.open(ctx, part)
 	if err == nil && part == "" {
 		_, err = r.Recover(ctx, s.open)
@@ -62,30 +62,13 @@ func (s server) survey(ctx context.Context, part string, parts []string) (survey
 	if err != nil {
 		return survey, err
 	}
-	survey = Survey{Refs: status.Refs, Busy: status.Busy, Shallow: r.Shallow(), GitDir: strings.TrimPrefix(r.CommonDir, s.dir+"/")}
-	isPart := func(dir string) bool {
-		_, err := os.Lstat(filepath.Join(r.Top, dir, ".git"))
-		return err == nil && slices.Contains(parts, path.Join(part, dir))
+	survey = Survey{Unnamed: map[string][]OID{}, Refs: status.Refs, Busy: status.Busy, Shallow: r.Shallow(), GitDir: strings.TrimPrefix(r.CommonDir, s.dir+"/")}
+	untracked, err := s.surveyInner(ctx, r, part, status, in, &survey)
+	if err != nil {
+		return survey, err
 	}
-	untracked := status.Untracked
-	for _, dir := range slices.DeleteFunc(status.Nested, isPart) {
-		if other, err := s.open(ctx, path.Join(part, dir)); err == nil && other.CommonDir == r.CommonDir {
-			// A linked work tree's commits are on a branch of r.
-			if status, err := other.Status(ctx); err != nil || status.Dirty() {
-				survey.Stranded = append(survey.Stranded, path.Join(part, dir))
-			}
-			continue
-		}
-		files, err := r.filesIn(ctx, dir)
-		if err != nil {
-			return survey, err
-		}
-		untracked = append(untracked, files...)
-	}
-	for _, dir := range slices.DeleteFunc(status.Tracked.Paths(ModeSubmodule), isPart) {
-		if s.holdsWork(ctx, path.Join(part, dir)) {
-			survey.Stranded = append(survey.Stranded, path.Join(part, dir))
-		}
+	if err := s.surveyWorkTrees(ctx, r, part, &survey); err != nil {
+		return survey, err
 	}
 	if survey.Snapshot, err = r.Snapshot(ctx, status, untracked); err != nil {
 		return survey, err
@@ -93,6 +76,76 @@ func (s server) survey(ctx context.Context, part string, parts []string) (survey
 	stash, err := r.Git("rev-list", "--walk-reflogs", "--ignore-missing", "refs/stash", "--").Lines(ctx)
 	survey.Stash = IDs(stash)
 	return survey, err
+}
+
+// surveyInner looks at the repositories in r that are no parts, and returns all of r's untracked files.
+func (s server) surveyInner(ctx context.Context, r *Repo, part string, status *Status, in SurveyRequest, survey *Survey) ([]string, error) {
+	untracked := status.Untracked
+	for _, dir := range slices.Concat(status.Nested, status.Tracked.Paths(ModeSubmodule)) {
+		name := path.Join(part, dir)
+		if holdsNoFile(s.path(name)) {
+			continue
+		}
+		inner, err := s.open(ctx, name)
+		if err == nil && (slices.Contains(in.Parts, name) || inner.CommonDir == r.CommonDir) {
+			continue
+		}
+		if err == nil {
+			survey.Unnamed[name], err = inner.unpushed(ctx, "--all", "--not", "--remotes", "--tags")
+		}
+		if !status.Tracked.Get(dir).Exists() && !slices.Contains(in.Former, name) {
+			files, err := r.filesIn(ctx, dir)
+			if err != nil {
+				return nil, err
+			}
+			untracked = append(untracked, files...)
+		} else if err != nil || s.isDirty(ctx, name) {
+			survey.Stranded = append(survey.Stranded, name)
+		}
+	}
+	return untracked, nil
+}
+
+// surveyWorkTrees looks at r's other work trees, which may lie in ignored folders. Their branches are r's.
+func (s server) surveyWorkTrees(ctx context.Context, r *Repo, part string, survey *Survey) error {
+	if _, err := os.Stat(filepath.Join(r.CommonDir, "worktrees")); err != nil {
+		return nil //nolint:nilerr // there are none
+	}
+	records, err := r.Git("worktree", "list", "--porcelain", "-z").Records(ctx)
+	var heads []string
+	for _, record := range records[min(2, len(records)):] { // past the path and the HEAD of r itself
+		if dir, ok := strings.CutPrefix(record, "worktree "+s.dir+"/"); ok && !holdsNoFile(s.path(dir)) && s.isDirty(ctx, dir) {
+			survey.Stranded = append(survey.Stranded, dir)
+		}
+		if head, ok := strings.CutPrefix(record, "HEAD "); ok && strings.Trim(head, "0") != "" {
+			heads = append(heads, head)
+		}
+	}
+	if err == nil && len(heads) > 0 {
+		survey.Unnamed[part], err = r.unpushed(ctx, append(heads, "--not", "--branches", "--remotes")...)
+	}
+	return err
+}
+
+// unpushed returns the tips of the commits that git rev-list selects.
+func (r *Repo) unpushed(ctx context.Context, selection ...string) (tips []OID, _ error) {
+	lines, err := r.Git(append([]string{"rev-list", "--children"}, selection...)...).Lines(ctx)
+	for _, line := range lines {
+		if !strings.Contains(line, " ") {
+			tips = append(tips, OID(line))
+		}
+	}
+	return tips, err
+}
+
+// isDirty reports whether the work tree in dir has anything uncommitted, or cannot be read.
+func (s server) isDirty(ctx context.Context, dir string) bool {
+	r, err := s.open(ctx, dir)
+	if err != nil {
+		return true
+	}
+	status, err := r.Status(ctx)
+	return err != nil || status.Dirty()
 }
 
 // filesIn lists the files of a repository that the agent has made in the copy, as `cargo new`
@@ -113,21 +166,4 @@ func (r *Repo) filesIn(ctx context.Context, dir string) (files []string, _ error
 		files = append(files, deeper...)
 	}
 	return files, err
-}
-
-// holdsWork reports whether a submodule that only the copy has checked out holds anything that its remotes lack.
-func (s server) holdsWork(ctx context.Context, dir string) bool {
-	if holdsNoFile(s.path(dir)) {
-		return false
-	}
-	r, err := s.open(ctx, dir)
-	if err != nil {
-		return true
-	}
-	status, err := r.Status(ctx)
-	if err != nil || status.Dirty() {
-		return true
-	}
-	unpushed, err := r.Git("rev-list", "--max-count=1", "HEAD", "--branches", "--not", "--remotes", "--tags").Lines(ctx)
-	return err != nil || len(unpushed) > 0
 }

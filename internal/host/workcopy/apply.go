@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -101,6 +102,13 @@ func (s *session) planApply(ctx context.Context, p *part, opts ApplyOptions) (*a
 	}
 	plan.move.Branch = p.status.Branch
 	plan.move.Refs = append(plan.move.Refs, plan.asideRefs(asideFromAgent+s.Name+"/", p.status.Refs)...)
+	// A repository of yours that became a submodule would go to the agent with the next sync.
+	for _, change := range slices.Concat(plan.move.Files, plan.move.Index) {
+		name := path.Join(p.path, change.Path)
+		if change.To.Mode == checkout.ModeSubmodule && change.From.Mode != checkout.ModeSubmodule && holdsRepository(p, change.Path) && s.partAt(name) == nil {
+			return nil, explainBlocked(&checkout.Blocked{Unknown: []string{name}})
+		}
+	}
 	plan.move.Tracks, err = plan.newlyTracked(ctx)
 	return plan, err
 }
@@ -128,7 +136,12 @@ func (plan *applyPlan) everything(ctx context.Context, taken func(string) bool) 
 	if err := plan.all(ctx, taken); err != nil {
 		return err
 	}
-	plan.next.Snapshot = plan.work.offered
+	plan.next.Snapshot, plan.next.Branched = plan.work.offered, nil
+	// You have not taken a branch that was set aside.
+	plan.next.Branches = maps.Clone(plan.next.Branches)
+	for name := range plan.aside {
+		plan.next.Branches[name] = plan.base.Branches[name]
+	}
 	if plan.filesOnly {
 		plan.next.Index = plan.agent.Committed
 		return nil
@@ -167,27 +180,33 @@ func (s *session) planBranch(ctx context.Context, plan *applyPlan, name string, 
 	}
 	tip, tree := offered.Head, offered.Files
 	if p.filesOnly {
-		top, err := p.treeOf(ctx, p.status.Head)
-		if err == nil {
-			tree, err = p.Edit(ctx, top, []checkout.Change{{Path: path.Clean(p.Prefix), To: checkout.Entry{Mode: checkout.ModeTree, OID: tree}}})
-		}
-		if err != nil {
+		tip = cmp.Or(p.base.Outer, p.status.Head)
+		if tree, err = p.graft(ctx, tip, tree); err != nil {
 			return err
 		}
-		tip = p.status.Head
 	}
 	if tree != offered.Committed || tip == "" {
 		if tip, err = p.commit(ctx, "Uncommitted work from the sandbox "+s.Name, tree, tip); err != nil {
 			return err
 		}
 	}
-	plan.result.Branches[name] = tip
+	plan.result.Branches[name], plan.next.Branched = tip, &branched{tip, offered}
+	plan.next.Branched.Work.Branches = nil
 	for other := range offered.Branches {
 		if !p.filesOnly && other != offered.Branch && other != name {
 			plan.branch(other, taken)
 		}
 	}
 	return plan.history.err
+}
+
+// graft returns the tree of commit, with tree in the place of the subfolder.
+func (p *part) graft(ctx context.Context, commit, tree checkout.OID) (checkout.OID, error) {
+	top, err := p.treeOf(ctx, commit)
+	if err != nil {
+		return "", err
+	}
+	return p.Edit(ctx, top, []checkout.Change{{Path: path.Clean(p.Prefix), To: checkout.Entry{Mode: checkout.ModeTree, OID: tree}}})
 }
 
 // carryOut moves your folder, and with it the bases and what Undo needs.
@@ -208,7 +227,7 @@ func (s *session) carryOut(ctx context.Context, plans []*applyPlan) error {
 			return err
 		}
 		undo, err := store(ctx, p, undoRefs+strconv.Itoa(number), record, record.Before, record.After, record.Base.Snapshot, record.Work)
-		next, nextErr := store(ctx, p, baseRef, plan.next, plan.next.Snapshot)
+		next, nextErr := p.storeBase(ctx, plan.next)
 		if err := cmp.Or(err, nextErr); err != nil {
 			return err
 		}
@@ -254,13 +273,13 @@ func (s *session) moveFolder(ctx context.Context, moves []checkout.Move) error {
 	}
 	defer unlock()
 	var written []string
-	for i, move := range moves {
-		if slices.ContainsFunc(move.Files, func(c checkout.Change) bool { return path.Base(c.Path) == ".gitignore" }) {
-			if err := s.partAt(move.Part).rememberIgnored(); err != nil {
+	for _, move := range moves {
+		if p := s.partAt(move.Part); p.changesIgnoreList(ctx, move.Files) {
+			if err := p.rememberIgnored(); err != nil {
 				return err
 			}
 		}
-		for _, change := range moves[i].Files {
+		for _, change := range move.Files {
 			written = append(written, filepath.Join(root.Dir(), move.Part, change.Path))
 		}
 	}
@@ -281,7 +300,12 @@ func (s *session) moveFolder(ctx context.Context, moves []checkout.Move) error {
 }
 
 func (s *session) partAt(path string) *part {
-	return s.parts[slices.IndexFunc(s.parts, func(p *part) bool { return p.path == path })]
+	for _, p := range s.parts {
+		if p.path == path {
+			return p
+		}
+	}
+	return nil
 }
 
 func explainBlocked(blocked *checkout.Blocked) error {

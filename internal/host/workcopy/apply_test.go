@@ -2,6 +2,7 @@ package workcopy
 
 import (
 	"errors"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -123,6 +124,12 @@ remotes/postern/box/dir-x agent
 remotes/postern/box/origin-main agent
 remotes/postern/box/v1 agent`)
 
+	w.sync()
+	same(t, "the agent's branch that was set aside", w.agent(`git log -1 --format=%s busy`)+" "+w.changes(), "agent none")
+
+	w.agent(`git switch -q ahead; touch .envrc; git add .envrc; git commit -qm run; git switch -q main`)
+	same(t, "what runs on another branch", w.apply().Runs, []string{".envrc, on your branch ahead"})
+
 	w.agent(`git commit -q --amend -m amended`)
 	review := w.roundTrip()
 	if !review.Risky() || !strings.Contains(review.Describe(), "would lose these commits:\n  "+w.you(`git rev-parse --short deleted`)+" second") {
@@ -156,6 +163,8 @@ func TestEitherSideSwitchesBranch(t *testing.T) {
 	same(t, "the agent keeps its branch", w.agent(where), "feature\nfeature")
 
 	w.agent(`git switch -q old`)
+	w.sync()
+	w.you(`git commit -q --allow-empty -m later`)
 	w.refusedApply("the agent is on old")
 	w.agent(`git switch -q feature; echo 1 >>a; git commit -qam more; GIT_SEQUENCE_EDITOR='sed -i s/^pick/edit/' git rebase -qi HEAD~ 2>/dev/null`)
 	w.refusedApply("a rebase is in progress in the agent's /workspace")
@@ -184,8 +193,11 @@ func TestAFileThatBecomesIgnoredIsNotDeleted(t *testing.T) {
 
 func TestTheAgentCannotAskForAnIgnoredFile(t *testing.T) {
 	t.Parallel()
-	w := copied(t, repo+`printf 'local.txt\nprivate/\n' >.gitignore; git add -A; git commit -qm ignore; mkdir private; echo ignored-line | tee local.txt private/x >/dev/null`)
-	w.agent(`: >.gitignore`)
+	w := copied(t, repo+`printf 'local.txt\nprivate/\n' >.gitignore; git add -A; git commit -qm ignore; mkdir private; echo ignored-line | tee local.txt private/x >/dev/null
+		git init -q private/repo; git -C private/repo commit -q --allow-empty -m ignored-line`)
+	w.agent(`mkdir -p private/repo; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),private/repo; git commit -qm link`)
+	w.refusedApply("did not get", "private/repo")
+	w.agent(`git reset -q --hard HEAD~; : >.gitignore`)
 	w.apply()
 	w.sync()
 	w.wantNowhere("ignored-line")
@@ -273,6 +285,9 @@ func TestUndoKeepsWhatYouChangedSince(t *testing.T) {
 	w.undo()
 	w.undo()
 	same(t, "your folder", w.you(`grep -h -- - a b; git status --porcelain; git rev-list --count HEAD`), "a 5-yours\nb 5-yours\n M a\n M b\n1")
+	w.you(`sed -i s/-yours/-edited/ a`)
+	w.sync()
+	w.you(`sed -i s/-edited/-yours/ a`)
 	w.sync()
 	same(t, "the work that waits again", w.changes(), "1 commit, 2 files")
 
@@ -302,12 +317,14 @@ func (w *world) saved() (git, prefix string) {
 func TestNoCommandLosesUnappliedWork(t *testing.T) {
 	t.Parallel()
 	for name, tt := range map[string][2]string{
-		"a commit":        {`echo work >>a; git commit -qam work; git checkout -q HEAD~ a`, "work~:a"},
-		"a file":          {`echo work >new`, "work:new"},
-		"another branch":  {`git switch -qc side; echo work >>a; git commit -qam work; git switch -q main`, "branches/side:a"},
-		"the stash":       {`echo work >>a; git stash -q; echo more >>b; git stash -q`, "stash/1:a"},
-		"the index alone": {`echo work >>a; git add a; git show HEAD:a >a`, "staged:a"},
-		"amid a rebase":   {`git switch -qc side; echo work >>a; git commit -qam work; git switch -q main; echo 1 >>a; git commit -qam 1; ! git rebase main side &>/dev/null`, "branches/side:a"},
+		"a commit":          {`echo work >>a; git commit -qam work; git checkout -q HEAD~ a`, "work~:a"},
+		"a file":            {`echo work >new`, "work:new"},
+		"another branch":    {`git switch -qc side; echo work >>a; git commit -qam work; git switch -q main`, "branches/side:a"},
+		"the stash":         {`echo work >>a; git stash -q; echo more >>b; git stash -q`, "stash/1:a"},
+		"another work tree": {`git worktree add -q --detach wt; cd wt; echo work >>a; git commit -qam work`, "other/*:a"},
+		"a new repository":  {`git init -q new; cd new; echo work >a; git add a; git commit -qm work; git rm -q a`, "other/*:a"},
+		"the index alone":   {`echo work >>a; git add a; git show HEAD:a >a`, "staged:a"},
+		"amid a rebase":     {`git switch -qc side; echo work >>a; git commit -qam work; git switch -q main; echo 1 >>a; git commit -qam 1; ! git rebase main side &>/dev/null`, "branches/side:a"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -319,11 +336,16 @@ func TestNoCommandLosesUnappliedWork(t *testing.T) {
 			check(t, w.Discard(t.Context(), false))
 			yours, agents := w.yours(), w.agents()
 			agents[".env"] = yours[".env"]
+			maps.DeleteFunc(agents, func(name, _ string) bool { return strings.HasPrefix(name, "wt/") })
 			same(t, "the copy", agents, yours)
 			same(t, "what is left", w.changes()+w.agent(`git stash list; test ! -e .git/rebase-merge`), "none")
 			check(t, w.Forget(t.Context()))
 			_, prefix := w.saved()
-			same(t, "the saved work", w.you(`git gc -q --prune=now; git show `+prefix+tt[1]+` | tail -n 1`), "work")
+			ref, file, _ := strings.Cut(tt[1], ":")
+			if strings.HasSuffix(ref, "*") {
+				ref = strings.TrimPrefix(w.you(`git for-each-ref --format='%(refname)' '`+prefix+ref+`'`), prefix)
+			}
+			same(t, "the saved work", w.you(`git gc -q --prune=now; git show `+prefix+ref+":"+file+` | tail -n 1`), "work")
 		})
 	}
 }
@@ -399,4 +421,79 @@ func TestCopyingFiles(t *testing.T) {
 	check(t, w.CopyOut(t.Context(), ".", w.Folder))
 	same(t, "your folder after all was copied out", w.you(`cat .env new/name`), "K=mine\nin")
 	wantError(t, w.CopyOut(t.Context(), "missing", w.dir), "no such file")
+}
+
+func TestCommitsThatYouLeftDoNotComeBack(t *testing.T) {
+	t.Parallel()
+	for name, script := range map[string]string{
+		"dropped": `git reset -q --hard HEAD~`, "amended": `echo mended >b; git commit -qa --amend -m mended`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			w := copied(t, repo+`echo oops >>b; git commit -qam oops`)
+			w.agent(`echo agent >>a; git commit -qam agent`)
+			w.you(script)
+			w.refusedSync("rewritten or left")
+			w.refusedApply("rewritten or left", "postern apply .")
+			same(t, "the way on", w.apply(".").Files, []string{"M a"})
+		})
+	}
+	w := copied(t, repo)
+	w.agent(`echo agent >>a; git commit -qam agent`)
+	w.you(`git switch -qc wip; echo wip >>b; git commit -qam wip`)
+	w.refusedSync("your other branch")
+	w.you(`git switch -q main`)
+	w.sync()
+	w.apply()
+	same(t, "your branch after a visit to another", w.you(`git log --format=%s; git status --porcelain`), "agent\nfirst")
+}
+
+func TestWorkThatArrivesThroughGitCountsAsApplied(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo)
+	w.agent(`echo bad >>a; git commit -qam bad`)
+	w.you(`git pull -q ../sandbox; git revert --no-edit HEAD >/dev/null`)
+	same(t, "the changes after you reverted what you pulled", w.changes(), "none")
+	w.sync()
+
+	w.agent(`echo agent >>b; git commit -qam agent; echo loose >>b`)
+	w.you(`echo yours >>b; git commit -qam yours`)
+	_, err := w.Apply(t.Context(), ApplyOptions{Branch: "work", Confirm: agree})
+	check(t, err)
+	w.you(`! git merge work >/dev/null; echo resolved >b; git commit -qam merge`)
+	same(t, "the changes after you merged the branch", w.changes(), "none")
+	w.sync()
+	same(t, "the copy", w.agents(), w.yours())
+}
+
+func TestUndoSavesWorkThatTheCopyHasLost(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo)
+	w.agent(`echo work >>a`)
+	w.apply()
+	w.you(`git stash -q`)
+	w.sync()
+	w.you(`git stash pop -q`)
+	w.said.WriteString(strings.Join(w.undo().Notes, "\n"))
+	_, prefix := w.saved()
+	same(t, "the saved work", w.you(`git show `+prefix+`work:a | tail -n 1`), "work")
+}
+
+func TestWhatIsOnlyInTheCopy(t *testing.T) {
+	t.Parallel()
+	w := copied(t, withSubmodule+`git config core.fileMode false; printf 'gen\ntrees\n' >.git/info/exclude`)
+	w.you(`git rm -q lib; git commit -qm nolib`)
+	w.sync()
+	same(t, "the changes after you removed a submodule", w.changes(), "none")
+
+	w.agent(`echo 1 >run.sh; chmod +x run.sh a`)
+	w.apply()
+	w.sync()
+	w.agent(`test -x run.sh -a -x a; echo theirs >gen`)
+
+	w.you(`echo mine >gen; git add -f gen; git commit -qm gen`)
+	w.refusedSync("the copy ignores", "\n  gen\n")
+	check(t, w.Discard(t.Context(), false))
+	same(t, "the file after discard", w.agent(`cat gen; git worktree add -q trees/x; echo work >>trees/x/a`), "mine")
+	wantError(t, w.Save(t.Context()), "trees/x")
 }

@@ -154,11 +154,10 @@ func (s *session) workOf(ctx context.Context, p *part, paths selection) (work, e
 	if w.Commits, err = p.commitsIn(ctx, p.agent.Head, p.base.Head, p.yours.Head); err != nil {
 		return w, err
 	}
-	history := ancestry{ctx: ctx, part: p}
+	history := &ancestry{ctx: ctx, part: p}
 	for _, name := range slices.Sorted(maps.Keys(p.agent.Branches)) {
-		tip := p.agent.Branches[name]
-		if name != p.agent.Branch && tip != p.base.Branches[name] && !history.contains(p.yours.Branches[name], tip) {
-			w.Branches = append(w.Branches, name+p.within())
+		if name != p.agent.Branch && !p.hasBranch(history, name) {
+			w.Branches = append(w.Branches, fmt.Sprintf("%s at %.12s%s", name, p.agent.Branches[name], p.within()))
 		}
 	}
 	return w, history.err

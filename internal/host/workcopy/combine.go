@@ -18,6 +18,8 @@ const (
 	asideFromHost  = "refs/remotes/host/"
 )
 
+func isAside(ref string) bool { return strings.HasPrefix(ref, asideFromAgent) }
+
 // side is one of the two that a merge combines.
 type side struct {
 	checkout.Snapshot
@@ -67,7 +69,43 @@ func (c *combination) all(ctx context.Context, taken func(name string) bool) err
 			return err
 		}
 	}
-	return c.files(ctx)
+	if err := c.files(ctx); err != nil || !c.filesOnly || !c.toAgent || c.survey.Busy != "" {
+		return err
+	}
+	return c.commitYours(ctx)
+}
+
+// commitYours commits your files in a copy that does not have your history. Left
+// uncommitted, they would be taken back by the agent's next `git checkout .`.
+func (c *combination) commitYours(ctx context.Context) error {
+	tree, err := c.mergeTrees(ctx, c.base.Files, c.agent.Committed, c.yours.Files)
+	tree, settleErr := c.settle(ctx, tree, c.yours.Files, always)
+	agentsOwn, differErr := c.differing(ctx, c.yours.Files, c.result.Files)
+	if err := cmp.Or(err, settleErr, differErr); err != nil {
+		return err
+	}
+	committed, err := c.overlay(ctx, tree.tree, c.yours.Files, func(path string) bool { return !agentsOwn[path] })
+	if err != nil || committed == c.agent.Committed {
+		return err
+	}
+	index, err := c.restage(ctx, c.agent, committed)
+	if err != nil {
+		return err
+	}
+	c.conflicts, c.result.Committed, c.result.Index = append(c.conflicts, index.conflicts...), committed, index.tree
+	if c.markers && len(index.conflicts) > 0 {
+		return c.errStaged(index.conflicts)
+	}
+	c.result.Head, err = c.note(ctx, "The user's changes", committed, c.agent.Head)
+	if c.result.Branch != "" {
+		c.result.Branches[c.result.Branch] = c.result.Head
+	}
+	return err
+}
+
+func (c *combination) errStaged(paths []string) error {
+	return Diverged("the agent has staged changes that are not in its files, and that conflict with yours:" +
+		listed(c.inFolder(paths)) + "\nHave it commit or unstage them")
 }
 
 func (c *combination) files(ctx context.Context) error {
@@ -97,18 +135,19 @@ func (c *combination) head(ctx context.Context) (err error) {
 	if theirs == base || theirs == ours || theirs == "" && !c.toAgent {
 		return nil
 	}
+	// A side has left the base if it has rewritten its history, or gone to a branch that lacks the base.
 	oursLeft, theirsLeft := !contains(ours, base), !contains(theirs, base)
 	switch {
-	case ours == base && c.toAgent:
-		c.result.Head = theirs // the agent has no commit to lose
-	case theirsLeft && c.theirs.switched || oursLeft && c.ours.switched:
-		return c.errOtherBranch()
-	case ours == base:
+	case ours == base && (c.toAgent || !theirsLeft || !c.theirs.switched):
 		c.result.Head, c.rewound = theirs, theirsLeft
+	case oursLeft || theirsLeft:
+		return c.errParted("one of you has rewritten or left the history that you shared")
 	case contains(ours, theirs):
 		return nil
 	case contains(theirs, ours):
 		c.result.Head = theirs
+	case c.toAgent && c.theirs.switched:
+		return c.errParted("the commits of your other branch are not to be mixed into its work")
 	default:
 		return c.mergeHeads(ctx)
 	}
@@ -116,11 +155,12 @@ func (c *combination) head(ctx context.Context) (err error) {
 	return nil
 }
 
-func (c *combination) errOtherBranch() error {
+func (c *combination) errParted(why string) error {
 	name := func(s checkout.Snapshot) string { return cmp.Or(s.Branch, fmt.Sprintf("the commit %.12s", s.Head)) }
-	return Diverged(fmt.Sprintf("you are on %s and the agent is on %s, and one of you has left the history that you shared%s. Switch back, "+
-		"or put the agent's work on a branch with `postern apply --branch NAME`, after which `postern discard` starts the copy afresh",
-		name(c.yours), name(c.agent), c.within()))
+	return Diverged(fmt.Sprintf("you are on %s and the agent is on %s%s, and %s. Do one of these:"+
+		"\n  - switch back, if one of you has changed branch"+
+		"\n  - take its commits with `postern apply --branch NAME`, or only its files with `postern apply .`; then `postern discard` starts the copy afresh",
+		name(c.yours), name(c.agent), c.within(), why))
 }
 
 // within names the part in a message, unless it is the outermost.
@@ -132,9 +172,8 @@ func (p *part) within() string {
 }
 
 func (c *combination) mergeHeads(ctx context.Context) error {
-	if err := c.Git("merge-base", string(c.ours.Head), string(c.theirs.Head)).Run(ctx); checkout.Answered(err) {
-		return Diverged("you and the agent have no commit in common" + c.within() + ": `postern apply .` takes only its files, " +
-			"and `postern discard` starts the copy afresh")
+	if common, err := c.lastCommonCommit(ctx); common == "" {
+		return cmp.Or(err, c.errParted("you have no commit in common"))
 	}
 	tree, err := c.mergeCommits(ctx, c.ours.Head, c.theirs.Head)
 	if err == nil && len(tree.conflicts) > 0 {
@@ -146,7 +185,7 @@ func (c *combination) mergeHeads(ctx context.Context) error {
 		}
 	}
 	if err == nil && c.markers { // markers belong in the files, and never in a commit
-		tree, err = c.settle(ctx, tree, c.theirs.Committed, func(string) bool { return true })
+		tree, err = c.settle(ctx, tree, c.theirs.Committed, always)
 	}
 	if err != nil {
 		return err
@@ -160,8 +199,8 @@ func (c *combination) mergeHeads(ctx context.Context) error {
 
 // branches brings the other branches. One that taken accepts must not be moved or made.
 func (c *combination) branches(taken func(name string) bool) {
-	// The copy follows you to another branch, unless the agent has commits or a branch of its own.
-	follow := c.toAgent && c.theirs.switched && c.ours.Branch == c.base.Follows && c.result.Head == c.theirs.Head
+	// The copy follows you to another branch, unless the agent has commits of its own, or a branch that can go on.
+	follow := c.toAgent && c.theirs.switched && (c.ours.Branch == c.base.Follows || c.rewound) && c.result.Head == c.theirs.Head
 	names := slices.AppendSeq(slices.Collect(maps.Keys(c.theirs.Branches)), maps.Keys(c.base.Branches))
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
 		switch tip := c.theirs.Branches[name]; {
@@ -219,8 +258,7 @@ func (c *combination) index(ctx context.Context) error {
 	index, err := c.restage(ctx, c.ours.Snapshot, c.result.Committed)
 	c.result.Index = index.tree
 	if c.markers && err == nil && len(index.conflicts) > 0 {
-		return Diverged("the agent has staged changes that are not in its files, and that conflict with your commits:" +
-			listed(c.inFolder(index.conflicts)) + "\nHave it commit or unstage them")
+		return c.errStaged(index.conflicts)
 	}
 	c.conflicts = append(c.conflicts, index.conflicts...)
 	if err != nil || !c.toAgent {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sort"
 	"strings"
 	"syscall"
 	"testing"
@@ -71,9 +72,6 @@ func (c crashWorld) applyUntil(file string, delay time.Duration) {
 }
 
 func TestAKilledApplyLeavesTheOldStateOrTheNew(t *testing.T) {
-	if testing.Short() {
-		t.Skip("starts many processes")
-	}
 	t.Parallel()
 	c := newCrashWorld(t, newWorld(t, ""))
 	random, states := rand.New(rand.NewPCG(1, 2)), map[string]int{}
@@ -130,30 +128,30 @@ func TestAFullDiskLeavesTheOldStateOrTheNew(t *testing.T) {
 		if err != nil || !strings.Contains(string(output), "--- PASS") {
 			t.Fatalf("%v\n%s", err, output)
 		}
-		t.Log(string(output))
 		return
 	}
 	w := newWorld(t, "")
 	check(t, unix.Mount("tmpfs", w.Folder, "tmpfs", 0, "size=16m"))
 	t.Cleanup(func() { check(t, unix.Unmount(w.Folder, unix.MNT_DETACH)) })
 	c := newCrashWorld(t, w)
-	var states []string
-	for free := 0; len(states) < 3 || states[len(states)-3] != "new"; free += 128 << 10 {
+	fits := func(free int) bool {
 		c.reset()
 		c.you(fmt.Sprintf(`! cat /dev/zero >.git/filler 2>/dev/null; truncate -s -%d .git/filler`, free))
-		err := c.tryApply()
-		// With no more space than it had, an apply must not stop halfway.
-		if now := c.yours(); err != nil {
-			same(t, fmt.Sprintf("your folder after an apply with %d bytes failed with %v", free, err), now, c.old)
+		// An apply that has begun must need no more space than it has.
+		if err := c.tryApply(); err != nil {
+			same(t, fmt.Sprintf("your folder after an apply with %d bytes failed with %v", free, err), c.yours(), c.old)
 		}
 		c.you(`rm .git/filler`)
-		states = append(states, c.settle(fmt.Sprint("an apply with ", free, " bytes")))
-		if len(states) > 100 {
-			t.Fatal("no apply succeeds")
+		return c.settle(fmt.Sprint("an apply with ", free, " bytes")) == "new"
+	}
+	for _, free := range []int{0, 8 << 10, 64 << 10, 200 << 10, 320 << 10} {
+		if fits(free) {
+			t.Fatalf("the apply fits in %d bytes", free)
 		}
 	}
-	t.Log(states)
-	if len(states) < 10 {
-		t.Errorf("too few moments were tried: %v", states)
+	// The search ends at the last block that the apply needs.
+	const block, most = 4 << 10, 1 << 10
+	if blocks := sort.Search(most, func(blocks int) bool { return fits(blocks * block) }); blocks == most {
+		t.Error("no apply succeeds")
 	}
 }

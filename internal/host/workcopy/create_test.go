@@ -42,9 +42,9 @@ func TestTheCopyHasYourStateAndNothingElse(t *testing.T) {
 func TestDotenvKeepsItsKeysAndLosesItsSecrets(t *testing.T) {
 	t.Parallel()
 	w := copied(t, repo+`mkdir -p apps/web; echo '.env*' >apps/.gitignore; echo .env.production >.gitignore
-		printf 'PORT=3000\nSTRIPE=unlisted-one\nAPI_KEY=stale\nOTHER=`+realKey+`\n' | tee .env .env.production apps/web/.env.local >../.env.shared
+		printf 'PORT=3000\nSTRIPE=unlisted-one\nAPI_KEY=stale\nOTHER=`+realKey+`\n' | tee .env .env-prod .dev.vars .env.production apps/web/.env.local >../.env.shared
 		ln -s ../.env.shared .env.link; echo BEYOND=1 >../credentials; ln -s ../credentials .env.planted`)
-	for _, name := range []string{".env", ".env.production", "apps/web/.env.local", ".env.link"} {
+	for _, name := range []string{".env", ".env-prod", ".dev.vars", ".env.production", "apps/web/.env.local", ".env.link"} {
 		same(t, name, w.agent("tail -n +2 "+name), "PORT=3000\nSTRIPE=withheld-by-postern\nAPI_KEY=placeholder-of-api-key\nOTHER=placeholder-of-api-key")
 	}
 	w.wantNowhere("unlisted-one", realKey, "BEYOND")
@@ -244,6 +244,8 @@ func TestAFolderWithoutHistory(t *testing.T) {
 			same(t, "the apply", w.roundTrip().Files, []string{"M a", "A new", "D src/b"})
 			w.you(`echo K=1 >local.json`)
 			w.sync()
+			w.agent(`git checkout -q -- .; git clean -qfd`)
+			same(t, "the changes after the agent has tidied up", w.changes(), "none")
 			w.you(`echo local.json >>.gitignore; echo now-ignored >>local.json`)
 			w.sync()
 			same(t, "the copy after sync", w.agent(`cat a local.json`), "agent1\n2\n3\n4\nyours5\nK=1")
@@ -253,6 +255,7 @@ func TestAFolderWithoutHistory(t *testing.T) {
 			same(t, "the changes after the folder was moved", w.changes(), "none")
 
 			w.agent(`echo more >>new`)
+			w.you(`echo later >later; git add later 2>/dev/null && git commit -qm later later || true`)
 			_, err := w.Apply(t.Context(), ApplyOptions{Branch: "work", Confirm: agree})
 			if name != "in a monorepo" {
 				wantError(t, err, "no git repository")
@@ -260,6 +263,7 @@ func TestAFolderWithoutHistory(t *testing.T) {
 			}
 			check(t, err)
 			same(t, "the branch", w.you(`git show work:api work:web/new`), "sibling-line\nnew\nmore")
+			same(t, "your later commit after a merge", w.you(`rm local.json; git stash -qu; git merge -q --no-edit work; cat later`), "later")
 			same(t, "what the lists above the folder ignore", w.agent(`mkdir dist node_modules; touch dist/x node_modules/x; git check-ignore dist/x node_modules/x a`), "dist/x\nnode_modules/x")
 		})
 	}
@@ -293,7 +297,7 @@ func TestSubmodules(t *testing.T) {
 	w.you(`echo yours >>lib/l`)
 	w.refusedApply("conflict", "lib/l")
 
-	w.agent(`git clone -q ../lib unused; git -C unused commit -q --allow-empty -m stranded`)
+	w.agent(`git clone -q ../lib unused; echo stranded >>unused/l`)
 	wantError(t, w.Save(t.Context()), "unused", "postern cp")
 }
 
@@ -302,6 +306,9 @@ func TestLargeFiles(t *testing.T) {
 	w := copied(t, repo+`git lfs install --local >/dev/null; git lfs track '*.bin' >/dev/null; chmod 644 .gitattributes; head -c 300000 /dev/urandom >old.bin; git add -A; git commit -qm large
 		head -c 300000 /dev/urandom >loose.bin`)
 	same(t, "the copy's files", filesOf(t, w.sandbox), filesOf(t, w.Folder))
+	stored := w.agent(`ls -i .git/lfs/objects/*/*/$(sha256sum old.bin | cut -c-64)`)
+	same(t, "the changes of a new copy", w.changes(), "none")
+	same(t, "an unchanged file, which is not stored again", w.agent(`ls -i .git/lfs/objects/*/*/$(sha256sum old.bin | cut -c-64)`), stored)
 	// Postern's own filter exists only in a sandbox.
 	same(t, "the copy's status", w.agent(`git lfs install --local --force --skip-repo >/dev/null; git status --porcelain`), "?? loose.bin")
 	w.agent(`head -c 300000 /dev/urandom >new.bin; git add new.bin; git commit -qm new; echo more >>old.bin`)
@@ -355,6 +362,7 @@ func TestPatterns(t *testing.T) {
 	for pattern, names := range map[string][2]string{
 		".env":       {".env a/b/.env .env/x", ".env.local a.env"},
 		"/.env":      {".env", "a/.env"},
+		"[!a]*.key":  {"b.key x/b.key", "a.key"},
 		"a/*.key":    {"a/x.key a/x.key/y", "b/a/x.key a/b/x.key"},
 		"a/**/k":     {"a/k a/b/c/k", "k b/k"},
 		"app/[id]/x": {"app/[id]/x app/i/x", "app/id/x"},

@@ -50,7 +50,7 @@ func (s *session) sharedRefs(ctx context.Context, p *part) (map[string]checkout.
 		return map[string]checkout.OID{}, nil
 	}
 	refs := maps.Clone(p.status.Refs)
-	maps.DeleteFunc(refs, func(name string, _ checkout.OID) bool { return strings.HasPrefix(name, asideFromAgent) })
+	maps.DeleteFunc(refs, func(name string, _ checkout.OID) bool { return isAside(name) })
 	recent, err := s.recentHistory(ctx, p)
 	if recent == nil || err != nil {
 		return refs, err

@@ -13,8 +13,7 @@ import (
 const withheldMarker = "withheld-by-postern"
 
 func isDotenv(name string) bool {
-	base := strings.ToLower(path.Base(name))
-	return strings.HasPrefix(base, ".env.") || strings.HasSuffix(base, ".env")
+	return matches([]string{"*.env", ".env[._~\\-]*", ".dev.vars*"}, strings.ToLower(path.Base(name)))
 }
 
 var (

@@ -118,6 +118,8 @@ func (e extras) pack(archive *tar.Writer, names []string) error {
 type manifest struct {
 	Sent  map[string]string `json:"sent"`
 	Named []string          `json:"named"`
+	// Parts are the inner repositories that it has ever been given.
+	Parts []string `json:"parts"`
 }
 
 func (s *session) loadManifest() (m manifest) {

@@ -22,11 +22,13 @@ import (
 )
 
 const (
-	// fetchTimeout bounds git's work on what the copy sends, which a few bytes can make endless.
-	fetchTimeout = 5 * time.Minute
+	// checkTimeout bounds each step of the work on what the copy sends, which a few bytes can make endless.
+	checkTimeout = 5 * time.Minute
 	// maxRefs bounds the copy's branches, tags and stash entries, beyond the number that you have.
 	maxRefs = 10_000
 )
+
+var errTimeout = fmt.Errorf("the agent's work could not be checked within %s, which is the limit", checkTimeout)
 
 // lookAtCopy asks for the agent's snapshots, fetches them, and finds the base of each part.
 func (s *session) lookAtCopy(ctx context.Context) error {
@@ -43,7 +45,7 @@ func (s *session) lookAtCopy(ctx context.Context) error {
 	if err != nil {
 		return cmp.Or(err, reading.Wait())
 	}
-	surveys, err := checkout.OpSurvey.Call(conn, paths)
+	surveys, err := checkout.OpSurvey.Call(conn, checkout.SurveyRequest{Parts: paths, Former: s.loadManifest().Parts})
 	if err := reading.Wait(); err != nil {
 		return err
 	}
@@ -92,7 +94,7 @@ func (s *session) fetchPart(ctx context.Context, p *part) (err error) {
 			return err
 		}
 	}
-	if err := s.fetch(ctx, p, p.agent.Objects()); err != nil {
+	if err := s.fetch(ctx, p, p.path, p.agent.Objects()); err != nil {
 		return err
 	}
 	if err := p.checkTypes(ctx); err != nil {
@@ -103,19 +105,23 @@ func (s *session) fetchPart(ctx context.Context, p *part) (err error) {
 			return err
 		}
 	}
+	if err := p.advanceBase(ctx); err != nil {
+		return err
+	}
 	if err := s.includeIgnored(ctx, p); err != nil {
 		return err
 	}
-	return errors.Join(s.keepWithheld(ctx, p, p.base.Files), p.keepAgent(ctx))
+	return errors.Join(s.keepWithheld(ctx, p, p.base.Files), p.keepModes(ctx), p.keepAgent(ctx))
 }
 
 // checkSurvey makes all that the copy has said safe to use in git's arguments.
 func (p *part) checkSurvey() error {
 	v := &p.survey
-	if len(v.Branches)+len(v.Refs)+len(v.Stash) > maxRefs+len(p.status.Branches)+len(p.status.Refs) {
+	unnamed := slices.Concat(slices.Collect(maps.Values(v.Unnamed))...)
+	if len(v.Branches)+len(v.Refs)+len(v.Stash)+len(unnamed) > maxRefs+len(p.status.Branches)+len(p.status.Refs) {
 		return fmt.Errorf("it has over %d branches, tags and stash entries more than you have, which is the limit", maxRefs)
 	}
-	ids := slices.Concat(v.Objects(), v.Shallow, v.Stash, slices.Collect(maps.Values(v.Refs)), []checkout.OID{v.Committed, v.Index, v.Files})
+	ids := slices.Concat(v.Objects(), v.Shallow, v.Stash, unnamed, slices.Collect(maps.Values(v.Refs)), []checkout.OID{v.Committed, v.Index, v.Files})
 	if slices.ContainsFunc(ids, func(id checkout.OID) bool { return !id.Valid() || len(id) != len(p.EmptyTree()) }) {
 		return errors.New("it names a malformed object")
 	}
@@ -161,29 +167,7 @@ func (s *session) includeIgnored(ctx context.Context, p *part) error {
 	if err := p.checkSurvey(); err != nil {
 		return err
 	}
-	return cmp.Or(s.fetch(ctx, p, []checkout.OID{files}), p.checkTypes(ctx))
-}
-
-// guessBase serves when the refs of a copy are lost, as after a new clone. It takes the
-// last commit that both have, so all else on either side counts as new.
-func (p *part) guessBase(ctx context.Context) (base, error) {
-	guess := base{Snapshot: checkout.Snapshot{Branch: p.agent.Branch}, Follows: p.yours.Branch}
-	var commits []string
-	var err error
-	if p.filesOnly && p.agent.Head != "" {
-		commits, err = p.Git("rev-list", "--max-parents=0", "--first-parent", string(p.agent.Head)).Lines(ctx)
-	} else if p.agent.Head != "" && p.yours.Head != "" {
-		commits, err = p.Git("merge-base", string(p.agent.Head), string(p.yours.Head)).Lines(ctx)
-	}
-	if err != nil && !checkout.Answered(err) {
-		return guess, err
-	}
-	if len(commits) > 0 {
-		guess.Head = checkout.OID(commits[0])
-	}
-	guess.Committed, err = p.treeOf(ctx, guess.Head)
-	guess.Index, guess.Files = guess.Committed, guess.Committed
-	return guess, err
+	return cmp.Or(s.fetch(ctx, p, p.path, []checkout.OID{files}), p.checkTypes(ctx))
 }
 
 // keepAgent points agentRef at the agent's snapshot, so that it is not fetched again.
@@ -215,8 +199,8 @@ func (p *part) haves() []checkout.OID {
 	return slices.DeleteFunc(slices.Compact(haves), func(id checkout.OID) bool { return id == "" })
 }
 
-// fetch brings wants from the copy. They wait in a folder of their own until they have passed every check.
-func (s *session) fetch(ctx context.Context, p *part, wants []checkout.OID) error {
+// fetch brings wants into p from a repository of the copy. They wait in a folder of their own until they have passed every check.
+func (s *session) fetch(ctx context.Context, p *part, from string, wants []checkout.OID) error {
 	haves := p.haves()
 	wants = slices.DeleteFunc(slices.Clone(wants), func(want checkout.OID) bool {
 		_, has := slices.BinarySearch(haves, want)
@@ -225,7 +209,7 @@ func (s *session) fetch(ctx context.Context, p *part, wants []checkout.OID) erro
 	if len(wants) == 0 {
 		return nil
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, fetchTimeout, fmt.Errorf("git did not finish checking it within %s, which is the limit", fetchTimeout))
+	ctx, cancel := context.WithTimeoutCause(ctx, checkTimeout, errTimeout)
 	defer cancel()
 	quarantine, err := os.MkdirTemp(p.scratch, "objects-")
 	if err != nil {
@@ -236,7 +220,7 @@ func (s *session) fetch(ctx context.Context, p *part, wants []checkout.OID) erro
 	}
 	alone := p.With("GIT_OBJECT_DIRECTORY="+quarantine, "GIT_ALLOC_LIMIT="+strconv.Itoa(checkout.MaxBytes/2))
 	joined := alone.With("GIT_ALTERNATE_OBJECT_DIRECTORIES=" + checkout.Quote(filepath.Join(p.CommonDir, "objects")))
-	_, err = checkout.OpPack.Stream(s.conn, checkout.PackRequest{Part: p.path, Wants: wants, Haves: haves}, nil, func(pack io.Reader) error {
+	_, err = checkout.OpPack.Stream(s.conn, checkout.PackRequest{Part: from, Wants: wants, Haves: haves}, nil, func(pack io.Reader) error {
 		// With --strict, git checks each object, and that all which it refers to is here.
 		limited := &io.LimitedReader{R: pack, N: maxPack}
 		err := joined.Git("index-pack", "--stdin", "--strict").Reading(limited).Run(ctx)

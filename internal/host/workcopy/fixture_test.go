@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -85,9 +86,15 @@ func connectTo(serve func(io.ReadWriter)) (io.ReadWriteCloser, error) {
 	return host, errors.Join(err, otherErr)
 }
 
+// quickTests are those that have a world under -short too.
+var quickTests = []string{"TestTheCopyHasYourStateAndNothingElse", "TestApplyMergesWhenYouHaveMovedOn", "TestAConflictChangesNeitherSide"}
+
 // newWorld runs script in an empty folder.
 func newWorld(t testing.TB, script string) *world {
 	t.Helper()
+	if testing.Short() && !slices.Contains(quickTests, t.Name()) {
+		t.Skip("runs git some thousand times")
+	}
 	dir, err := filepath.EvalSymlinks(t.TempDir())
 	check(t, err)
 	w := worldIn(t, dir)

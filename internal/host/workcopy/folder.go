@@ -181,7 +181,11 @@ func (s *session) addPart(ctx context.Context, p *part) error {
 	}
 	for _, dir := range slices.Concat(p.status.Tracked.Paths(checkout.ModeSubmodule), p.status.Nested) {
 		inner := &part{path: path.Join(p.path, dir)}
-		if _, err := os.Lstat(filepath.Join(p.Dir(), dir, ".git")); err != nil || matches(s.Hide, inner.path) {
+		if !holdsRepository(p, dir) || matches(s.Hide, inner.path) {
+			continue
+		}
+		if p.wasIgnored(dir) && !p.status.Tracked.Get(dir).Exists() {
+			p.withheld[dir] = formerlyIgnored
 			continue
 		}
 		var err error
@@ -196,6 +200,11 @@ func (s *session) addPart(ctx context.Context, p *part) error {
 		}
 	}
 	return nil
+}
+
+func holdsRepository(p *part, dir string) bool {
+	_, err := os.Lstat(filepath.Join(p.Dir(), dir, ".git"))
+	return err == nil
 }
 
 // open prepares p for the session.

@@ -67,7 +67,7 @@ func (w *world) hostile(edit func(*checkout.Survey), pack func(io.Writer) error)
 			defer func() { _ = inner.Close() }()
 			server, in, out := checkout.NewConn(inner), gob.NewDecoder(stream), gob.NewEncoder(stream)
 			for name := ""; in.Decode(&name) == nil; {
-				var parts []string
+				var parts checkout.SurveyRequest
 				var packRequest checkout.PackRequest
 				var get checkout.GetRequest
 				_ = in.Decode(map[string]any{"survey": &parts, "pack": &packRequest, "get": &get}[name])

@@ -27,7 +27,7 @@ func (p *part) mergeTrees(ctx context.Context, base, ours, theirs checkout.OID, 
 	names = append(names, "ours", "theirs")
 	for i := 0; i < len(sides) && err == nil; i++ {
 		sides[i], err = p.note(ctx, names[i], sides[i], root)
-		sides[i] += checkout.OID("^{/" + names[i] + "}")
+		sides[i] += checkout.OID("^{/" + names[i] + "}") // still that commit; git prints it in the markers, where gainsMarkers looks for it
 	}
 	if err != nil {
 		return merged{}, err

@@ -10,6 +10,14 @@ import (
 // .gitignore, a pattern with no slash matches at any depth, and ** stands for any folders.
 func matches(patterns []string, name string) bool {
 	return slices.ContainsFunc(patterns, func(pattern string) bool {
+		if !strings.Contains(pattern, "/") { // the usual case, and the quick one
+			for part := range strings.SplitSeq(name, "/") {
+				if matchesPart(pattern, part) {
+					return true
+				}
+			}
+			return false
+		}
 		rests := consume(segments(pattern), strings.Split(name, "/"), true)
 		return slices.ContainsFunc(rests, func(rest []string) bool { return len(rest) == 0 })
 	})
@@ -50,11 +58,16 @@ func consume(pattern, name []string, early bool) [][]string {
 	case pattern[0] == "**":
 		return append(consume(pattern[1:], name, early), consume(pattern, name[1:], early)...)
 	}
-	// A name such as [id] also matches itself.
-	if matched, _ := path.Match(pattern[0], name[0]); matched || pattern[0] == name[0] {
+	if matchesPart(pattern[0], name[0]) {
 		return consume(pattern[1:], name[1:], early)
 	}
 	return nil
+}
+
+// matchesPart is for one name within a path. A name such as [id] also matches itself.
+func matchesPart(pattern, name string) bool {
+	matched, _ := path.Match(strings.ReplaceAll(pattern, "[!", "[^"), name) // the configuration has checked the pattern
+	return matched || pattern == name
 }
 
 // literal returns a line of .gitignore that matches the path name alone.

@@ -83,6 +83,8 @@ var runsByItself = []string{
 
 // review adds one part's plan to r. It fails if the plan would have a filter run.
 func (s *session) review(ctx context.Context, plan *applyPlan, r *Review) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, checkTimeout, errTimeout)
+	defer cancel()
 	p, files := plan.part, plan.move.Files
 	committed, err := p.Diff(ctx, p.yours.Committed, plan.result.Committed)
 	if err != nil {
@@ -95,15 +97,16 @@ func (s *session) review(ctx context.Context, plan *applyPlan, r *Review) error 
 	commits, err := p.commitsIn(ctx, plan.result.Head, p.yours.Head)
 	drops, dropsErr := p.commitsIn(ctx, p.yours.Head, plan.result.Head)
 	runs, runsErr := s.runsByItself(ctx, p, touched)
+	elsewhere, elsewhereErr := s.runsOnBranches(ctx, p, plan.move.Refs)
 	removes, removesErr := p.removesWork(ctx, files, plan.result)
 	marked, markedErr := p.gainsMarkers(ctx, plan.result.Files)
 	r.add(Changes{Commits: commits, Files: p.describeFiles(files), Branches: p.describeRefs(plan.move.Refs)})
 	r.Drops, r.Notes = append(r.Drops, drops...), append(r.Notes, p.notesOn(plan.work)...)
-	r.Runs, r.Removes, r.Marked = append(r.Runs, runs...), append(r.Removes, p.inFolder(removes)...), append(r.Marked, p.inFolder(marked)...)
+	r.Runs, r.Removes, r.Marked = slices.Concat(r.Runs, runs, elsewhere), append(r.Removes, p.inFolder(removes)...), append(r.Marked, p.inFolder(marked)...)
 	if p.path == "" {
 		r.Onto = p.yours.Branch
 	}
-	return cmp.Or(err, dropsErr, runsErr, removesErr, markedErr)
+	return cmp.Or(err, dropsErr, runsErr, elsewhereErr, removesErr, markedErr)
 }
 
 func (p *part) describeRefs(refs []checkout.RefChange) (branches []string) {
@@ -120,6 +123,25 @@ func (p *part) describeRefs(refs []checkout.RefChange) (branches []string) {
 		branches = append(branches, name+p.within())
 	}
 	return branches
+}
+
+// runsOnBranches is runsByItself for the other branches of yours that would be moved ahead.
+func (s *session) runsOnBranches(ctx context.Context, p *part, refs []checkout.RefChange) (all []string, _ error) {
+	for _, ref := range refs {
+		name, isBranch := strings.CutPrefix(ref.Name, "refs/heads/")
+		if !isBranch || name == p.yours.Branch || ref.From == "" {
+			continue
+		}
+		changes, err := p.Diff(ctx, ref.From, ref.To)
+		runs, runsErr := s.runsByItself(ctx, p, changes)
+		if err := cmp.Or(err, runsErr); err != nil {
+			return nil, err
+		}
+		for _, file := range runs {
+			all = append(all, file+", on your branch "+name)
+		}
+	}
+	return all, nil
 }
 
 func (s *session) runsByItself(ctx context.Context, p *part, changes []checkout.Change) ([]string, error) {
@@ -146,6 +168,8 @@ func (s *session) runsByItself(ctx context.Context, p *part, changes []checkout.
 	for _, change := range changes {
 		name := path.Join(p.path, change.Path)
 		switch {
+		case ctx.Err() != nil:
+			return nil, context.Cause(ctx)
 		case !change.To.Exists():
 			if matches(s.Runs, name) {
 				found[name] = name
@@ -212,7 +236,7 @@ func (p *part) contents(ctx context.Context, changes []checkout.Change, entry fu
 
 // removesWork returns the files that would lose a line which you have not committed, and that no new commit has.
 func (p *part) removesWork(ctx context.Context, files []checkout.Change, result checkout.Snapshot) (paths []string, _ error) {
-	if p.private { // nothing is ever committed
+	if p.private { // nothing is ever committed, and every edit removes some line
 		return checkout.Paths(checkout.Only(files, func(c checkout.Change) bool { return !c.To.Exists() })), nil
 	}
 	uncommitted, err := p.Diff(ctx, p.yours.Committed, p.yours.Files)
@@ -295,11 +319,7 @@ func (p *part) checkFilters(ctx context.Context, changes []checkout.Change, resu
 	top := *p.Repo // the lists above a subfolder count too
 	top.Prefix = ""
 	if p.Prefix != "" {
-		head, err := p.treeOf(ctx, p.status.Head)
-		if err == nil {
-			result, err = p.Edit(ctx, head, []checkout.Change{{Path: path.Clean(p.Prefix), To: checkout.Entry{Mode: checkout.ModeTree, OID: result}}})
-		}
-		if err != nil {
+		if result, err = p.graft(ctx, p.status.Head, result); err != nil {
 			return err
 		}
 	}

@@ -19,7 +19,7 @@ import (
 type stranded []string
 
 func (s stranded) Error() string {
-	return "these folders of the copy are submodules or work trees that you do not have, and hold work that only `postern cp` or a push takes out:" + listed(s)
+	return "these folders of the copy are submodules or work trees that you do not have, and hold changes that only `postern cp` or a push takes out:" + listed(s)
 }
 
 // Save keeps all that the agent has done and you do not have, under refs that only you delete,
@@ -71,13 +71,14 @@ func (s *session) save(ctx context.Context) error {
 }
 
 func (s *session) savePart(ctx context.Context, p *part) error {
-	if err := s.fetch(ctx, p, p.survey.Stash); err != nil {
+	loose, err := s.fetchLoose(ctx, p)
+	if err != nil {
 		return unreadable{err}
 	}
-	work, history := p.agent, ancestry{ctx: ctx, part: p}
+	work, history := p.agent, &ancestry{ctx: ctx, part: p}
 	work.Branches = maps.Clone(work.Branches)
 	maps.DeleteFunc(work.Branches, func(name string, tip checkout.OID) bool {
-		return tip == work.Head || tip == p.base.Branches[name] || history.contains(p.yours.Branches[name], tip)
+		return tip == work.Head || p.hasBranch(history, name)
 	})
 	files, err := p.Diff(ctx, p.base.Files, work.Files)
 	files = checkout.Only(files, func(c checkout.Change) bool { return p.withheld[c.Path] != dotenv })
@@ -87,10 +88,10 @@ func (s *session) savePart(ctx context.Context, p *part) error {
 		return err
 	}
 	sameFiles := len(files) == 0 || work.Files == p.yours.Files
-	if sameFiles && !hasCommits && len(staged)+len(work.Branches)+len(p.survey.Stash) == 0 && !p.orphaned {
+	if sameFiles && !hasCommits && len(staged)+len(work.Branches)+len(loose) == 0 && !p.orphaned {
 		return nil
 	}
-	refs, where, err := p.savedRefs(ctx, work, p.survey.Stash, len(staged) > 0)
+	refs, where, err := p.savedRefs(ctx, work, loose, len(staged) > 0)
 	if err == nil {
 		err = p.UpdateRefs(ctx, refs...)
 	}
@@ -100,8 +101,24 @@ func (s *session) savePart(ctx context.Context, p *part) error {
 	return err
 }
 
+// fetchLoose fetches the commits that no snapshot has, and returns a name for each.
+func (s *session) fetchLoose(ctx context.Context, p *part) (map[string]checkout.OID, error) {
+	loose := map[string]checkout.OID{}
+	for i, entry := range p.survey.Stash {
+		loose[fmt.Sprint("stash/", i)] = entry
+	}
+	err := s.fetch(ctx, p, p.path, p.survey.Stash)
+	for _, from := range slices.Sorted(maps.Keys(p.survey.Unnamed)) {
+		for _, commit := range p.survey.Unnamed[from] {
+			loose[fmt.Sprintf("other/%.12s", commit)] = commit
+		}
+		err = errors.Join(err, s.fetch(ctx, p, from, p.survey.Unnamed[from]))
+	}
+	return loose, err
+}
+
 // savedRefs returns the new refs that keep work, and words for where they are.
-func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, stash []checkout.OID, withIndex bool) (refs []checkout.RefChange, where string, err error) {
+func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, loose map[string]checkout.OID, withIndex bool) (refs []checkout.RefChange, where string, err error) {
 	prefix := p.refs + savedRefs + time.Now().Format("20060102-150405-") + strings.ToLower(rand.Text()[:3]) + "/"
 	add := func(name string, commit checkout.OID) {
 		refs = append(refs, checkout.RefChange{Name: prefix + name, To: commit})
@@ -118,8 +135,8 @@ func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, stash []ch
 	for _, name := range slices.Sorted(maps.Keys(work.Branches)) {
 		add("branches/"+name, work.Branches[name])
 	}
-	for i, entry := range stash {
-		add(fmt.Sprint("stash/", i), entry)
+	for name, commit := range loose {
+		add(name, commit)
 	}
 	git := "git"
 	if p.private || p.path != "" {
@@ -127,7 +144,7 @@ func (p *part) savedRefs(ctx context.Context, work checkout.Snapshot, stash []ch
 	}
 	where = fmt.Sprintf("as %swork. To look at it: %s show %[1]swork", prefix, git)
 	if len(refs) > 1 {
-		where += fmt.Sprintf("\nIts other branches, stash and staged files lie beside that: %s for-each-ref %s", git, prefix)
+		where += fmt.Sprintf("\nIts other commits and its staged files lie beside that: %s for-each-ref %s", git, prefix)
 	}
 	return refs, where, err
 }

@@ -1,6 +1,7 @@
 package workcopy
 
 import (
+	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -12,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
+	"github.com/postern-sandbox/postern/internal/checkout"
 )
 
 // reason says why an untracked file stays out of your snapshot.
@@ -78,6 +80,13 @@ func (p *part) loadOnceIgnored() error {
 }
 
 func (p *part) wasIgnored(name string) bool { return p.onceIgnored.holds(p.Prefix + name) }
+
+func (p *part) changesIgnoreList(ctx context.Context, changes []checkout.Change) bool {
+	own := p.userList(ctx, "core.excludesFile", "ignore") // it may lie in the folder
+	return slices.ContainsFunc(changes, func(c checkout.Change) bool {
+		return strings.EqualFold(path.Base(c.Path), ".gitignore") || filepath.Join(p.Dir(), c.Path) == own
+	})
+}
 
 func (p *part) rememberIgnored() error {
 	if err := p.loadOnceIgnored(); err != nil { // another sandbox may have added to it

@@ -25,15 +25,6 @@ const (
 // formatVersion is that of the JSON in baseRef's and undoRefs' messages. Every later release must read it.
 const formatVersion = 1
 
-// base is the last snapshot that both sides had. Its Branch is the one that the agent was on.
-type base struct {
-	checkout.Snapshot
-	// Follows is your branch whose work the copy has checked out.
-	Follows string `json:"follows,omitempty"`
-	// Epoch changes each time that the copy takes your snapshot.
-	Epoch string `json:"epoch"`
-}
-
 // applied is what Undo needs to know of an apply.
 type applied struct {
 	// Before and After are your snapshots.

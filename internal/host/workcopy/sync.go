@@ -106,7 +106,7 @@ func (c *Copy) Discard(ctx context.Context, force bool) error {
 			}
 			resets[p] = reset
 		}
-		d.discarding, d.sent = true, manifest{Named: d.sent.Named}
+		d.discarding, d.sent = true, manifest{Named: d.sent.Named, Parts: d.sent.Parts}
 		return d.deliver(ctx, resets)
 	})
 }
@@ -161,7 +161,12 @@ func (d *delivery) deliver(ctx context.Context, merges map[*part]*combination) e
 			return err
 		}
 	}
-	now := manifest{Sent: map[string]string{}, Named: d.leftOut()}
+	now := manifest{Sent: map[string]string{}, Named: d.leftOut(), Parts: d.sent.Parts}
+	for _, p := range d.parts[1:] {
+		if !slices.Contains(now.Parts, p.path) {
+			now.Parts = append(now.Parts, p.path)
+		}
+	}
 	var changed, gone []string
 	for _, name := range slices.Sorted(maps.Keys(d.extras)) {
 		now.Sent[name] = d.extras[name].version
@@ -235,6 +240,9 @@ func (d *delivery) prepare(ctx context.Context, p *part, merge *combination) err
 		return err
 	}
 	next := base{Snapshot: p.yours, Follows: p.yours.Branch, Epoch: rand.Text()}
+	if p.Prefix != "" {
+		next.Outer = p.status.Head
+	}
 	var wants, haves []checkout.OID
 	if merge == nil {
 		start, err := p.startingPoint(ctx)
@@ -258,6 +266,9 @@ func (d *delivery) prepare(ctx context.Context, p *part, merge *combination) err
 			return err
 		}
 		next.Branch = merge.result.Branch
+		if !merge.history.contains(merge.result.Head, p.yours.Head) { // the agent is on a branch that lacks the base
+			next.Branch = p.base.Branch
+		}
 		if merge.result.Branch == p.base.Follows { // the copy may follow you later
 			next.Follows = p.base.Follows
 		}
@@ -268,7 +279,7 @@ func (d *delivery) prepare(ctx context.Context, p *part, merge *combination) err
 	if err := d.prepareExtras(ctx, p); err != nil {
 		return err
 	}
-	d.bases[p], err = store(ctx, p, baseRef, next, next.Snapshot)
+	d.bases[p], err = p.storeBase(ctx, next)
 	return err
 }
 
@@ -368,7 +379,16 @@ func (d *delivery) send(ctx context.Context, fresh bool, gone []string) error {
 		}
 	}
 	if len(d.moves) > 0 {
-		d.noteKept(do(&call, checkout.OpMove, d.moves))
+		moved := do(&call, checkout.OpMove, d.moves)
+		if len(moved.InTheWay) > 0 && d.discarding {
+			do(&call, checkout.OpRemove, moved.InTheWay)
+			moved = do(&call, checkout.OpMove, d.moves)
+		}
+		if len(moved.InTheWay) > 0 {
+			return Diverged("your changes would overwrite files that the copy ignores, or that the agent has just changed:" + listed(moved.InTheWay) +
+				"\nTry again, or remove them with `postern exec -- rm FILE`")
+		}
+		d.noteKept(moved.Kept)
 	}
 	for _, request := range d.fills {
 		do(&call, checkout.OpFill, request)

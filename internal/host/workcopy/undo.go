@@ -163,31 +163,33 @@ func (u *undoing) exact(ctx context.Context, files []checkout.Change, result che
 	return exact, cmp.Or(err, keptErr)
 }
 
-// reopen returns the changes of refs that make the work unapplied again. If the copy is gone, they save the work.
+// reopen returns the changes of refs that make the work unapplied again. If the copy may no longer have the work, they save it.
 func (u *undoing) reopen(ctx context.Context, rewound bool, reverted []checkout.RefChange) ([]checkout.RefChange, error) {
 	if _, hasCopy := u.stored[baseRef]; !hasCopy {
-		work := u.Work
-		work.Index, work.Branches = work.Committed, map[string]checkout.OID{}
-		for _, ref := range reverted {
-			work.Branches[strings.TrimPrefix(strings.TrimPrefix(ref.Name, "refs/heads/"), "refs/remotes/")] = ref.From
-		}
-		refs, where, err := u.savedRefs(ctx, work, nil, false)
-		u.undone.Notes = append(u.undone.Notes, "The sandbox is gone, so its work is now kept "+where)
-		return refs, err
+		return u.saveWork(ctx, reverted)
 	}
 	next, err := load[base](u.part, baseRef)
 	if err != nil {
 		return nil, err
 	}
-	old := u.Base.Snapshot
-	if next.Epoch != u.Base.Epoch { // the base has since become a snapshot of yours
+	var refs []checkout.RefChange
+	old, synced := u.Base.Snapshot, next.Epoch != u.Base.Epoch
+	if synced { // the base has since become a snapshot of yours
+		withWork, err := u.mergeTrees(ctx, u.Before.Files, next.Files, u.After.Files)
+		lost := withWork.tree != next.Files || rewound && !(&ancestry{ctx: ctx, part: u.part}).contains(next.Head, u.After.Head)
+		if err == nil && (lost || len(reverted) > 0) {
+			refs, err = u.saveWork(ctx, reverted)
+		}
 		old = u.Before
-		if old.Files, err = u.takeBack(ctx, next.Files, u.Before.Files, u.After.Files); err != nil {
+		if err == nil {
+			old.Files, err = u.takeBack(ctx, next.Files, u.Before.Files, u.After.Files)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
-	next.Files = old.Files
-	if rewound || u.Before.Head == u.After.Head && next.Epoch == u.Base.Epoch {
+	next.Files, next.Branched = old.Files, nil
+	if rewound || u.Before.Head == u.After.Head && !synced {
 		next.Head, next.Committed, next.Index = old.Head, old.Committed, old.Index
 	}
 	next.Branches = maps.Collect(maps.All(next.Branches))
@@ -197,12 +199,18 @@ func (u *undoing) reopen(ctx context.Context, rewound bool, reverted []checkout.
 	for _, ref := range reverted {
 		if name, isBranch := strings.CutPrefix(ref.Name, "refs/heads/"); isBranch {
 			next.Branches[name] = ref.To
-			continue
 		}
-		// A branch that was set aside is known by its commit.
-		maps.DeleteFunc(next.Branches, func(name string, tip checkout.OID) bool { return tip == ref.From && u.yours.Branches[name] != tip })
 	}
-	maps.DeleteFunc(next.Branches, func(_ string, tip checkout.OID) bool { return tip == "" })
-	change, err := store(ctx, u.part, baseRef, next, next.Snapshot)
-	return []checkout.RefChange{change}, err
+	change, err := u.storeBase(ctx, next)
+	return append(refs, change), err
+}
+
+func (u *undoing) saveWork(ctx context.Context, reverted []checkout.RefChange) ([]checkout.RefChange, error) {
+	branches := map[string]checkout.OID{}
+	for _, ref := range reverted {
+		branches[strings.TrimPrefix(ref.Name, "refs/")] = ref.From
+	}
+	refs, where, err := u.savedRefs(ctx, u.Work, branches, false)
+	u.undone.Notes = append(u.undone.Notes, "The agent's copy may no longer have that work, so it is saved "+where)
+	return refs, err
 }
