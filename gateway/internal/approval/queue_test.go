@@ -28,6 +28,7 @@ func wait(t *testing.T, q *Queue, peer string, serial uint64) *waiter {
 		w.done = true
 	}()
 	time.Sleep(time.Millisecond) // so that the questions are in order
+	synctest.Wait()
 	return w
 }
 

@@ -404,6 +404,9 @@ func (w *world) client(d door, version string) *http.Client {
 		TLSClientConfig: &tls.Config{RootCAs: w.roots}, Protocols: new(http.Protocols),
 		DisableCompression: true, ExpectContinueTimeout: patient,
 	}
+	if version == h2 {
+		transport.MaxConnsPerHost = 1 // or requests that start together each make a connection
+	}
 	transport.Protocols.SetHTTP1(version == h1)
 	transport.Protocols.SetHTTP2(version == h2)
 	transport.Protocols.SetUnencryptedHTTP2(version == h2)

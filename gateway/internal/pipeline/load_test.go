@@ -260,7 +260,6 @@ func TestRequestsAtOnceToAColdOriginShareItsConnections(t *testing.T) {
 		arrived.Wait()
 	}, h2)
 	client := w.client(explicit, h2)
-	client.Transport.(*http.Transport).MaxConnsPerHost = 1
 	atOnce(t, "requests", requests, func(int) error { return fetch(client, request("GET", "https://api.test/", ""), nil, "served") })
 	if dials := w.dials(); len(dials) > 4 {
 		t.Errorf("%d connections were made", len(dials))

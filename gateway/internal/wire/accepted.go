@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 )
 
@@ -13,6 +14,7 @@ import (
 type Accepted struct {
 	net.Conn
 	socket *net.TCPConn
+	closed atomic.Bool
 }
 
 // Accept takes over conn. Call Finish when it is no longer used.
@@ -27,11 +29,19 @@ func Accept(conn net.Conn) *Accepted {
 // NetConn returns the connection beneath.
 func (c *Accepted) NetConn() net.Conn { return c.Conn }
 
+func (c *Accepted) Read(p []byte) (int, error) {
+	if c.closed.Load() { // the socket would still give what it had received
+		return 0, net.ErrClosed
+	}
+	return c.Conn.Read(p)
+}
+
 // Close ends all reading and writing. What was written still goes to the client.
 func (c *Accepted) Close() error {
 	if c.socket == nil {
 		return c.Conn.Close()
 	}
+	c.closed.Store(true)
 	return errors.Join(c.socket.CloseWrite(), c.socket.CloseRead())
 }
 
