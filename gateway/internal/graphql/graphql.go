@@ -14,8 +14,8 @@ import (
 	"github.com/vektah/gqlparser/v2/ast"
 	"github.com/vektah/gqlparser/v2/parser"
 
-	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/body"
+	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )

@@ -160,7 +160,7 @@ func TestDownloadsThatAreNotReadShareTheirMemory(t *testing.T) {
 	endless.waitUntilStalled(t)
 	// The heap holds the test's client and server too.
 	shared, _ := w.gateway.Parts.Memory.Usage()
-	grown := int64(liveHeap() - before)
+	grown := liveHeap() - before
 	t.Logf("%d downloads hold %d MiB, of which %d MiB is shared memory", streams, grown>>20, shared>>20)
 	if grown > shared+streams*gatewayconf.ConnectionMemory {
 		t.Error("that is more than the budget counts")

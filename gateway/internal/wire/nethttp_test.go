@@ -67,12 +67,10 @@ func TestNetHTTPTakesAConnectionWindowWithRoomForEveryStream(t *testing.T) {
 
 func TestNetHTTPStillShowsThatAClientExpectsContinue(t *testing.T) {
 	client, headers := serve2(t)
-	conn, err := new(http2.Transport).NewClientConn(client)
-	if err != nil {
-		t.Fatal(err)
-	}
+	conn := &http.Transport{Protocols: new(http.Protocols), DialContext: func(context.Context, string, string) (net.Conn, error) { return client, nil }}
+	conn.Protocols.SetUnencryptedHTTP2(true)
 	for _, expect := range []string{"100-continue", ""} {
-		req, _ := http.NewRequest(http.MethodPut, "https://a.test/", strings.NewReader("body"))
+		req, _ := http.NewRequest(http.MethodPut, "http://a.test/", strings.NewReader("body"))
 		if expect != "" {
 			req.Header.Set("Expect", expect)
 		}
