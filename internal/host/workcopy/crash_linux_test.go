@@ -14,6 +14,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"golang.org/x/sys/unix"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 // crashWorld has work of every kind waiting, and can be put back to that state.
@@ -122,9 +124,7 @@ func TestAFullDiskLeavesTheOldStateOrTheNew(t *testing.T) {
 			cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}}
 		}
 		output, err := cmd.CombinedOutput()
-		if cmd.Process == nil && os.Getenv("CI") == "" {
-			t.Skipf("needs a mount namespace: %v", err)
-		}
+		need.That(t, cmd.Process != nil, "a mount namespace")
 		if err != nil || !strings.Contains(string(output), "--- PASS") {
 			t.Fatalf("%v\n%s", err, output)
 		}

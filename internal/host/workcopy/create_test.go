@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 func TestTheCopyHasYourStateAndNothingElse(t *testing.T) {
@@ -303,6 +305,7 @@ func TestSubmodules(t *testing.T) {
 
 func TestLargeFiles(t *testing.T) {
 	t.Parallel()
+	need.Program(t, "git-lfs")
 	w := copied(t, repo+`git lfs install --local >/dev/null; git lfs track '*.bin' >/dev/null; chmod 644 .gitattributes; head -c 300000 /dev/urandom >old.bin; git add -A; git commit -qm large
 		head -c 300000 /dev/urandom >loose.bin`)
 	same(t, "the copy's files", filesOf(t, w.sandbox), filesOf(t, w.Folder))

@@ -14,7 +14,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -43,7 +42,7 @@ type Copy struct {
 	// obey. Apply points out a change of one.
 	Runs []string
 
-	// Dial starts checkout.Serve beside the volume.
+	// Dial starts checkout.Serve beside the volume. The end of its context closes the stream.
 	Dial func(context.Context) (io.ReadWriteCloser, error)
 	// Progress receives progress and notes.
 	Progress io.Writer
@@ -144,11 +143,6 @@ func (s *session) connect(ctx context.Context) {
 			return s.conn, err
 		}
 		s.conn = checkout.NewConn(stream)
-		stop := context.AfterFunc(ctx, func() { _ = stream.Close() })
-		s.cleanups = append(s.cleanups, func() error {
-			stop()
-			return nil
-		})
 		return s.conn, nil
 	}
 	s.cleanups = append(s.cleanups, func() error {
@@ -211,16 +205,3 @@ func (s *session) idle(agentToo bool) error {
 type Diverged string
 
 func (d Diverged) Error() string { return string(d) }
-
-// listed spells a list of paths under a message, and counts those past the first few.
-func listed(items []string) string {
-	const most = 30
-	var text strings.Builder
-	for _, item := range items[:min(len(items), most)] {
-		text.WriteString("\n  " + termtext.Escape(item))
-	}
-	if len(items) > most {
-		fmt.Fprintf(&text, "\n  and %d more", len(items)-most)
-	}
-	return text.String()
-}
