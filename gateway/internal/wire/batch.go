@@ -9,8 +9,10 @@ import (
 	"sync"
 )
 
+const maxRecord = 16 << 10
+
 // Batching goes between a socket and crypto/tls, which makes a system call for each record
-// of 16 KiB. With it, a bulk transfer over HTTP/1 reads and writes many records in one. It
+// of 16 KiB. With it, a bulk transfer reads and writes several records in one. It
 // never waits to fill a batch.
 func Batching(conn net.Conn) net.Conn { return &batchConn{Conn: conn} }
 
@@ -63,8 +65,8 @@ func (c *batchConn) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// inBatches returns conn, read and written in batches if it is TLS over Batching. Only
-// calls with a huge buffer are batched, which bounds the memory.
+// inBatches returns conn, read and written in batches if it is TLS over Batching. A batch
+// takes a buffer of the same class as the caller's, which bounds the memory.
 func inBatches(conn net.Conn) io.ReadWriter {
 	if secure, ok := conn.(*tls.Conn); ok {
 		if beneath, ok := secure.NetConn().(*batchConn); ok {
@@ -84,7 +86,7 @@ func (b batchedTLS) Read(p []byte) (int, error) {
 	if len(p) <= largeBuffer {
 		return b.secure.Read(p)
 	}
-	b.beneath.readSize = min(len(p)-largeBuffer/2, hugeBuffer)
+	b.beneath.readSize = min(len(p)-maxRecord, hugeBuffer)
 	n, err := b.secure.Read(p)
 	b.beneath.readSize, b.beneath.onlyAhead = 0, true
 	for err == nil && n < len(p) {
@@ -100,13 +102,22 @@ func (b batchedTLS) Read(p []byte) (int, error) {
 }
 
 func (b batchedTLS) Write(p []byte) (int, error) {
-	if len(p) <= largeBuffer || len(p) > hugeBuffer {
+	var buffer []byte
+	switch {
+	case len(p) > largeBuffer && len(p) <= hugeBuffer:
+		huge := hugeBuffers.Get().(*[hugeBuffer]byte)
+		defer hugeBuffers.Put(huge)
+		buffer = huge[:0]
+	case len(p) > maxRecord && len(p) < largeBuffer: // as a full HTTP/2 frame is
+		large := largeBuffers.Get().(*[largeBuffer]byte)
+		defer largeBuffers.Put(large)
+		buffer = large[:0]
+	default:
 		return b.secure.Write(p)
 	}
-	buffer, c := hugeBuffers.Get().(*[hugeBuffer]byte), b.beneath
-	defer hugeBuffers.Put(buffer)
+	c := b.beneath
 	c.mu.Lock()
-	c.gathered = buffer[:0]
+	c.gathered = buffer
 	c.mu.Unlock()
 	n, err := b.secure.Write(p)
 
