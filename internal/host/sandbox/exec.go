@@ -191,8 +191,7 @@ func (s *session) size() client.ConsoleSize {
 
 func (s *session) resize(ctx context.Context) {
 	if s.hasTerminal() {
-		size := s.size()
-		_, _ = s.docker.API.ExecResize(ctx, s.execID, client.ExecResizeOptions{Height: size.Height, Width: size.Width}) // the command may have ended
+		_, _ = s.docker.API.ExecResize(ctx, s.execID, client.ExecResizeOptions(s.size())) // the command may have ended
 	}
 }
 
