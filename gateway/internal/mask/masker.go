@@ -82,9 +82,17 @@ func (m *Masker) String(text string) string {
 func (m *Masker) suspectEnd(text []byte, hits []hit) int {
 	earliest := len(text)
 	for _, name := range m.bound {
-		for _, n := range m.set.bySecret[name] {
+		needles, longest := m.set.bySecret[name], 0
+		for _, n := range needles {
+			longest = max(longest, n.longest)
+		}
+		first := max(0, len(text)-longest)
+		for first < len(text) && !m.set.mayStart(text[first:]) {
+			first++
+		}
+		for _, n := range needles {
 			from, anchor := len(text), n.start(anchorLength)
-			for from > 0 && len(text)-from < n.longest && n.alphabet[text[from-1]] {
+			for from > first && len(text)-from < n.longest && n.alphabet[text[from-1]] {
 				from--
 			}
 			for ; from < earliest; from++ {

@@ -112,9 +112,14 @@ func (s *Set) scan(text []byte) []hit {
 	return s.try(hits, text, unsampled, len(text))
 }
 
+// mayStart is false only if no secret starts with the first gramSize bytes of text.
+func (s *Set) mayStart(text []byte) bool {
+	return s.stride == 0 || len(text) < gramSize || s.filter.mayHold(text)
+}
+
 func (s *Set) try(hits []hit, text []byte, from, to int) []hit {
 	for start := from; start < to; start++ {
-		if s.stride > 0 && start+gramSize <= len(text) && !s.filter.mayHold(text[start:]) {
+		if !s.mayStart(text[start:]) {
 			continue
 		}
 		for _, n := range s.byFirstByte[text[start]] {
