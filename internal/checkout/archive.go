@@ -67,7 +67,7 @@ func Unpack(r io.Reader, root *os.Root, admit func(*tar.Header) (bool, error)) e
 	archive := tar.NewReader(r)
 	for {
 		header, err := archive.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 		admitted := true

@@ -59,8 +59,8 @@ func (c crashWorld) applyUntil(file string, delay time.Duration) {
 	cmd := exec.Command(os.Args[0])
 	cmd.Env, cmd.SysProcAttr = append(os.Environ(), applyVar+"="+c.dir), &syscall.SysProcAttr{Setpgid: true}
 	check(c.t, cmd.Start())
-	ended := make(chan error, 1)
-	go func() { ended <- cmd.Wait() }()
+	ended := make(chan bool, 1)
+	go func() { ended <- cmd.Wait() == nil }()
 	for len(ended) == 0 {
 		if _, err := os.Lstat(filepath.Join(c.dir, file)); err == nil {
 			time.Sleep(delay)

@@ -93,7 +93,8 @@ func (s *session) addExtra(found extras, file, target string, entry fs.DirEntry)
 // pack writes the named extras to an archive.
 func (e extras) pack(archive *tar.Writer, names []string) error {
 	for _, name := range names {
-		item, err := e[name], error(nil)
+		var err error
+		item := e[name]
 		if item.source != "" {
 			err = checkout.Pack(archive, item.source, name, nil)
 		} else {

@@ -234,7 +234,7 @@ func (o *outbox) addArchive(dir string, write func(*tar.Writer) error) error {
 	var finds []string
 	for reader := tar.NewReader(bufio.NewReaderSize(io.NewSectionReader(file, 0, 1<<62), 256<<10)); len(finds) < maxFinds; {
 		header, err := reader.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
 			return err
