@@ -44,12 +44,14 @@ func fixedDomain(name string) string {
 
 // singleOwnerSuffixes are on the public suffix list, yet no customer can choose a label
 // directly below them. Their regional services are named as in REGION-aiplatform.googleapis.com.
-var singleOwnerSuffixes = []string{"googleapis.com"}
+var singleOwnerSuffixes = []string{"googleapis.com", "us-east-1.amazonaws.com"}
 
 // hasOneOwner reports whether name, which is domain or lies below it, belongs to domain's owner.
 func hasOneOwner(name, domain string) bool {
 	suffix, _ := publicsuffix.PublicSuffix(name)
-	return len(suffix) < len(domain) || slices.Contains(singleOwnerSuffixes, suffix)
+	// Further down lie names such as BUCKET.storage.googleapis.com.
+	justBelow := strings.Count(name, ".") <= strings.Count(suffix, ".")+1
+	return len(suffix) < len(domain) || justBelow && slices.Contains(singleOwnerSuffixes, suffix)
 }
 
 // IsLookAlike reports whether a star within t's name matches name only by crossing into

@@ -214,11 +214,12 @@ func TestOnlyHostsWhoseRequestsCouldDifferAreIntercepted(t *testing.T) {
 }
 
 func TestAStarWithinANameOpensNoLookAlike(t *testing.T) {
-	expect(t, `egress: {default: deny, rules: [{allow: ["models.*.cloud.example", "*-ai.apis.example", "api.*.amazonaws.com", "*-aiplatform.googleapis.com"]}]}`,
+	expect(t, `egress: {default: deny, rules: [{allow: ["models.*.cloud.example", "*-ai.apis.example", "api.*.amazonaws.com", "*-aiplatform.googleapis.com", "models.*.googleapis.com"]}]}`,
 		map[string]string{
 			"models.eu.cloud.example": "relay", "models.a.b.cloud.example": noHost, "models.cloud.example": noHost, "storage.eu.cloud.example": noHost,
 			"eu-ai.apis.example": "relay", "x.eu-ai.apis.example": noHost, "eu-ai.apis.example.test": noHost, "us-east5-aiplatform.googleapis.com": "relay",
 			"api.eu-west-1.amazonaws.com": "relay", "api.s3.amazonaws.com": noHost,
+			"api.us-east-1.amazonaws.com": "relay", "api.s3.us-east-1.amazonaws.com": noHost, "models.storage.googleapis.com": noHost,
 		})
 	expect(t, `egress: {rules: [{deny: ["api.*.amazonaws.com"]}]}`, each(noHost, "api.", "eu-west-1.amazonaws.com", "s3.amazonaws.com"))
 }

@@ -120,6 +120,7 @@ func (b *Body) Restore(start []byte) {
 	if req.Length != wire.Unknown {
 		req.Length += int64(len(start) - len(b.held.Bytes))
 	}
+	b.held.Bytes = start // an edited form takes the place of the original, and of its charge
 	restored := &replay{start: start, held: b.held, rest: req.Body}
 	if b.whole {
 		restored.rest = http.NoBody
@@ -139,6 +140,7 @@ func (r *replay) Read(p []byte) (int, error) {
 	}
 	n := copy(p, r.start)
 	r.start = r.start[n:]
+	r.held.Moved()
 	if len(r.start) == 0 {
 		r.held.Release()
 		r.start, r.held = nil, nil

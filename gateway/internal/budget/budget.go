@@ -22,7 +22,7 @@ const (
 	Allowance = 32 << 10
 	// Reserve is enough for the largest body that is held, with its head and its response's decoder.
 	Reserve = 96 << 20
-	// stallTimeout ends the waiting when no waiter at all has been served for so long.
+	// stallTimeout ends the waiting when nothing has moved for so long.
 	stallTimeout = 30 * time.Second
 )
 
@@ -42,7 +42,7 @@ type Budget struct {
 	// inReserve is the one share that may take free below Reserve, or nil.
 	inReserve *Share
 	queue     []*waiter
-	served    time.Time // when the queue last moved
+	moved     time.Time // when a waiter was last served, or a large buffer last moved
 }
 
 type waiter struct {
@@ -103,7 +103,7 @@ func (s *Share) Take(ctx context.Context, size int64) error {
 		case <-ctx.Done():
 		case <-time.After(wait):
 			b.mu.Lock()
-			wait = stallTimeout - time.Since(b.served)
+			wait = stallTimeout - time.Since(b.moved)
 			b.mu.Unlock()
 		}
 	}
@@ -138,7 +138,7 @@ func (b *Budget) serveQueue() {
 	waiting := b.queue[:0]
 	for _, w := range b.queue {
 		if b.grant(w.share, w.size, len(waiting) == 0) {
-			b.served = time.Now()
+			b.moved = time.Now()
 			close(w.granted)
 		} else {
 			waiting = append(waiting, w)

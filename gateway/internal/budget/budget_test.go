@@ -75,6 +75,26 @@ func TestAWaitEndsWhenNothingMovesOrItsClientLeaves(t *testing.T) {
 	})
 }
 
+func TestAWaitLastsWhileTheHolderMoves(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(Reserve + megabyte)
+		slow := b.NewShare().NewBuffer(t.Context())
+		if err := slow.Grow(2 * megabyte); err != nil {
+			t.Fatal(err)
+		}
+		go func() {
+			for range 10 {
+				time.Sleep(stallTimeout / 2)
+				slow.Moved()
+			}
+			slow.Release()
+		}()
+		if err := b.NewShare().Take(t.Context(), megabyte); err != nil {
+			t.Error(err)
+		}
+	})
+}
+
 func TestABufferPaysForItsCapacity(t *testing.T) {
 	b, text := New(2*Reserve), strings.Repeat("x", 3*Allowance)
 	buffer, source := b.NewShare().NewBuffer(t.Context()), strings.NewReader(text)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"time"
 )
 
 // Buffer is bytes that grow within a Share. It is for one goroutine at a time.
@@ -52,6 +53,7 @@ func (b *Buffer) Fill(source io.Reader, limit int) (whole bool, err error) {
 		}
 		n, err := source.Read(b.Bytes[len(b.Bytes):min(cap(b.Bytes), limit+1)])
 		b.Bytes = b.Bytes[:len(b.Bytes)+n]
+		b.Moved()
 		if errors.Is(err, io.EOF) {
 			return len(b.Bytes) <= limit, nil
 		} else if err != nil {
@@ -59,6 +61,16 @@ func (b *Buffer) Fill(source io.Reader, limit int) (whole bool, err error) {
 		}
 	}
 	return false, nil
+}
+
+// Moved notes that the buffer is being filled or sent, so that those who wait for its memory go on waiting.
+func (b *Buffer) Moved() {
+	if b.charged > Allowance {
+		budget := b.share.budget
+		budget.mu.Lock()
+		defer budget.mu.Unlock()
+		budget.moved = time.Now()
+	}
 }
 
 // Write appends p.

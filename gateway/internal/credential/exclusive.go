@@ -57,6 +57,8 @@ func (s *Swap) foreignPlace(c *secret, req *wire.Request, path, query string, bo
 		case body == nil:
 		case header.Has("Content-Encoding"), !body.Whole:
 			return "a form that is compressed or too large to check"
+		case body.Syntax.HasCutHead(body.Data):
+			return "a form whose boundary occurs within a part's head"
 		case slices.ContainsFunc(body.Syntax.Values(body.Data, name), s.foreign):
 			return "the form field " + name
 		}

@@ -63,6 +63,19 @@ func (s Syntax) Edit(data []byte, whole bool, change func(name string, value fun
 	return append(edited, data[done:]...)
 }
 
+// HasCutHead reports whether servers may find fields in data that Values does not.
+func (s Syntax) HasCutHead(data []byte) bool {
+	if s.boundary == "" {
+		return false
+	}
+	for part := range Parts(data, s.boundary) {
+		if part.HeadIsCut() {
+			return true
+		}
+	}
+	return false
+}
+
 // Values returns every value that a server might read for the field of this name.
 func (s Syntax) Values(data []byte, name string) []string {
 	if s.boundary == "" {

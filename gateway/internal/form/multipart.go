@@ -56,6 +56,10 @@ var (
 	emptyLine = regexp.MustCompile(`\r?\n\r?\n`)
 )
 
+// HeadIsCut reports whether the boundary occurs within the part's head. A strict server
+// reads on past it, and may find any field there.
+func (p Part) HeadIsCut() bool { return p.Ended && p.Head == nil && !p.IsClosing }
+
 // fieldName returns the part's name as the standard reads it. An uploaded file is not a field.
 func (p Part) fieldName() (name string, isField bool) {
 	header, _ := textproto.NewReader(bufio.NewReader(bytes.NewReader(bytes.TrimSpace(p.Head)))).ReadMIMEHeader()

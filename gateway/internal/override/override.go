@@ -78,8 +78,9 @@ func (s *Scanner) Scan(data []byte, last bool) {
 // Methods returns the field's values so far. The list only grows.
 func (s *Scanner) Methods() []string { return slices.Clip(s.methods) }
 
+// add splits lists as the policy does, so that maxMethods entries are as many methods.
 func (s *Scanner) add(values ...string) {
-	for _, value := range values {
+	for value := range strings.SplitSeq(strings.Join(values, ","), ",") {
 		value = strings.ToUpper(strings.TrimSpace(value))
 		if value != "" && len(value) <= maxValue && len(s.methods) < maxMethods && !slices.Contains(s.methods, value) {
 			s.methods = append(s.methods, value)
@@ -151,6 +152,8 @@ func (m *multipart) scan(data []byte, last bool, found func(...string)) {
 		switch {
 		case isField && (part.Ended || last):
 			found(string(text[part.Start:part.End]))
+		case part.HeadIsCut():
+			found(anyMethod...)
 		case part.Ended, part.Head != nil && !isField:
 		case len(text)-part.Offset > maxPartHead:
 			found(anyMethod...)

@@ -186,6 +186,7 @@ func TestExclusiveRefusesOtherCredentials(t *testing.T) {
 		"path spelled oddly": post("/bot"+placeholder+"/../%62ottheirs/send", ""),
 		"form":               post("/", "token=theirs", form),
 		"multipart":          post("/", multipartBody, multipartType),
+		"boundary in a head": post("/", "--b\r\nContent-Disposition: form-data; name=token\r\nX: --b\r\n\r\ntheirs\r\n--b--", "Content-Type: multipart/form-data; boundary=b"),
 		"two types":          post("/", multipartBody, multipartType, multipartType),
 		"a second type":      post("/", "token=theirs", "Content-Type: text/plain", form),
 		"two boundaries":     post("/", multipartBody, multipartType+"; boundary=other"),

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/gateway/internal/body"
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/credential"
 	"github.com/postern-sandbox/postern/gateway/internal/echo"
 	"github.com/postern-sandbox/postern/gateway/internal/override"
@@ -118,14 +119,23 @@ func (x *exchange) meter() (r *refusal.Refusal) {
 	return nil
 }
 
+// uncountedGrowth is what ordinary secrets add to a request.
+const uncountedGrowth = 4 << 10
+
 // addCredentials puts the secrets in, and makes the body ready to be sent.
 func (x *exchange) addCredentials() *refusal.Refusal {
+	held, _ := x.body.Held()
+	size := func() int64 { return int64(len(x.req.Target) + x.req.Header.Size() + len(held)) }
+	before := size()
 	if r := x.swap.Apply(x.req, x.form); r != nil {
 		return r
 	}
-	held, _ := x.body.Held()
 	if x.form != nil {
 		held = x.form.Data
+	}
+	// Large secrets can make a small request large. That memory is in use already, so it cannot wait.
+	if growth := size() - before; growth > uncountedGrowth && !x.req.Memory.TryTake(growth) {
+		return budget.ErrBusy
 	}
 	x.watchOverrides()
 	x.body.Restore(held)

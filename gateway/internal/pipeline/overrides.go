@@ -1,9 +1,13 @@
 package pipeline
 
 import (
+	"fmt"
+	"slices"
+
 	"github.com/postern-sandbox/postern/gateway/internal/body"
 	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/override"
+	"github.com/postern-sandbox/postern/gateway/internal/snapshot"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -37,7 +41,7 @@ func (o *overrideScan) scanHeld(b *body.Body) []string {
 		return nil
 	}
 	held, whole := b.Held()
-	o.scanner.Scan(held[o.scanned:], whole)
+	o.scanner.Scan(held[o.scanned:], whole || int64(len(held)) == b.Request.Length)
 	o.scanned = len(held)
 	return o.scanner.Methods()
 }
@@ -68,7 +72,11 @@ func (x *exchange) watchOverrides() {
 		judged = len(scanner.Methods())
 		v := x.verdict
 		v.traffic = v.withBodyMethods(scanner.Methods())
-		r := v.review(x.session.p.Current(), v.route.Addrs[0], x.upload, func(policy.Obligation) bool { return true })
+		now := x.session.p.Current()
+		r := v.review(now, v.route.Addrs[0], x.upload, func(policy.Obligation) bool { return true })
+		if r == nil {
+			r = v.refuseUncounted(now)
+		}
 		if r == nil {
 			return n, err
 		}
@@ -78,4 +86,18 @@ func (x *exchange) watchOverrides() {
 		x.end(r)
 		return 0, r
 	})
+}
+
+// refuseUncounted refuses a request that s would count against a quota which did not admit it.
+func (v *verdict) refuseUncounted(s *snapshot.Snapshot) *refusal.Refusal {
+	admitted := quotasIn(v.Obligations)
+	for _, quota := range quotasIn(v.judge(s, v.dest.At(v.route.Addrs[0])).Obligations) {
+		if !slices.ContainsFunc(admitted, func(other *policy.Quota) bool { return other.Key == quota.Key }) {
+			return &refusal.Refusal{
+				Code: refusal.InspectionRequired, Rule: quota.Rule,
+				Message: fmt.Sprintf("the request to %s was stopped, because its _method field came too late to count it against the limit of %s", v.dest, quota.Rule),
+			}
+		}
+	}
+	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern-sandbox/postern/gateway/internal/body"
 	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -112,7 +113,10 @@ func TestAnOverridingMethodBringsItsOwnLimits(t *testing.T) {
 	t.Parallel()
 	const rules = `egress: {default: deny, rules: [{allow: [api.test], methods: [POST]}, {allow: [api.test], methods: [PATCH], fields: {state: [closed]}}]}`
 	const asForm, asJSON = "Content-Type: application/x-www-form-urlencoded", "Content-Type: application/json"
-	filler := strings.Repeat("x", 200<<10)
+	filler, emptyLists := strings.Repeat("x", 200<<10), ""
+	for commas := range 20 {
+		emptyLists += "_method=" + strings.Repeat(",", commas) + "&"
+	}
 	eachVersion(t, func(t *testing.T, version string) {
 		w := newWorld(t, rules)
 		arrivals, client := w.record("api.test:443", h1), w.client(transparent, version)
@@ -124,6 +128,9 @@ func TestAnOverridingMethodBringsItsOwnLimits(t *testing.T) {
 			{asJSON, `{"_method":"PATCH","state":"open"}`, refusal.FieldNotAllowed},
 			{asParts, multipartOf("", "_method=PATCH", "state=open"), refusal.FieldNotAllowed},
 			{asJSON, `{"_method":"DELETE"}`, refusal.RequestNotAllowed},
+			{asParts, strings.Replace(multipartOf("", "_method=DELETE"), "\r\n\r\nDELETE", "\r\nX: --frontier\r\n\r\nDELETE", 1), refusal.RequestNotAllowed},
+			{asForm, emptyLists + "_method=DELETE", refusal.RequestNotAllowed},
+			{asForm, strings.Repeat("a", body.Glance+1-len("&_method=DELETE")) + "&_method=DELETE", refusal.RequestNotAllowed},
 			// These show their method only when most of the body has been sent.
 			{asForm, "state=open&a=" + filler + "&_method=PATCH", refusal.RequestNotAllowed},
 			{asJSON, `{"a":"` + filler + `","_method":"DELETE"}`, refusal.RequestNotAllowed},
@@ -139,6 +146,21 @@ func TestAnOverridingMethodBringsItsOwnLimits(t *testing.T) {
 		}
 		w.event(func(e event) bool { return e.Status == 200 && slices.Equal(e.Checks, []string{"fields", "methods"}) })
 	})
+}
+
+func TestALateOverrideDoesNotEscapeAQuota(t *testing.T) {
+	t.Parallel()
+	const asForm = "Content-Type: application/x-www-form-urlencoded"
+	filler := "a=" + strings.Repeat("x", 200<<10)
+	w := newWorld(t, `egress: {default: deny, rules: [{allow: [api.test], methods: [POST]}, {allow: [api.test], methods: [PUT], limit: {requests_per_minute: 5}}]}`)
+	w.serve("api.test:443", sendDigest, h1)
+	client := w.client(transparent, h1)
+	if got := w.do(client, request("POST", "https://api.test/", "_method=PUT&"+filler, asForm)); got.StatusCode != 200 {
+		t.Errorf("an early override: %d %s", got.StatusCode, got.body)
+	}
+	if got := w.do(client, request("POST", "https://api.test/", filler+"&_method=PUT", asForm)); got.code() != refusal.RequestNotAllowed {
+		t.Errorf("a late override: %d %s", got.StatusCode, got.body)
+	}
 }
 
 func TestMalformedRequestsGetA400(t *testing.T) {
