@@ -149,7 +149,6 @@ func TestAnOverridingMethodBringsItsOwnLimits(t *testing.T) {
 }
 
 func TestALateOverrideDoesNotEscapeAQuota(t *testing.T) {
-	t.Parallel()
 	const asForm = "Content-Type: application/x-www-form-urlencoded"
 	filler := "a=" + strings.Repeat("x", 200<<10)
 	w := newWorld(t, `egress: {default: deny, rules: [{allow: [api.test], methods: [POST]}, {allow: [api.test], methods: [PUT], limit: {requests_per_minute: 5}}]}`)
