@@ -50,9 +50,9 @@ func TestSchemasAreInStep(t *testing.T) {
 func TestDescriptionsComeFromTheirOwnRows(t *testing.T) {
 	keys := posternSchema(t).Properties
 	for want, got := range map[string]*schema{
-		"The folder that the agent gets":   keys["agent"].Properties["workspace"],
-		"Where the secret may go": keys["secrets"].AdditionalProperties.(*schema).Properties["hosts"],
-		"Branches":                keys["egress"].Properties["rules"].Items.Properties["push"].Properties["refs"],
+		"The folder that the agent gets": keys["agent"].Properties["workspace"],
+		"Where the secret may go":        keys["secrets"].AdditionalProperties.(*schema).Properties["hosts"],
+		"Branches":                       keys["egress"].Properties["rules"].Items.Properties["push"].Properties["refs"],
 	} {
 		if !strings.HasPrefix(got.Description, want) {
 			t.Errorf("got %q, want %q at its start", got.Description, want)

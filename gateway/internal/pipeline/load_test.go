@@ -77,10 +77,10 @@ func eachVersion(t *testing.T, test func(t *testing.T, version string)) {
 
 func TestWhatSecretsAddToARequestCountsAsMemory(t *testing.T) {
 	w := newWorld(t, bound)
-	w.values["KEY"] = strings.Repeat(realKey, 4<<10/len(realKey))
+	w.values["KEY"] = strings.Repeat(realKey, 8<<10/len(realKey))
 	w.apply(bound)
 	w.serve("api.test:443", say("hello"), h1)
-	many := "X-Api-Key: " + strings.Repeat(placeholder+" ", 200)
+	many := "X-Api-Key: " + strings.Repeat(placeholder+" ", 60)
 	others := w.squeeze(0)
 	if got := w.get(transparent, "https://api.test/", many); got.code() != refusal.GatewayBusy {
 		t.Errorf("without memory: %d %s", got.StatusCode, got.body)
