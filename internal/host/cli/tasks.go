@@ -82,7 +82,7 @@ func joinForwards(forwards []sandbox.Forward) string {
 }
 
 func (a *app) pruneCommand() *cobra.Command {
-	opts := sandbox.DownOptions{Volumes: true, UnlessInUse: true}
+	opts := sandbox.DownOptions{Volumes: true, UnlessBusy: true}
 	command := &cobra.Command{
 		Use:   "prune",
 		Short: "Remove the sandboxes that are done",

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -84,6 +85,9 @@ func (l *Launcher) recreate(ctx context.Context, state *lock, in built, c change
 	if err := l.remove(ctx, c.remove); err != nil {
 		return none, err
 	}
+	if err := requireSameSources(in.Sandbox); err != nil {
+		return none, err
+	}
 	l.say("Creating the containers of %s", l.Name())
 	if err := l.createNetworks(ctx, in, c.networks); err != nil {
 		return none, err
@@ -108,6 +112,19 @@ func (l *Launcher) recreate(ctx context.Context, state *lock, in built, c change
 		return none, explainCreation(project, err)
 	}
 	return found, nil
+}
+
+// requireSameSources refuses a mount whose source has become a link since it was checked, as the old agent could make it.
+func requireSameSources(wanted *plan.Sandbox) error {
+	for _, c := range wanted.Containers {
+		for _, mount := range c.Mounts {
+			if real, err := filepath.EvalSymlinks(mount.Source); mount.Kind == plan.Bind && err == nil && real != mount.Source {
+				return fmt.Errorf("%s became a link to %s while this command ran, so it was not mounted: look at it, and run the command again",
+					mount.Source, termtext.Escape(real))
+			}
+		}
+	}
+	return nil
 }
 
 // requireSealed compares the containers with the plan, before any new one starts.

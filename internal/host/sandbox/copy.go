@@ -39,6 +39,14 @@ func (s *Sandbox) Copy() (*workcopy.Copy, error) {
 	return s.newCopy(s.cfg)
 }
 
+// KeptCopy is Copy, but also returns the copy that a sandbox had before its folder was shared.
+func (s *Sandbox) KeptCopy() (*workcopy.Copy, error) {
+	if private, err := s.newCopy(s.cfg); err == nil && private.Exists() {
+		return private, nil
+	}
+	return s.Copy()
+}
+
 // FindCopy is Find and then Copy, without an engine. The copy cannot reach its volume, which Undo does not need.
 func FindCopy(selector Selector, host Host) (*workcopy.Copy, error) {
 	at, err := locate(selector, true)
@@ -59,6 +67,9 @@ func (l *Launcher) CopyWithSecrets(ctx context.Context) (*workcopy.Copy, error) 
 	}
 	if l.last != nil {
 		return l.copyWithSecrets(*l.last)
+	}
+	if err := l.requireSameFile(); err != nil {
+		return nil, err
 	}
 	loaded, err := l.loadStep(ctx)
 	if err != nil {
@@ -83,25 +94,31 @@ func (s *Sandbox) copyWithSecrets(in accepted) (*workcopy.Copy, error) {
 	return private, nil
 }
 
-// newCopy prefers the registered folder to that of cfg, which may be nil.
+// newCopy prefers the registered folder to that of cfg. With a nil cfg, the patterns are the registered ones too.
 func (s *Sandbox) newCopy(cfg *config.Config) (*workcopy.Copy, error) {
 	root, err := stateRoot()
 	private := &workcopy.Copy{
 		Name: s.Name(), Task: s.Task, StateDir: filepath.Join(root, s.Name()), FoldersDir: filepath.Join(root, foldersDir),
-		Dial: s.dialCopy, Progress: s.Progress,
+		Dial: s.dialCopy, Progress: s.Progress, Hide: s.registration().Hide, Runs: s.registration().Runs,
 	}
-	if cfg != nil {
+	if cfg != nil && s.requireSameFile() == nil {
 		private.Folder, private.Depth, private.Include = cfg.Agent.Workspace, cfg.Agent.Depth, cfg.Agent.Copy
-		private.Hide, private.Runs = slices.Clone(cfg.Agent.Hide), workspacePatterns(cfg, obeyedFiles(cfg)...)
-		for _, source := range cfg.SecretSources() {
-			private.Hide = append(private.Hide, workspacePatterns(cfg, source.File)...)
-		}
+		private.Hide, private.Runs = hiddenPatterns(cfg), workspacePatterns(cfg, obeyedFiles(cfg)...)
 	}
 	private.Folder = cmp.Or(s.copiedFolder(), private.Folder)
 	if private.Folder == "" {
 		return nil, cmp.Or(s.cfgErr, errors.New("the folder of the sandbox's copy is not known"))
 	}
 	return private, err
+}
+
+// hiddenPatterns returns agent.hide, and the files that secrets are read from.
+func hiddenPatterns(cfg *config.Config) []string {
+	patterns := slices.Clone(cfg.Agent.Hide)
+	for _, source := range cfg.SecretSources() {
+		patterns = append(patterns, workspacePatterns(cfg, source.File)...)
+	}
+	return patterns
 }
 
 // obeyedFiles returns the files and folders that Postern itself reads, builds or runs for cfg.
@@ -164,6 +181,7 @@ func (s *Sandbox) newRegistration(cfg *config.Config, user *contract.User) regis
 	r := registration{
 		File: s.file, Named: cfg.Named(), Owner: s.owner(), FolderID: folderID(cfg.Dir),
 		Workspace: cfg.Agent.Workspace, Share: cfg.Agent.Share, User: user,
+		Hide: hiddenPatterns(cfg), Runs: workspacePatterns(cfg, obeyedFiles(cfg)...),
 	}
 	if relative, err := filepath.Rel(cfg.Dir, r.Workspace); err == nil && filepath.IsLocal(relative) {
 		r.Workspace = relative
@@ -184,6 +202,9 @@ func (s *Sandbox) dialCopy(ctx context.Context) (io.ReadWriteCloser, error) {
 			Tmpfs:     map[string]string{"/tmp": "rw,nosuid,nodev,mode=1777"},
 			Resources: container.Resources{Memory: 2 << 30},
 		})
+	if errors.Is(err, errNoVolume) && s.isUnknownTask() {
+		return nil, fmt.Errorf("there is no task %s: see `postern ls`", s.Task)
+	}
 	if errors.Is(err, errNoVolume) {
 		return nil, fmt.Errorf("the sandbox has no copy of your folder: %s makes one", s.command("up"))
 	}

@@ -33,9 +33,11 @@ type DownOptions struct {
 	Force bool
 	// UnlessInUse leaves a sandbox that has a live session, and returns ErrInUse.
 	UnlessInUse bool
+	// UnlessBusy does the same if anything runs in the agent.
+	UnlessBusy bool
 }
 
-// ErrInUse is returned for a sandbox that was left because of a live session.
+// ErrInUse is returned for a sandbox that was left because of a live session, or of what runs in it.
 var ErrInUse = errors.New("it has a live session")
 
 // Down removes the containers and networks, and erases the gateway's copy of the secrets.
@@ -53,7 +55,7 @@ func (s *Sandbox) Down(ctx context.Context, opts DownOptions) error {
 	if err != nil {
 		return err
 	}
-	if opts.UnlessInUse && s.agentState(ctx, found.Container(plan.Agent)).Sessions > 0 {
+	if opts.UnlessInUse && s.agentState(ctx, found.Container(plan.Agent)).Sessions > 0 || opts.UnlessBusy && s.status(ctx, found).busy {
 		return fmt.Errorf("the sandbox %s was not removed: %w", s.Name(), ErrInUse)
 	}
 	if err := s.stopPeers(ctx, found); err != nil {

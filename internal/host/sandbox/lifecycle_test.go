@@ -279,6 +279,20 @@ func TestUpFailsClosed(t *testing.T) {
 	}
 }
 
+func TestASourceThatBecomesALinkDuringUpIsNotMounted(t *testing.T) {
+	p := newProject(t)
+	data := filepath.Join(t.TempDir(), "data")
+	check(t, os.Mkdir(data, 0o755))
+	check(t, p.up(""))
+	p.configure("mounts: ['"+data+":/data']", "")
+	p.Before = func(route string) {
+		if strings.HasSuffix(route, "/stop") {
+			check(t, errors.Join(os.RemoveAll(data), os.Symlink(p.state, data)))
+		}
+	}
+	wantError(t, p.up(""), "became a link")
+}
+
 func TestUpNamesTheLimitsThatDoNotHold(t *testing.T) {
 	p := newProject(t)
 	p.Info.PidsLimit = false
@@ -392,6 +406,11 @@ func TestWhichSandboxesAreDone(t *testing.T) {
 	}
 	if diff := cmp.Diff([]string{"down", "ended", "idle"}, done()); diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)
+	}
+	for _, task := range []string{"session", "server", "working"} {
+		if err := p.find(Selector{Task: task}).Down(t.Context(), DownOptions{UnlessBusy: true}); !errors.Is(err, ErrInUse) {
+			t.Errorf("the task %s was not spared: %v", task, err)
+		}
 	}
 	t.Setenv("XDG_STATE_HOME", t.TempDir())
 	if got := done(); got != nil {

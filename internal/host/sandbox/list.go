@@ -46,7 +46,7 @@ func List(ctx context.Context, host Host) ([]Summary, error) {
 	if err != nil {
 		return nil, err
 	}
-	registered := readRegistrations()
+	registered := registrationsFromHere()
 	owners, err := ownersOnEngine(ctx, docker)
 	if err != nil {
 		return nil, err

@@ -48,6 +48,9 @@ func locate(selector Selector, preferStarted bool) (location, error) {
 		at.cfg, at.cfgErr = config.Load(selector.File)
 	}
 	at.file = at.configPath(selector.File)
+	if preferStarted && at.cfg != nil && at.cfg.File == "" {
+		at.climbToStarted()
+	}
 
 	var started []registration
 	for i := range at.registered {
@@ -75,6 +78,37 @@ func locate(selector Selector, preferStarted bool) (location, error) {
 	return at, nil
 }
 
+// climbToStarted moves a location without a file up to the nearest folder in which a sandbox was started without one.
+func (at *location) climbToStarted() {
+	for dir := filepath.Dir(at.file); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		file := filepath.Join(dir, config.FileName)
+		if !slices.ContainsFunc(at.registered, func(r registration) bool { return r.follow(file) }) {
+			continue
+		}
+		if cfg, err := config.Parse([]byte(newFile), file); err == nil && file != at.file {
+			cfg.File, at.cfg, at.file = "", cfg, file
+		}
+		return
+	}
+}
+
+// requireSameFile refuses a configuration that was found, not named, for a sandbox that was started from another.
+func (at location) requireSameFile() error {
+	if started := at.registration().File; at.loadPath == "" && started != "" && at.file != "" && !samePath(started, at.file) && !isGone(started) {
+		return fmt.Errorf("the sandbox %s was started from %s, so nothing was changed: name the file that you mean with -c", at.id.Name(), started)
+	}
+	return nil
+}
+
+// isUnknownTask reports whether a task is named that has never started, or has been removed.
+func (at location) isUnknownTask() bool { return at.id.Task != "" && at.registration().File == "" }
+
+// registrationsFromHere is readRegistrations, with those of the current project following a rename of its folder.
+func registrationsFromHere() []registration {
+	at, _ := locate(Selector{}, true) // a faulty file has no bearing on them
+	return at.registered
+}
+
 // configPath returns the absolute path of the configuration that was, or could not be, loaded.
 func (at location) configPath(given string) string {
 	if at.cfg != nil {
@@ -98,7 +132,7 @@ func (at location) configPath(given string) string {
 }
 
 func (at location) byName(selector Selector) (location, error) {
-	at.id = plan.ParseID(selector.Name)
+	at.id, at.registered = plan.ParseID(selector.Name), registrationsFromHere()
 	if _, err := plan.ParseTask(at.id.Task); err != nil || !config.IsName(at.id.Project) {
 		return at, fmt.Errorf("%q is not a sandbox's name: see `postern ls`", selector.Name)
 	}

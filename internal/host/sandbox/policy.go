@@ -257,6 +257,9 @@ func (l *Launcher) Reload(ctx context.Context) (needUp []string, _ error) {
 	}
 	var wanted target
 	for _, g := range gateways {
+		if err := g.requireSameFile(); err != nil && g.container.Active() {
+			return nil, err
+		}
 		// A policy for another block would not know the gateway's own addresses.
 		if block := g.container.Label(linkBlockLabel); block != "" && block != in.cfg.Network.LinkBlock.String() {
 			return nil, in.cfg.Errorf("network.link_block", "the sandbox %s uses %s, and only `postern up` can change that", g.Name(), block)

@@ -44,6 +44,9 @@ type registration struct {
 	// Workspace is the folder that the private copy was made of, relative to File's folder.
 	Workspace string `json:"workspace,omitempty"`
 	Share     bool   `json:"share,omitempty"`
+	// Hide and Runs are the copy's patterns, for when the configuration cannot be read.
+	Hide []string `json:"hide,omitempty"`
+	Runs []string `json:"runs,omitempty"`
 	// User is the workload's, and owns the private copy.
 	User *contract.User `json:"user,omitempty"`
 

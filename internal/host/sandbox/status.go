@@ -104,6 +104,9 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 		}
 		status.Services = append(status.Services, service)
 	}
+	if s.isUnknownTask() && status.State == Stopped {
+		status.Notes = append(status.Notes, "There is no task "+s.Task+" yet: `postern ls` lists those that exist")
+	}
 	if s.cfgErr != nil {
 		status.Notes = append(status.Notes, "The configuration cannot be read: "+s.cfgErr.Error())
 	}

@@ -168,6 +168,9 @@ func (l *Launcher) planStep(ctx context.Context, cfg *config.Config, workload Wo
 	if err := l.requireOwnProject(ctx); err != nil {
 		return out, err
 	}
+	if err := l.requireSameFile(); err != nil && out.found.Container(plan.Gateway).Active() {
+		return out, err
+	}
 	if err := l.requireSameWorkspace(cfg, out.found); err != nil {
 		return out, err
 	}
@@ -267,6 +270,9 @@ func (l *Launcher) describeStart(ctx context.Context, in applied) error {
 	}
 	if status := in.agent.ExitStatus; status != nil && in.workload == StartWorkload && in.created.Container(plan.Agent).Running() {
 		l.say("  The agent's command has ended with status %d. To run it again: %s, or `down` and then `up`", *status, l.command("run"))
+	}
+	if _, hasCopy := in.found.Volume(plan.WorkspaceVolume); hasCopy && in.cfg.Agent.Share {
+		l.say("  The private copy from before agent.share is kept: %s shows any work that waits in it", l.command("diff"))
 	}
 	if len(in.cfg.Agent.Ports) == 0 {
 		return nil
