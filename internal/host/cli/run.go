@@ -89,7 +89,12 @@ func (a *app) run(ctx context.Context, args []string, opts runOptions) (err erro
 	afterwards, stop := signal.NotifyContext(context.WithoutCancel(ctx), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	if opts.apply && status == 0 {
-		return cmp.Or(a.apply(afterwards, private, workcopy.ApplyOptions{}, false), ended)
+		err := a.apply(afterwards, private, workcopy.ApplyOptions{}, false)
+		if err != nil && opts.remove { // said now, as its advice is void once the sandbox has gone
+			a.say("postern: %v", err)
+			return errors.New("the agent's work was not applied: git takes it from where it is saved, as in `git restore --source REF PATH`")
+		}
+		return cmp.Or(err, ended)
 	}
 	if !opts.remove { // the removal says where the work is
 		a.summarize(afterwards, private)

@@ -29,7 +29,7 @@ func (a *app) openCopy(ctx context.Context) (*workcopy.Copy, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.Copy()
+	return s.KeptCopy()
 }
 
 // openCopyWithSecrets is for putting files in, which are scanned for the secrets' values.
@@ -167,7 +167,8 @@ func (a *app) undoCommand() *cobra.Command {
 		Use:   "undo",
 		Short: "Take the last apply back",
 		Long: `Take the last "postern apply" back, and keep what you have changed since. The work
-can be applied again. Repeat it to take earlier ones back, up to ten.`,
+can be applied again. Repeat it to take earlier ones back, up to ten.
+The apply of a task is taken back with that task's --task.`,
 		Example: "  postern undo",
 		Args:    cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
@@ -175,10 +176,15 @@ can be applied again. Repeat it to take earlier ones back, up to ten.`,
 			if err != nil {
 				return err
 			}
-			undone, err := private.Undo(ctx)
+			undo := private.UndoIfLatest
+			if a.task.given || a.sandboxName != "" {
+				undo = private.Undo
+			}
+			undone, err := undo(ctx)
 			if err != nil {
 				return err
 			}
+			fmt.Fprint(a.stderr, workcopy.Review{Changes: workcopy.Changes{Files: undone.Files}}.Describe())
 			a.say("Taken back: %s", undone.Changes)
 			for _, note := range undone.Notes {
 				a.say("%s", termtext.EscapeLines(note))

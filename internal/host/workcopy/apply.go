@@ -51,7 +51,11 @@ func (c *Copy) Apply(ctx context.Context, opts ApplyOptions) (review Review, err
 			plans, conflicts = append(plans, plan), append(conflicts, p.inFolder(plan.conflicts)...)
 		}
 		if len(conflicts) > 0 {
-			return &Conflict{conflicts, "`postern sync --conflicts` lets the agent resolve that, and `postern apply --branch NAME` puts its work on a branch"}
+			advice := "`postern sync --conflicts` lets the agent resolve that"
+			if !s.root().private {
+				advice += ", and `postern apply --branch NAME` puts its work on a branch"
+			}
+			return &Conflict{conflicts, advice}
 		}
 		for _, plan := range plans {
 			if err := s.review(ctx, plan, &review); err != nil {

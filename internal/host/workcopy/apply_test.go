@@ -497,3 +497,30 @@ func TestWhatIsOnlyInTheCopy(t *testing.T) {
 	same(t, "the file after discard", w.agent(`cat gen; git worktree add -q trees/x; echo work >>trees/x/a`), "mine")
 	wantError(t, w.Save(t.Context()), "trees/x")
 }
+
+func TestApplyNamesYourFilesThatTheAgentHasCommitted(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo+"echo mine >>a; echo private >diary")
+	w.agent("echo new >new; git add -A; git commit -qm all")
+	review := w.apply()
+	same(t, "files", review.Committed, []string{"a", "diary"})
+	wantText(t, review.Describe(), "which you had not committed:\n  a\n  diary")
+}
+
+func TestUndoWithoutATaskLeavesAnOlderApplyAlone(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo)
+	w.agent("echo one >one")
+	w.apply()
+	task := worldIn(t, t.TempDir())
+	task.Name, task.Task, task.Folder = "box--fix", "fix", w.Folder
+	check(t, os.Mkdir(task.sandbox, 0o755))
+	task.create()
+	task.agent("echo two >two")
+	task.apply()
+	undo := func() error { _, err := w.UndoIfLatest(t.Context()); return err }
+	w.refused(undo, "postern undo --task fix")
+	task.undo()
+	check(t, undo())
+	same(t, "status", w.you("git status --short"), "")
+}

@@ -28,6 +28,8 @@ type Review struct {
 	Drops []string
 	// Marked are the files that would get conflict markers.
 	Marked []string
+	// Committed are the files whose uncommitted changes of yours the agent has committed.
+	Committed []string
 	// Notes say what stays in the copy.
 	Notes []string
 }
@@ -52,9 +54,10 @@ func (r Review) Describe() string {
 	for _, note := range r.Notes {
 		fmt.Fprintf(&text, "Note: %s\n", termtext.EscapeLines(note))
 	}
-	for i, items := range [][]string{r.Marked, r.Drops, r.Removes, r.Runs} {
+	for i, items := range [][]string{r.Committed, r.Marked, r.Drops, r.Removes, r.Runs} {
 		if len(items) > 0 {
 			fmt.Fprintln(&text, []string{
+				"The agent's commits include these files, which you had not committed:",
 				"These files still have conflict markers:",
 				"The agent has rewritten history, so your branch would lose these commits:",
 				"Uncommitted work of yours would be removed from these files:",
@@ -100,13 +103,15 @@ func (s *session) review(ctx context.Context, plan *applyPlan, r *Review) error 
 	elsewhere, elsewhereErr := s.runsOnBranches(ctx, p, plan.move.Refs)
 	removes, removesErr := p.removesWork(ctx, files, plan.result)
 	marked, markedErr := p.gainsMarkers(ctx, plan.result.Files)
+	uncommitted, uncommittedErr := p.differing(ctx, p.yours.Committed, p.yours.Files)
+	r.Committed = append(r.Committed, p.inFolder(checkout.Paths(checkout.Only(committed, func(c checkout.Change) bool { return uncommitted[c.Path] })))...)
 	r.add(Changes{Commits: commits, Files: p.describeFiles(files), Branches: p.describeRefs(plan.move.Refs)})
 	r.Drops, r.Notes = append(r.Drops, drops...), append(r.Notes, p.notesOn(plan.work)...)
 	r.Runs, r.Removes, r.Marked = slices.Concat(r.Runs, runs, elsewhere), append(r.Removes, p.inFolder(removes)...), append(r.Marked, p.inFolder(marked)...)
 	if p.path == "" {
 		r.Onto = p.yours.Branch
 	}
-	return cmp.Or(err, dropsErr, runsErr, elsewhereErr, removesErr, markedErr)
+	return cmp.Or(err, dropsErr, runsErr, elsewhereErr, removesErr, markedErr, uncommittedErr)
 }
 
 func (p *part) describeRefs(refs []checkout.RefChange) (branches []string) {

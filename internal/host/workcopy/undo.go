@@ -21,10 +21,31 @@ type Undone struct {
 }
 
 // Undo takes the last apply back, and keeps what you have changed since. It needs no sandbox.
-func (c *Copy) Undo(ctx context.Context) (undone Undone, err error) {
+func (c *Copy) Undo(ctx context.Context) (Undone, error) { return c.undo(ctx, false) }
+
+// UndoIfLatest is Undo for the default task, and refuses if another task has applied since.
+func (c *Copy) UndoIfLatest(ctx context.Context) (Undone, error) { return c.undo(ctx, true) }
+
+// requireLatestApply goes by the refs' dates, which are in seconds, so a task wins a tie.
+func (p *part) requireLatestApply(ctx context.Context) error {
+	tasks := strings.TrimSuffix(p.refs, "/") + "--"
+	refs, err := p.Git("for-each-ref", "--count=1", "--sort=refname", "--sort=-committerdate", "--format=%(refname)", p.refs+undoRefs, tasks+"*/"+undoRefs+"*").Lines(ctx)
+	if len(refs) == 0 || !strings.HasPrefix(refs[0], tasks) {
+		return err
+	}
+	task, _, _ := strings.Cut(refs[0][len(tasks):], "/")
+	return fmt.Errorf("the last apply was that of the task %s: take it back with `postern undo --task %[1]s`, or name another task, such as `--task default`", task)
+}
+
+func (c *Copy) undo(ctx context.Context, ifLatest bool) (undone Undone, err error) {
 	err = c.run(ctx, func(s *session) error {
 		if err := s.lookAtFolder(ctx); err != nil {
 			return err
+		}
+		if ifLatest {
+			if err := s.root().requireLatestApply(ctx); err != nil {
+				return err
+			}
 		}
 		numbers := s.root().undoNumbers()
 		if len(numbers) == 0 {
