@@ -508,7 +508,7 @@ func TestTheStateOfTheLastReleaseIsTakenOver(t *testing.T) {
 		check(t, os.WriteFile(filepath.Join(state, name), []byte(text), 0o600))
 	}
 	p.configure("typo: 1", "")
-	if got := p.status(""); got.State != Online {
+	if got := p.status(""); got.State != Online || !strings.Contains(fmt.Sprint(got.Notes), "An earlier version") {
 		t.Errorf("found %+v", got)
 	}
 	p.configure("", "")

@@ -107,6 +107,9 @@ func (s *Sandbox) Status(ctx context.Context) (Status, error) {
 	if s.isUnknownTask() && status.State == Stopped {
 		status.Notes = append(status.Notes, "There is no task "+s.Task+" yet: `postern ls` lists those that exist")
 	}
+	if r := s.registration(); r.File != "" && r.Version == 0 && status.State != Stopped {
+		status.Notes = append(status.Notes, "An earlier version started this sandbox, so its agent works in your folder itself: "+s.command("up")+" replaces it")
+	}
 	if s.cfgErr != nil {
 		status.Notes = append(status.Notes, "The configuration cannot be read: "+s.cfgErr.Error())
 	}
