@@ -252,7 +252,8 @@ func (a *app) cpCommand() *cobra.Command {
 with "agent:", and is relative to /workspace. One outside /workspace needs a running sandbox.
 
 What goes in is scanned for your secrets. What comes out has no device, no set-ID
-bit, no .git, and no link that leads out of it.`,
+bit, no .git, and no link that leads out of it. It never replaces your uncommitted
+changes to a tracked file.`,
 		Example: `  postern cp :dist .
   postern cp ~/Downloads/trace.log :tmp/
   postern cp agent:/tmp/report.html .`,

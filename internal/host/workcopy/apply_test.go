@@ -524,3 +524,14 @@ func TestUndoWithoutATaskLeavesAnOlderApplyAlone(t *testing.T) {
 	check(t, undo())
 	same(t, "status", w.you("git status --short"), "")
 }
+
+func TestCpSparesYourUncommittedChanges(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo)
+	w.agent("echo agent | tee b src/c >src/d")
+	w.you("echo mine >src/c")
+	for _, paths := range [][2]string{{".", "."}, {"src", "."}, {"src/c", "src"}, {"b", "src/c"}} {
+		wantError(t, w.CopyOut(t.Context(), paths[0], filepath.Join(w.Folder, paths[1])), "uncommitted changes", "c\n")
+	}
+	same(t, "files", strings.Fields(w.you("cat b src/c src/d")), []string{"agent", "mine", "agent"})
+}

@@ -2,6 +2,7 @@ package workcopy
 
 import (
 	"archive/tar"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,6 +69,7 @@ func (c *Copy) CopyIn(ctx context.Context, source, target string) error {
 
 // CopyOut copies a file or folder of the sandbox to target on this machine, as cp -r does. It
 // writes nothing under .git, no device, no set-ID bit, and no link that leads out of what is copied.
+// It leaves a tracked file in which you have uncommitted changes.
 func (c *Copy) CopyOut(ctx context.Context, source, target string) error {
 	return c.run(ctx, func(s *session) error {
 		s.connect(ctx)
@@ -89,7 +91,11 @@ func (c *Copy) CopyOut(ctx context.Context, source, target string) error {
 		if err != nil {
 			return err
 		}
-		in := &intake{root: root, name: name, bytes: maxCopyOut, entries: checkout.MaxPaths}
+		edited, err := s.editedUnder(ctx, dir)
+		if err != nil {
+			return errors.Join(err, root.Close())
+		}
+		in := &intake{root: root, name: name, edited: edited, bytes: maxCopyOut, entries: checkout.MaxPaths}
 		_, err = checkout.OpGet.Stream(conn, checkout.GetRequest{Paths: []string{source}}, nil, func(r io.Reader) error {
 			return checkout.Unpack(r, root, in.admit)
 		})
@@ -97,8 +103,35 @@ func (c *Copy) CopyOut(ctx context.Context, source, target string) error {
 		if len(in.skipped) > 0 {
 			s.say("These were left out, because they would lead out of the target or into .git, or replace a .env of yours:%s", listed(in.skipped))
 		}
+		if len(in.spared) > 0 {
+			err = errors.Join(err, fmt.Errorf("these were not copied, because you have uncommitted changes in them:%s\n"+
+				"Merge them with `postern apply PATH`, or copy to another place", listed(in.spared)))
+		}
 		return errors.Join(err, root.Close())
 	})
+}
+
+// editedUnder returns the tracked files that have uncommitted changes, as paths from dir.
+func (s *session) editedUnder(ctx context.Context, dir string) (map[string]bool, error) {
+	dir, err := filepath.Abs(dir)
+	if err == nil {
+		dir, err = filepath.EvalSymlinks(dir)
+	}
+	if err != nil || s.lookAtFolder(ctx) != nil { // cp is also the way out if the folder is gone or damaged
+		return nil, cmp.Or(err, ctx.Err())
+	}
+	edited := map[string]bool{}
+	for _, p := range s.parts {
+		changes, err := p.Diff(ctx, p.yours.Committed, p.yours.Files)
+		if err != nil {
+			return nil, err
+		}
+		for _, change := range changes {
+			name, err := filepath.Rel(dir, filepath.Join(p.Dir(), change.Path))
+			edited[name] = err == nil && !p.private && change.From.Exists() && change.To.Exists()
+		}
+	}
+	return edited, nil
 }
 
 // intake judges the entries of an archive from the sandbox.
@@ -110,6 +143,9 @@ type intake struct {
 	bytes   int64
 	entries int
 	skipped []string
+	// edited are the files that must not be replaced, and spared those of them that the archive has.
+	edited map[string]bool
+	spared []string
 }
 
 func (in *intake) admit(header *tar.Header) (bool, error) {
@@ -130,6 +166,10 @@ func (in *intake) admit(header *tar.Header) (bool, error) {
 	}
 	if header.Typeflag == tar.TypeSymlink {
 		safe = safe && below != "." && linkStaysInside(below, header.Linkname)
+	}
+	if in.edited[header.Name] {
+		in.spared = append(in.spared, header.Name)
+		return false, nil
 	}
 	if !safe {
 		in.skipped = append(in.skipped, header.Name)
