@@ -50,7 +50,7 @@ func (s mintingSandbox) testAWS(t *testing.T) {
 		aws sts get-caller-identity`).want(t, 0, "20000000 large", "6 a b+c", "123456789012", strings.Repeat("*", len(mock.AccessKeyID)))
 	s.net.await(t, HTTP, "partNumber=3")
 	s.exec(t, "aws", "sts", "get-session-token").want(t, 254, "would hand a real credential")
-	s.exec(t, "aws", "s3", "ls", "--region", "eu-west-2", "--endpoint-url", "https://shop.s3.eu-west-1.amazonaws.com").want(t, 254, "signed for s3 in eu-west-2")
+	s.exec(t, "aws", "s3", "ls", "--region", "eu-west-2", "--endpoint-url", "https://shop.s3.eu-west-1.amazonaws.com").want(t, 254, "the signature is for eu-west-2, but shop.s3.eu-west-1.amazonaws.com is in eu-west-1")
 	s.exec(t, "aws", "dynamodb", "list-tables").want(t, 254, "service dynamodb is not listed")
 }
 
