@@ -112,6 +112,7 @@ func TestADayInThePrivateCopy(t *testing.T) {
 	saved := regexp.MustCompile(`git show \S+`).FindString(s.unasked(t, "undo").Stderr)
 	s.you(t, `test ! -e c; `+saved+`:c`).want(t, 0, "later")
 
+	s.postern(t, "up").want(t, 0) // the consent went with the sandbox
 	refused := s.unasked(t, "run", "--apply", "--rm", "--", "touch", ".envrc")
 	refused.want(t, 1, "is removed", "was not applied")
 	s.you(t, `test ! -e .envrc; git restore --source `+regexp.MustCompile(`refs/postern/\S+/work`).FindString(refused.Stderr)+` .envrc; test -e .envrc`).want(t, 0)
