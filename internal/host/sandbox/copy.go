@@ -103,7 +103,7 @@ func (s *Sandbox) newCopy(cfg *config.Config) (*workcopy.Copy, error) {
 	}
 	if cfg != nil && s.requireSameFile() == nil {
 		private.Folder, private.Depth, private.Include = cfg.Agent.Workspace, cfg.Agent.Depth, cfg.Agent.Copy
-		private.Hide, private.Runs = hiddenPatterns(cfg), workspacePatterns(cfg, obeyedFiles(cfg)...)
+		private.Hide, private.Runs = hiddenPatterns(cfg), obeyedPatterns(cfg)
 	}
 	private.Folder = cmp.Or(s.copiedFolder(), private.Folder)
 	if private.Folder == "" {
@@ -121,8 +121,8 @@ func hiddenPatterns(cfg *config.Config) []string {
 	return patterns
 }
 
-// obeyedFiles returns the files and folders that Postern itself reads, builds or runs for cfg.
-func obeyedFiles(cfg *config.Config) []string {
+// obeyedPatterns matches the files and folders that Postern itself reads, builds or runs for cfg.
+func obeyedPatterns(cfg *config.Config) []string {
 	files := append([]string{cfg.Path(), cfg.Agent.Build}, cfg.TLS.ExtraRoots...)
 	for _, use := range cfg.Plugins {
 		files = append(files, use.Dir)
@@ -133,7 +133,7 @@ func obeyedFiles(cfg *config.Config) []string {
 	for _, source := range cfg.SecretSources() {
 		files = append(files, strings.Fields(strings.Join(source.Command, " "))...) // any word may be a script
 	}
-	return files
+	return workspacePatterns(cfg, files...)
 }
 
 // workspacePatterns returns a pattern for each of files that lies in the workspace.
@@ -181,7 +181,7 @@ func (s *Sandbox) newRegistration(cfg *config.Config, user *contract.User) regis
 	r := registration{
 		File: s.file, Named: cfg.Named(), Owner: s.owner(), FolderID: folderID(cfg.Dir),
 		Workspace: cfg.Agent.Workspace, Share: cfg.Agent.Share, User: user,
-		Hide: hiddenPatterns(cfg), Runs: workspacePatterns(cfg, obeyedFiles(cfg)...),
+		Hide: hiddenPatterns(cfg), Runs: obeyedPatterns(cfg),
 	}
 	if relative, err := filepath.Rel(cfg.Dir, r.Workspace); err == nil && filepath.IsLocal(relative) {
 		r.Workspace = relative

@@ -39,10 +39,11 @@ type location struct {
 // locate finds the project of selector. With preferStarted, a project that was started from
 // the file is preferred to one that the file now names and that never was.
 func locate(selector Selector, preferStarted bool) (location, error) {
-	at := location{id: plan.ID{Task: selector.Task}, loadPath: selector.File, registered: readRegistrations()}
+	at := location{id: plan.ID{Task: selector.Task}, loadPath: selector.File}
 	if selector.Name != "" {
 		return at.byName(selector)
 	}
+	at.registered = readRegistrations()
 	at.cfg, at.cfgErr = config.Load(selector.File)
 	if at.cfgErr != nil { // `postern allow` may have been writing the file just then
 		at.cfg, at.cfgErr = config.Load(selector.File)

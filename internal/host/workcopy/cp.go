@@ -87,13 +87,13 @@ func (c *Copy) CopyOut(ctx context.Context, source, target string) error {
 		if err := os.MkdirAll(dir, 0o777); err != nil {
 			return err
 		}
-		root, err := os.OpenRoot(dir)
+		edited, err := s.editedUnder(ctx, dir)
 		if err != nil {
 			return err
 		}
-		edited, err := s.editedUnder(ctx, dir)
+		root, err := os.OpenRoot(dir)
 		if err != nil {
-			return errors.Join(err, root.Close())
+			return err
 		}
 		in := &intake{root: root, name: name, edited: edited, bytes: maxCopyOut, entries: checkout.MaxPaths}
 		_, err = checkout.OpGet.Stream(conn, checkout.GetRequest{Paths: []string{source}}, nil, func(r io.Reader) error {
