@@ -3,6 +3,8 @@ package config
 import (
 	"encoding/json"
 	"regexp"
+	"slices"
+	"strings"
 
 	"github.com/postern-sandbox/postern/internal/contract"
 )
@@ -26,6 +28,21 @@ func (a Agent) Workload() []string {
 
 var channelName = regexp.MustCompile(`^[a-z][a-z0-9-]*$`)
 
+// maxRetries keeps a message that kills the agent from doing so for ever.
+const maxRetries = 10
+
+// isGroup reports whether a chat's ID is negative, which is how Telegram marks a group.
+func isGroup(chat string) bool { return strings.HasPrefix(chat, "-") }
+
+// failChannel reports a fault where the user can mend it: at the plugin's options, if a plugin set the channel.
+func (v *validator) failChannel(format string, args ...any) {
+	key := "agent.channel"
+	if origin := "plugins." + v.cfg.Origin(key+".chats"); v.has(origin) {
+		key = origin
+	}
+	v.fail(key, format, args...)
+}
+
 // channel makes the channel's command the agent's.
 func (v *validator) channel(agent *Agent) {
 	const key = "agent.channel"
@@ -40,6 +57,13 @@ func (v *validator) channel(agent *Agent) {
 	}
 	if len(c.Chats) == 0 {
 		v.fail(key, "needs `chats`: anyone who can message the agent can use all of its access")
+	}
+	if at := slices.IndexFunc(c.Chats, isGroup); at >= 0 && len(c.Users) == 0 {
+		v.failChannel("%s is a group, whose members could all use the agent's access: "+
+			"list those who may in `users`, or write `users: [%s]`", c.Chats[at], contract.Everyone)
+	}
+	if c.Retries < 0 || c.Retries > maxRetries {
+		v.failChannel("`retries` is %d, expected 0 to %d", c.Retries, maxRetries)
 	}
 	if len(c.Command) > 0 {
 		agent.Command = c.Command

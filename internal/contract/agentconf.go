@@ -39,7 +39,12 @@ const (
 type Channel struct {
 	Name     string `yaml:"name" json:"name"`
 	Protocol string `yaml:"protocol" json:"protocol"`
-	// Chats are the only ones served. In a group, Users, if any, are the only senders.
+	// Chats are the only ones served. In a group, only Users are heard.
 	Chats []string `yaml:"chats" json:"chats"`
 	Users []string `yaml:"users" json:"users,omitempty"`
+	// Retries is how often an interrupted turn is repeated without asking.
+	Retries int `yaml:"retries" json:"retries,omitempty"`
 }
+
+// Everyone in Channel.Users stands for every member of the listed groups.
+const Everyone = "everyone"

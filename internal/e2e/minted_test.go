@@ -96,7 +96,7 @@ func (s mintingSandbox) testTelegram(t *testing.T) {
 			check(t, json.Unmarshal([]byte(s.onHost(t, api+"/sent").want(t, 0)), &sent))
 			var got []string
 			for _, message := range slices.DeleteFunc(sent, func(m mock.Sent) bool { return m.Action != "" }) {
-				got = append(got, message.Chat+" "+message.Text)
+				got = append(got, fmt.Sprintf("%s %.21s", message.Chat, message.Text))
 			}
 			if !slices.Equal(got, replies) {
 				return fmt.Errorf("the bot has sent %q, want %q", got, replies)
@@ -110,8 +110,10 @@ func (s mintingSandbox) testTelegram(t *testing.T) {
 	say("42", "hello")
 	want("42 1: hello")
 	say("42", "die")
-	say("42", "again")
-	want("42 1: hello", "42 2: die", "42 3: again")
+	want("42 1: hello", "42 A restart interrupted")
+	say("42", "/retry")
+	say("42", "see+example.test")
+	want("42 1: hello", "42 A restart interrupted", "42 2: die", "42 3: see example.test")
 	if restarts := inspect[int](t, string(s.container(t, "agent")), ".RestartCount"); restarts != 1 {
 		t.Errorf("the container has restarted %d times, want once", restarts)
 	}

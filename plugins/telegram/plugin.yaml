@@ -8,8 +8,11 @@ options:
     description: The numeric IDs of the only users and groups that are served
   users:
     type: list
-    pattern: '[1-9]\d*'
-    description: In those groups, the only members who are heard
+    pattern: '[1-9]\d*|everyone'
+    description: The numeric IDs of the members who are heard in those groups, or everyone
+  retries:
+    type: int
+    description: How often a turn that a restart interrupted is repeated without asking
   command:
     type: list
     description: The agent, in place of agent.command
@@ -27,6 +30,7 @@ config:
       command: ["{{ command }}"]
       chats: ["{{ chats }}"]
       users: ["{{ users }}"]
+      retries: "{{ retries }}"
   secrets:
     TELEGRAM_BOT_TOKEN:
       hosts: [api.telegram.org]

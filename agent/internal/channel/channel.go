@@ -9,12 +9,33 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 )
 
 // Message is what somebody wrote. Text is "" if it was something else, such as a picture.
 type Message struct {
 	Chat, Sender, Text string
+	// Topic is the part of the chat that it was written in, if the chat has such parts.
+	Topic string
+	// MovedTo is set on the service's notice that the chat has this ID from now on.
+	MovedTo string
+}
+
+// address is where a conversation takes place: "CHAT", or "CHAT/TOPIC".
+type address string
+
+func (m Message) address() address {
+	return address(strings.TrimSuffix(m.Chat+"/"+m.Topic, "/"))
+}
+
+func (a address) split() (chat, topic string) {
+	chat, topic, _ = strings.Cut(string(a), "/")
+	return chat, topic
+}
+
+func errMoved(to string) error {
+	return fmt.Errorf("its ID has changed to %s: put that in the option chats, and run `postern up`", to)
 }
 
 // Channel is a chat service. After an error its call is made again, unless the error is Permanent.
@@ -23,9 +44,9 @@ type Channel interface {
 	// service may forget what is before cursor. With "" it gives all that it still has.
 	Receive(ctx context.Context, cursor string) (_ []Message, next string, _ error)
 	// Send posts text as it is, with no markup.
-	Send(ctx context.Context, chat, text string) error
+	Send(ctx context.Context, to address, text string) error
 	// Typing shows for a few seconds that a reply is on its way.
-	Typing(ctx context.Context, chat string) error
+	Typing(ctx context.Context, to address) error
 	// Limit is the most UTF-16 units that one message may hold.
 	Limit() int
 }

@@ -27,10 +27,12 @@ type fixture struct {
 	channel *telegram
 	journal string
 	read    int
+	settings contract.Channel
 }
 
 func newFixture(t *testing.T) *fixture {
 	d := &fixture{Bot: &mock.Bot{Token: "1:a"}, t: t, journal: filepath.Join(t.TempDir(), "state", "telegram.json")}
+	d.settings = contract.Channel{Chats: []string{"42", "-100"}, Users: []string{"7"}}
 	server := httptest.NewServer(d.Bot)
 	t.Cleanup(server.Close)
 	d.channel = &telegram{url: server.URL + "/bot1:a/", client: server.Client()}
@@ -41,7 +43,7 @@ func newFixture(t *testing.T) *fixture {
 func (d *fixture) run(agent func(context.Context) Agent) func(wait bool) error {
 	ctx, cancel := context.WithTimeout(d.t.Context(), 2*time.Minute)
 	m := &Manager{
-		Settings: contract.Channel{Chats: []string{"42", "-100"}, Users: []string{"7"}},
+		Settings: d.settings,
 		Channel:  d.channel, Agent: agent(ctx), Journal: d.journal, Report: func(error) {},
 	}
 	var err error
@@ -67,7 +69,7 @@ func (d *fixture) await(what string, holds func() bool) {
 	}
 }
 
-// want checks that the next messages start with these, each as "CHAT TEXT", and returns their text.
+// want checks that the next messages start with these, each as "ADDRESS TEXT", and returns their text.
 func (d *fixture) want(starts ...string) (all string) {
 	d.t.Helper()
 	var sent []mock.Sent
@@ -76,7 +78,9 @@ func (d *fixture) want(starts ...string) (all string) {
 		return len(sent) >= len(starts)
 	})
 	for i, start := range starts {
-		if s := sent[i]; !strings.HasPrefix(s.Chat+" "+s.Text, start) || s.Markup != "" || s.Early {
+		s := sent[i]
+		at := Message{Chat: s.Chat, Topic: s.Topic.String()}.address()
+		if !strings.HasPrefix(string(at)+" "+s.Text, start) || s.Markup != "" || s.Early {
 			d.t.Fatalf("got %+v, want %q as plain text, after retry_after", s, start)
 		}
 		all += sent[i].Text
@@ -127,6 +131,8 @@ func TestAConversationOverACP(t *testing.T) {
 	}
 	d.Write("-100", "7", "in the group")
 	d.want("-100 1: in the group")
+	d.Write("-100/5", "7", "in a topic")
+	d.want("-100/5 1: in a topic")
 	d.interrupt("wait")
 
 	d.say("die", "after")
@@ -134,7 +140,13 @@ func TestAConversationOverACP(t *testing.T) {
 		t.Fatalf("the manager ended with %v", err)
 	}
 	end = d.run(agent)
-	d.want("42 4: die", "42 5: after")
+	d.want("42 A restart interrupted", "42 4: after")
+	d.say("/retry")
+	d.want("42 5: die")
+	d.say("/retry")
+	d.want("42 There is no interrupted message")
+	d.Write("-100/5", "7", "the topic again")
+	d.want("-100/5 2: the topic again")
 	_ = end(false)
 	d.say("", "/new", "afresh")
 	d.run(agent)
@@ -206,25 +218,70 @@ func TestACommandForEachMessage(t *testing.T) {
 	}
 }
 
+func cat(context.Context) Agent { return Command{"cat"} }
+
+// restore gives the manager the journal of the first release, in which the agent had begun "deploy".
+func (d *fixture) restore() (stored []byte) {
+	d.say("waiting", "not yet taken")
+	stored, err := os.ReadFile("testdata/journal-v1.json")
+	if err := errors.Join(err, os.MkdirAll(filepath.Dir(d.journal), 0o700), os.WriteFile(d.journal, stored, 0o600)); err != nil {
+		d.t.Fatal(err)
+	}
+	return stored
+}
+
+func TestRetriesRepeatATurnUnasked(t *testing.T) {
+	t.Parallel()
+	d := newFixture(t)
+	d.settings.Retries = 1
+	d.restore()
+	d.run(cat)
+	d.want("42 the rest of a reply", "42 deploy", "42 waiting")
+}
+
+func TestWhoIsHeardInAGroup(t *testing.T) {
+	for users, want := range map[string]bool{"": false, "7": false, "7 8": true, contract.Everyone: true} {
+		m := Manager{Settings: contract.Channel{Chats: []string{"-100"}, Users: strings.Fields(users)}}
+		if m.hears(Message{Chat: "-100", Sender: "8"}) != want || m.hears(Message{Chat: "8", Sender: "8"}) {
+			t.Errorf("with the users %q, want %t in the group and false outside it", users, want)
+		}
+	}
+}
+
+func TestAnOldWebhookIsDeletedAndANewIDIsNamed(t *testing.T) {
+	t.Parallel()
+	d := newFixture(t)
+	d.settings.Users = []string{"7", "42"}
+	d.Webhook.Store(true)
+	d.say("hello")
+	d.run(cat)
+	d.want("42 hello")
+	d.Upgrade("-100", "-1009007199254")
+	d.want("42 Postern: the chat -100 is no longer served, because its ID has changed to -1009007199254")
+	if err := d.channel.Send(t.Context(), "-100", "late"); !errors.As(err, new(Permanent)) || !strings.Contains(err.Error(), "-1009007199254") {
+		t.Errorf("a reply to the old ID got %v", err)
+	}
+}
+
 func TestARestartTakesUpWhereItStopped(t *testing.T) {
 	t.Parallel()
 	d := newFixture(t)
-	d.say("taken before the restart", "not yet")
-	_, _ = readJournal(d.journal)
-	stored := `{"version":1,"cursor":"2","chats":{"42":{"inbox":["fatal","taken before the restart"],"tries":3,"outbox":["the rest of a reply"]}}}`
-	if err := os.WriteFile(d.journal, []byte(stored), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	cat := func(context.Context) Agent { return Command{"cat"} }
+	stored := d.restore()
 	end := d.run(cat)
-	d.want("42 the rest of a reply", "42 The agent stopped 3 times", "42 taken before the restart", "42 not yet")
+	if got := d.want("42 the rest of a reply", "42 A restart interrupted", "42 waiting", "42 not yet taken"); !strings.Contains(got, "\n\ndeploy") {
+		t.Errorf("the notice does not quote the message: %q", got)
+	}
+	_ = end(false)
+	d.say("/retry")
+	end = d.run(func(context.Context) Agent { return Command{"sh", "-c", `cat; echo " in $POSTERN_CONVERSATION"`} })
+	d.want("42 deploy in first")
 	_ = end(false)
 
 	d.channel = &telegram{url: d.channel.url + "wrong/", client: d.channel.client}
 	if err := d.run(cat)(true); !strings.Contains(err.Error(), "check TELEGRAM_BOT_TOKEN") {
 		t.Errorf("with a wrong token: %v", err)
 	}
-	_ = os.WriteFile(d.journal, []byte(stored[:40]), 0o600)
+	_ = os.WriteFile(d.journal, stored[:40], 0o600)
 	if err := d.run(cat)(true); !strings.Contains(err.Error(), "damaged") {
 		t.Errorf("with half a journal: %v", err)
 	}

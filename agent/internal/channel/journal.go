@@ -18,7 +18,7 @@ const formatVersion = 1
 type journal struct {
 	Version int              `json:"version"`
 	Cursor  string           `json:"cursor,omitempty"`
-	Chats   map[string]*chat `json:"chats"`
+	Chats   map[address]*chat `json:"chats"`
 }
 
 type chat struct {
@@ -28,12 +28,14 @@ type chat struct {
 	Inbox []string `json:"inbox,omitempty"`
 	// Tries counts the times that the agent has started on that message.
 	Tries int `json:"tries,omitempty"`
+	// Interrupted is the last message whose turn a restart cut short. /retry runs it again.
+	Interrupted string `json:"interrupted,omitempty"`
 	// Outbox holds the parts of replies that have not been sent.
 	Outbox []string `json:"outbox,omitempty"`
 }
 
 func readJournal(path string) (journal, error) {
-	j := journal{Version: formatVersion, Chats: map[string]*chat{}}
+	j := journal{Version: formatVersion, Chats: map[address]*chat{}}
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return j, atomicfile.MakeDir(filepath.Dir(path), 0o700)

@@ -17,8 +17,6 @@ import (
 const (
 	maxInbox  = 100
 	maxOutbox = 200
-	// maxTries keeps a message that kills the agent from doing so for ever.
-	maxTries    = 3
 	typingEvery = 4 * time.Second
 	firstPause  = 250 * time.Millisecond
 	maxPause    = 30 * time.Second
@@ -48,7 +46,9 @@ type Manager struct {
 	changed *sync.Cond
 	journal journal
 	// stop ends the turn under way in a chat.
-	stop map[string]context.CancelFunc
+	stop map[address]context.CancelFunc
+	// serve starts answering a chat and sending its replies.
+	serve func(address, *chat)
 }
 
 // Run serves until ctx ends, or something fails that only a restart can fix.
@@ -56,23 +56,21 @@ func (m *Manager) Run(ctx context.Context) (err error) {
 	if m.journal, err = readJournal(m.Journal); err != nil {
 		return err
 	}
-	m.changed, m.stop = sync.NewCond(&m.mu), map[string]context.CancelFunc{}
+	m.changed, m.stop = sync.NewCond(&m.mu), map[address]context.CancelFunc{}
 	group, ctx := errgroup.WithContext(ctx)
 	defer context.AfterFunc(ctx, func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.changed.Broadcast()
 	})()
-	ids := slices.Compact(slices.Sorted(slices.Values(m.Settings.Chats)))
-	for _, id := range ids {
-		if m.journal.Chats[id] == nil {
-			m.journal.Chats[id] = &chat{}
-		}
+	m.serve = func(at address, c *chat) {
+		group.Go(func() error { return forever(ctx, func() error { return m.answer(ctx, at, c) }) })
+		group.Go(func() error { return forever(ctx, func() error { return m.deliver(ctx, at, c) }) })
 	}
-	for _, id := range ids {
-		c := m.journal.Chats[id]
-		group.Go(func() error { return forever(ctx, func() error { return m.answer(ctx, id, c) }) })
-		group.Go(func() error { return forever(ctx, func() error { return m.deliver(ctx, id, c) }) })
+	for at, c := range m.journal.Chats {
+		if id, _ := at.split(); slices.Contains(m.Settings.Chats, id) {
+			m.serve(at, c)
+		}
 	}
 	group.Go(func() error { return forever(ctx, func() error { return m.receive(ctx) }) })
 	return group.Wait()
@@ -144,26 +142,60 @@ func (m *Manager) receive(ctx context.Context) error {
 	})
 }
 
+// chatAt returns the chat at a listed address, and starts serving a new one. The caller holds m.mu.
+func (m *Manager) chatAt(at address) *chat {
+	if m.journal.Chats[at] == nil {
+		m.journal.Chats[at] = &chat{}
+		m.serve(at, m.journal.Chats[at])
+	}
+	return m.journal.Chats[at]
+}
+
+// hears reports whether message is from a listed user's own chat, or from a listed member of a listed group.
+func (m *Manager) hears(message Message) bool {
+	users := m.Settings.Users
+	return slices.Contains(m.Settings.Chats, message.Chat) &&
+		(message.Sender == message.Chat || slices.Contains(users, message.Sender) || slices.Contains(users, contract.Everyone))
+}
+
+// announceMove tells the log, and each member whose own chat is listed. The gateway refuses the new ID.
+func (m *Manager) announceMove(message Message) {
+	err := fmt.Errorf("the chat %s is no longer served, because %w", message.Chat, errMoved(message.MovedTo))
+	m.Report(err)
+	for _, user := range m.Settings.Users {
+		if slices.Contains(m.Settings.Chats, user) {
+			m.say(m.chatAt(address(user)), "Postern: "+err.Error())
+		}
+	}
+}
+
 // take handles one message. The caller holds m.mu. A stranger gets no answer, not even a refusal.
 func (m *Manager) take(message Message) {
-	users := m.Settings.Users
-	if !slices.Contains(m.Settings.Chats, message.Chat) || len(users) > 0 && message.Sender != message.Chat && !slices.Contains(users, message.Sender) {
+	if message.MovedTo != "" && slices.Contains(m.Settings.Chats, message.Chat) {
+		m.announceMove(message)
+		return
+	}
+	if !m.hears(message) {
 		m.Report(fmt.Errorf("ignored a message from the user %s in the chat %s: one of them is not listed", message.Sender, message.Chat))
 		return
 	}
-	switch c, text := m.journal.Chats[message.Chat], strings.TrimSpace(message.Text); {
+	switch c, text := m.chatAt(message.address()), strings.TrimSpace(message.Text); {
 	case text == "":
 		m.say(c, "Only text reaches the agent.")
 	case text == "/start" || text == "/help":
-		m.say(c, "Write to the agent here. /new starts a new conversation, and /stop ends the work on your messages.")
+		m.say(c, "Write to the agent here. /new starts a new conversation, /stop ends the work on your messages, and /retry repeats one that a restart interrupted.")
 	case text == "/stop":
-		if stop := m.stop[message.Chat]; stop != nil {
+		if stop := m.stop[message.address()]; stop != nil {
 			stop()
 		}
 		c.Inbox, c.Tries = slices.DeleteFunc(c.Inbox, func(waiting string) bool { return !isNew(waiting) }), 0
 		m.say(c, "Stopped.")
 	case len(c.Inbox) >= maxInbox:
 		m.say(c, fmt.Sprintf("%d messages are waiting, so this one is dropped. /stop clears them.", maxInbox))
+	case text == "/retry" && c.Interrupted == "":
+		m.say(c, "There is no interrupted message to repeat.")
+	case text == "/retry":
+		c.Inbox, c.Interrupted = append(c.Inbox, c.Interrupted), ""
 	default:
 		c.Inbox = append(c.Inbox, message.Text)
 	}
@@ -179,7 +211,7 @@ func (m *Manager) say(c *chat, notice string) {
 }
 
 // deliver sends one part. A part is sent twice only if the process dies before it has stored that it sent it.
-func (m *Manager) deliver(ctx context.Context, id string, c *chat) error {
+func (m *Manager) deliver(ctx context.Context, at address, c *chat) error {
 	var part string
 	err := m.await(ctx, func() bool {
 		if len(c.Outbox) > 0 {
@@ -193,10 +225,10 @@ func (m *Manager) deliver(ctx context.Context, id string, c *chat) error {
 	err = m.retry(ctx, func() error {
 		sending, cancel := lingering(ctx)
 		defer cancel()
-		return m.Channel.Send(sending, id, part)
+		return m.Channel.Send(sending, at, part)
 	})
 	if errors.As(err, new(Permanent)) {
-		m.Report(fmt.Errorf("dropped a message to the chat %s: %w", id, err))
+		m.Report(fmt.Errorf("dropped a message to the chat %s: %w", at, err))
 	} else if err != nil {
 		return err
 	}

@@ -23,6 +23,8 @@ const (
 	maxUpdates = 16 << 20
 )
 
+var errWebhook = errors.New("the bot has a webhook")
+
 func init() {
 	register("telegram", func(getenv func(string) string) (Channel, error) {
 		token := getenv("TELEGRAM_BOT_TOKEN")
@@ -65,8 +67,12 @@ func (t *telegram) Receive(ctx context.Context, cursor string) (messages []Messa
 	var updates []struct {
 		ID      int64 `json:"update_id"`
 		Message *struct {
-			From, Chat struct{ ID int64 }
+			From, Chat struct{ ID json.Number }
 			Text       string
+			// Thread is also set on replies in a group that has no topics.
+			Thread  json.Number `json:"message_thread_id"`
+			InTopic bool `json:"is_topic_message"`
+			MovedTo json.Number `json:"migrate_to_chat_id"`
 		}
 	}
 	err := t.call(ctx, "getUpdates", struct {
@@ -74,39 +80,60 @@ func (t *telegram) Receive(ctx context.Context, cursor string) (messages []Messa
 		Timeout int         `json:"timeout"`
 		Kinds   []string    `json:"allowed_updates"`
 	}{json.Number(cmp.Or(cursor, "0")), pollSeconds, []string{"message"}}, &updates)
+	if errors.Is(err, errWebhook) {
+		// The messages that wait are kept, and the next poll gets them.
+		return nil, "", cmp.Or(t.call(ctx, "deleteWebhook", struct{}{}, new(bool)), errors.New("deleted the bot's webhook, which kept its messages from Postern"))
+	}
 	for _, update := range updates {
 		next = strconv.FormatInt(update.ID+1, 10)
 		// In a group, what is not text is mostly a notice, such as of a new member.
 		m := update.Message
-		if m == nil || m.Text == "" && m.Chat.ID < 0 {
+		if m == nil || m.Text == "" && m.MovedTo == "" && m.Chat.ID != m.From.ID {
 			continue
 		}
-		if text, mine, err := t.own(ctx, m.Text); err != nil {
+		text, mine, err := t.own(ctx, m.Text)
+		if err != nil {
 			return nil, "", err
-		} else if mine {
-			messages = append(messages, Message{strconv.FormatInt(m.Chat.ID, 10), strconv.FormatInt(m.From.ID, 10), text})
+		}
+		message := Message{Chat: m.Chat.ID.String(), Sender: m.From.ID.String(), Text: text, MovedTo: m.MovedTo.String()}
+		if m.InTopic {
+			message.Topic = m.Thread.String()
+		}
+		if mine {
+			messages = append(messages, message)
 		}
 	}
 	return messages, next, err
 }
 
+// destination is how a call names an address.
+type destination struct {
+	Chat  string      `json:"chat_id"`
+	Topic json.Number `json:"message_thread_id,omitempty"`
+}
+
+func destinationOf(to address) destination {
+	chat, topic := to.split()
+	return destination{chat, json.Number(topic)}
+}
+
 // Send turns previews off, for which Telegram would fetch any address that the agent wrote.
-func (t *telegram) Send(ctx context.Context, chat, text string) error {
+func (t *telegram) Send(ctx context.Context, to address, text string) error {
 	type preview struct {
 		Disabled bool `json:"is_disabled"`
 	}
 	return t.call(ctx, "sendMessage", struct {
-		Chat    string  `json:"chat_id"`
+		destination
 		Text    string  `json:"text"`
 		Preview preview `json:"link_preview_options"`
-	}{chat, text, preview{true}}, &struct{}{})
+	}{destinationOf(to), text, preview{true}}, &struct{}{})
 }
 
-func (t *telegram) Typing(ctx context.Context, chat string) error {
+func (t *telegram) Typing(ctx context.Context, to address) error {
 	return t.call(ctx, "sendChatAction", struct {
-		Chat   string `json:"chat_id"`
+		destination
 		Action string `json:"action"`
-	}{chat, "typing"}, new(bool))
+	}{destinationOf(to), "typing"}, new(bool))
 }
 
 func (t *telegram) call(ctx context.Context, method string, params, result any) error {
@@ -130,6 +157,7 @@ func (t *telegram) call(ctx context.Context, method string, params, result any) 
 		Description string
 		Parameters  struct {
 			RetryAfter int `json:"retry_after"`
+			MovedTo json.Number `json:"migrate_to_chat_id"`
 		}
 		Error refusal.Refusal // the gateway's
 	}
@@ -140,6 +168,10 @@ func (t *telegram) call(ctx context.Context, method string, params, result any) 
 	switch status := resp.StatusCode; {
 	case status == http.StatusTooManyRequests:
 		return Busy{err, time.Duration(answer.Parameters.RetryAfter) * time.Second}
+	case answer.Parameters.MovedTo != "":
+		return Permanent{errMoved(answer.Parameters.MovedTo.String())}
+	case status == http.StatusConflict && strings.Contains(answer.Description, "deleteWebhook"):
+		return errWebhook
 	case status == http.StatusUnauthorized || status == http.StatusNotFound:
 		return Permanent{fmt.Errorf("%w; check TELEGRAM_BOT_TOKEN", err)}
 	case answer.Error.Code == refusal.FieldNotAllowed, answer.Error.Code == "" && status/100 == 4 && status != http.StatusConflict:

@@ -8,8 +8,11 @@ import (
 	"time"
 )
 
+const interruptedNotice = "A restart interrupted the agent's work on the message below, and part of it may be done. " +
+	"Send /retry to run it again. The option retries does that without asking.\n\n%.500s"
+
 // answer takes a chat's first message through one turn of the agent.
-func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
+func (m *Manager) answer(ctx context.Context, at address, c *chat) error {
 	turn, stop := context.WithCancel(ctx)
 	defer stop()
 	var text string
@@ -22,7 +25,7 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 		}
 		text, before = c.Inbox[0], *c
 		if !isNew(text) {
-			m.stop[id] = func() {
+			m.stop[at] = func() {
 				stopped = true
 				stop()
 			}
@@ -50,11 +53,14 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 	switch {
 	case isNew(text):
 		return finish("", "This is a new conversation.")
-	case before.Tries >= maxTries:
-		return finish(before.Conversation, fmt.Sprintf("The agent stopped %d times on one message, so that message is dropped.", maxTries))
+	case before.Tries > m.Settings.Retries:
+		return unlessStopped(func() {
+			c.Interrupted, c.Inbox, c.Tries = text, c.Inbox[1:], 0
+			m.say(c, fmt.Sprintf(interruptedNotice, text))
+		})
 	}
 
-	go m.showTyping(turn, id)
+	go m.showTyping(turn, at)
 	conversation, err := m.Agent.Open(turn, before.Conversation)
 	if err != nil {
 		conversation = before.Conversation
@@ -83,9 +89,9 @@ func (m *Manager) answer(ctx context.Context, id string, c *chat) error {
 	return finish(conversation, reply)
 }
 
-func (m *Manager) showTyping(turn context.Context, id string) {
+func (m *Manager) showTyping(turn context.Context, at address) {
 	for turn.Err() == nil {
-		busy, _ := errors.AsType[Busy](m.Channel.Typing(turn, id)) // no reply depends on it
+		busy, _ := errors.AsType[Busy](m.Channel.Typing(turn, at)) // no reply depends on it
 		select {
 		case <-time.After(max(typingEvery, busy.Wait)):
 		case <-turn.Done():

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 	"unicode/utf16"
 )
@@ -15,11 +16,15 @@ import (
 // Bot is Telegram's Bot API for one bot. Tests with no handle on it use POST /write?chat=&from=&text= and GET /sent.
 type Bot struct {
 	Token string
+	// Webhook is set while an earlier use of the bot keeps it from being polled.
+	Webhook atomic.Bool
 
 	mu      sync.Mutex
 	updates []update
 	written int64
 	sent    []Sent
+	// moved holds the new IDs of groups that became supergroups.
+	moved map[string]string
 	// limited is when the pause ends that the first message was answered with.
 	limited time.Time
 }
@@ -27,6 +32,7 @@ type Bot struct {
 // Sent is a message of the bot's, or with Action a sign that it types.
 type Sent struct {
 	Chat   string `json:"chat_id"`
+	Topic  json.Number `json:"message_thread_id,omitempty"`
 	Text   string `json:"text"`
 	Action string `json:"action"`
 	Markup string `json:"parse_mode"`
@@ -39,13 +45,30 @@ type update struct {
 	Message json.RawMessage `json:"message"`
 }
 
-// Write has a user write to the bot.
+// Write has a user write to the bot. A chat's topic is given as CHAT/TOPIC.
 func (b *Bot) Write(chat, from, text string) {
+	quoted, _ := json.Marshal(text)
+	fields := `"text":` + string(quoted)
+	chat, topic, inTopic := strings.Cut(chat, "/")
+	if inTopic {
+		fields += `,"is_topic_message":true,"message_thread_id":` + topic
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	quoted, _ := json.Marshal(text)
+	b.add(chat, from, fields)
+}
+
+// Upgrade makes a group a supergroup, which has a new ID.
+func (b *Bot) Upgrade(chat, newID string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.moved = map[string]string{chat: newID}
+	b.add(chat, "1087968824", `"migrate_to_chat_id":`+newID)
+}
+
+func (b *Bot) add(chat, from, fields string) {
 	b.written++
-	b.updates = append(b.updates, update{b.written, fmt.Appendf(nil, `{"from":{"id":%s},"chat":{"id":%s},"text":%s}`, from, chat, quoted)})
+	b.updates = append(b.updates, update{b.written, fmt.Appendf(nil, `{"from":{"id":%s},"chat":{"id":%s},%s}`, from, chat, fields)})
 }
 
 // Sent returns what the bot has sent.
@@ -65,6 +88,9 @@ func (b *Bot) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, `{"ok":true,"result":{"id":1,"is_bot":true,"username":"Some_Bot"}}`)
 	case "/getUpdates":
 		b.poll(w, r)
+	case "/deleteWebhook":
+		b.Webhook.Store(false)
+		fmt.Fprint(w, `{"ok":true,"result":true}`)
 	case "/sendMessage", "/sendChatAction":
 		b.send(w, r)
 	case "/file/bot" + b.Token + "/notes.txt":
@@ -75,6 +101,10 @@ func (b *Bot) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (b *Bot) poll(w http.ResponseWriter, r *http.Request) {
+	if b.Webhook.Load() {
+		http.Error(w, `{"ok":false,"description":"Conflict: a webhook is active; use deleteWebhook first"}`, http.StatusConflict)
+		return
+	}
 	var asked struct{ Offset, Timeout int64 }
 	_ = json.NewDecoder(r.Body).Decode(&asked) // both are optional
 	waiting := []update{}
@@ -97,6 +127,8 @@ func (b *Bot) send(w http.ResponseWriter, r *http.Request) {
 	var s Sent
 	err := json.NewDecoder(r.Body).Decode(&s)
 	switch {
+	case b.moved[s.Chat] != "":
+		http.Error(w, `{"ok":false,"description":"Bad Request: upgraded","parameters":{"migrate_to_chat_id":`+b.moved[s.Chat]+`}}`, http.StatusBadRequest)
 	case err == nil && s.Action != "":
 		b.sent = append(b.sent, s)
 		fmt.Fprint(w, `{"ok":true,"result":true}`)

@@ -52,6 +52,7 @@ var classes = map[string]class{
 	"agent.channel.command":  compared, // as agent.command
 	"agent.channel.chats":    additive,
 	"agent.channel.users":    setting,
+	"agent.channel.retries":  harmless,
 	"agent.workspace":        folder,
 	"agent.mounts":           additive,
 	"agent.volumes.*":        {kind: adds, list: (*lister).volume},
