@@ -98,8 +98,8 @@ func TestTwoAgentsLeaveTheCommandToTheUser(t *testing.T) {
 func TestAnAgentsFilesHoldItsPlaceholder(t *testing.T) {
 	cfg := parse(t, "agent: {command: [bash]}\nplugins: {claude-code: true, codex: true, gemini: true}")
 	for name, file := range cfg.Agent.Files {
-		if !file.Keep || filepath.Ext(name) == ".json" && !json.Valid([]byte(file.Content)) {
-			t.Errorf("%s is %+v, want it kept and well formed", name, file)
+		if file.Keep == strings.HasPrefix(name, ".config/postern/") || filepath.Ext(name) == ".json" && !json.Valid([]byte(file.Content)) {
+			t.Errorf("%s is %+v, want it well formed, and kept unless it is Postern's own", name, file)
 		}
 	}
 	anthropic := cfg.Secrets["ANTHROPIC_API_KEY"].Placeholder

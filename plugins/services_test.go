@@ -32,6 +32,10 @@ func TestNPM(t *testing.T) {
 		pass GET registry.npmjs.org/@scope%2fname
 		pass GET registry.yarnpkg.com/name/-/name-1.0.0.tgz
 		pass POST registry.npmjs.org/-/npm/v1/security/advisories/bulk
+		pass GET repo.yarnpkg.com/4.9.1/packages/yarnpkg-cli/bin/yarn.js
+		pass GET tuf-repo-cdn.sigstore.dev/timestamp.json
+		pass GET nodejs.org/download/release/v24.0.0/node-v24.0.0-headers.tar.gz
+		request_not_allowed GET nodejs.org/_next/image?url=x
 		request_not_allowed PUT registry.yarnpkg.com/name
 		request_not_allowed POST registry.npmjs.org/-/npm/v1/tokens
 		request_not_allowed PUT registry.npmjs.org/-/user/org.couchdb.user:someone`
@@ -39,7 +43,8 @@ func TestNPM(t *testing.T) {
 		request_not_allowed PUT registry.npmjs.org/name | Authorization: Bearer npm_theirs | says option publish`)
 	wantCalls(t, "npm: {token: true}", reads+`
 		pass GET registry.npmjs.org/@scope%2fprivate | Authorization: Bearer $NPM_TOKEN
-		anon GET registry.yarnpkg.com/name | Authorization: Bearer $NPM_TOKEN
+		pass GET registry.yarnpkg.com/name | Authorization: Bearer $NPM_TOKEN
+		anon GET repo.yarnpkg.com/tags | Authorization: Bearer $NPM_TOKEN
 		request_not_allowed PUT registry.npmjs.org/name | Authorization: Bearer $NPM_TOKEN`)
 	wantCalls(t, "npm: {publish: true}", reads+`
 		pass PUT registry.npmjs.org/@scope%2fname | Authorization: Bearer $NPM_TOKEN
@@ -53,6 +58,8 @@ func TestPyPI(t *testing.T) {
 	wantCalls(t, "pypi: true", `
 		pass GET pypi.org/simple/name/
 		pass HEAD files.pythonhosted.org/packages/name.whl
+		pass GET releases.astral.sh/github/python-build-standalone/releases/download/20260610/cpython-3.13.0%2B20260610.tar.gz
+		request_not_allowed GET releases.astral.sh/github/theirs/x
 		request_not_allowed POST pypi.org/legacy/
 		host_not_allowed POST upload.pypi.org/legacy/`)
 	wantCalls(t, "pypi: {token: true}", `
@@ -65,6 +72,7 @@ func TestPyPI(t *testing.T) {
 func TestGo(t *testing.T) {
 	wantCalls(t, "go: true", `
 		pass GET proxy.golang.org/example.com/m/@v/v1.0.0.zip
+		pass GET vuln.go.dev/index/modules.json.gz
 		pass GET sum.golang.org/lookup/example.com/m@v1.0.0
 		pass GET storage.googleapis.com/proxy-golang-org-prod/0a-example.com:m-v1.0.0.zip?Signature=x
 		request_not_allowed PUT storage.googleapis.com/proxy-golang-org-prod/x
@@ -76,6 +84,7 @@ func TestCargo(t *testing.T) {
 	wantCalls(t, "cargo: true", `
 		pass GET index.crates.io/se/rd/serde
 		pass GET static.crates.io/crates/serde/1.0.0/download
+		pass GET static.rust-lang.org/dist/channel-rust-stable.toml
 		request_not_allowed PUT static.crates.io/x
 		host_not_allowed PUT crates.io/api/v1/crates/new`)
 	wantCalls(t, "cargo: {token: true}", `

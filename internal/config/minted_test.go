@@ -26,9 +26,9 @@ func TestFaultsOfMintedSecretsAndChannels(t *testing.T) {
 		"plugins: {telegram: {command: [a]}}":                                       "needs a value for the option `chats`",
 		"plugins: {telegram: {chats: ['@me'], command: [a]}}":                       "numeric IDs",
 		"plugins: {telegram: {chats: [1]}, claude-code: true}":                      "without a terminal",
-		"plugins: {telegram: {chats: [1, -100], command: [a]}}": "plugins.telegram: -100 is a group",
-		"agent: {channel: {name: telegram, chats: [-100], command: [a]}}": "`users: [everyone]`",
-		"plugins: {telegram: {chats: [1], retries: -1, command: [a]}}": "expected 0 to 10",
+		"plugins: {telegram: {chats: [1, -100], command: [a]}}":                     "plugins.telegram: -100 is a group",
+		"agent: {channel: {name: telegram, chats: [-100], command: [a]}}":           "`users: [everyone]`",
+		"plugins: {telegram: {chats: [1], retries: -1, command: [a]}}":              "expected 0 to 10",
 		"egress: {rules: [{allow: [a.test], mcp: {}}]}":                             "limits nothing",
 		"egress: {rules: [{allow: [a.test], fields: {a: []}}]}":                     "is empty",
 	} {

@@ -54,6 +54,7 @@ func (v *validator) findPlugins() {
 			v.usePlugin(e, known)
 		}
 	}
+	plugin.Connect(v.cfg.Plugins, v.cfg.Egress.Default)
 }
 
 func (v *validator) listedPlugin(name string) *entry {
@@ -107,8 +108,18 @@ func (v *validator) usePlugin(e *entry, known map[string]*entry) {
 		v.fail("plugins", "has more than %d plugins, counting those that others require: use fewer", maxPlugins)
 		return
 	}
-	for i, name := range e.Requires {
-		place := e.Index.Place(fmt.Sprintf("requires[%d]", i))
+	use := e.With(&v.Report, e.key, v.cfg.Dir, e.options)
+	for _, part := range use.Parts() {
+		if use.Applies(part) {
+			v.useRequired(e, part, known)
+		}
+	}
+	v.cfg.Plugins = append(v.cfg.Plugins, use)
+}
+
+func (v *validator) useRequired(e *entry, part plugin.Part, known map[string]*entry) {
+	for i, name := range part.Requires {
+		place := e.RequiresAt(part, i)
 		required := v.loadPlugin(name, e.Dir, place)
 		if required == nil {
 			continue
@@ -123,7 +134,6 @@ func (v *validator) usePlugin(e *entry, known map[string]*entry) {
 			v.usePlugin(other, known)
 		}
 	}
-	v.cfg.Plugins = append(v.cfg.Plugins, e.With(&v.Report, e.key, v.cfg.Dir, e.options))
 }
 
 // pluginName is how postern.yaml would name p.

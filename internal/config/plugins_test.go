@@ -209,6 +209,10 @@ func TestPluginErrors(t *testing.T) {
 		{"true", "confg: {}", "did you mean `config`"},
 		{"true", "requires: [anthropik]", "p/plugin.yaml:1: requires[0]: there is no built-in plugin \"anthropik\": did you mean `anthropic`"},
 		{"true, anthropic: false", "requires: [anthropic]", "plugins.anthropic: is switched off, but ./p requires it"},
+		{"true", "when: [{if: [npm.token], config: {agent: {}}}]", "npm is not among the built-in plugins that this one requires"},
+		{"true", "requires: [npm]\nwhen: [{if: [npm.tokn], config: {agent: {}}}]", "did you mean `token`"},
+		{"true", "when: [{if: [egress.default = denied], config: {agent: {}}}]", "expected one of allow, deny"},
+		{"true", "when: [{if: [egress.default = deny], limits: [{deny: [a.test]}]}]", "can hold only config.agent"},
 		{"true, ./p/: true", "", "is the same plugin as"},
 		{"true, p: true", "", "write ./p"},
 		{"true, ./p/plugin.yaml: true", "", "name the plugin's folder"},
@@ -311,5 +315,25 @@ func TestAPluginIsInteractiveOnlyWithItsOwnCommand(t *testing.T) {
 		"{}": true, "{command: [a, -p]}": false, "{command: [a, -x], interactive: true}": true, "{interactive: false}": false,
 	} {
 		wantEqual(t, agent, want, mustMerge(t, "plugins: {./a: true}\nagent: "+agent, plugins).Agent.Interactive)
+	}
+}
+
+func TestConditionsOnTheDefaultAndOnARequiredPlugin(t *testing.T) {
+	plugins := map[string]string{"p": `options: {js: {type: bool, default: true}}
+when:
+  - {if: [js], requires: [npm]}
+  - {if: [not egress.default = allow, not npm.token], config: {agent: {env: {CLOSED: "yes"}}}}`}
+	for text, want := range map[string]string{
+		"plugins: {./p: true}":                          "node npm ./p",
+		"plugins: {./p: true}\negress: {default: deny}": "node npm ./p yes",
+		"plugins: {./p: true, npm: {token: true, install: false}}\negress: {default: deny}": "npm ./p",
+		"plugins: {./p: {js: false}, npm: false}\negress: {default: ask}":                   "./p yes",
+	} {
+		cfg := mustMerge(t, text, plugins)
+		var got []string
+		for _, use := range cfg.Plugins {
+			got = append(got, use.Name)
+		}
+		wantEqual(t, text, want, strings.TrimSpace(strings.Join(append(got, cfg.Agent.Env["CLOSED"]), " ")))
 	}
 }

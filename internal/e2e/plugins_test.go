@@ -15,7 +15,7 @@ import (
 // catalogue downloads nothing as its image is built, and adds no package to clientPackages.
 const catalogue = `claude-code: {install: false}, codex: {install: false}, gemini: {install: false},
   github: {push: ["agent/*"], install: false}, gitlab: {push: ["agent/*"]},
-  npm: {token: true}, pypi: {token: true}, go: {install: false}, cargo: {token: true}, apt: true`
+  node: {version: system}, npm: {token: true}, pypi: {token: true}, go: {install: false}, cargo: {token: true}, apt: true`
 
 // TestBuiltInPlugins runs real clients with no setting but the plugins'. The
 // services' names lead to the test host, as every name does.
@@ -117,7 +117,8 @@ func (s *sandbox) testAptPlugin(t *testing.T) {
 func (s *sandbox) testAgentFiles(t *testing.T) {
 	s.client(t, `cd; python3 -c 'import json, tomllib
 print(json.load(open(".claude.json"))["hasCompletedOnboarding"], json.load(open(".gemini/settings.json"))["security"]["auth"]["selectedType"],
-  tomllib.load(open(".codex/config.toml", "rb"))["projects"]["/workspace"]["trust_level"])'`).want(t, 0, "True gemini-api-key trusted")
+  tomllib.load(open(".codex/config.toml", "rb"))["projects"]["/workspace"]["trust_level"])
+print(tomllib.load(open("/etc/codex/config.toml", "rb")))'`).want(t, 0, "True gemini-api-key trusted", "'daemon_auto_start': False")
 	s.client(t, `curl -fsS -H "Authorization: Bearer $(node -p 'require(process.env.HOME + "/.codex/auth.json").OPENAI_API_KEY')" "$1"`,
 		"https://api.openai.com/v1/responses").want(t, 0)
 	s.net.wantKeyAt(t, "api.openai.com", "/v1/responses")
@@ -136,8 +137,8 @@ func (s *sandbox) testInstallSteps(t *testing.T) {
 	for _, step := range cfg.Agent.Steps {
 		builder.exec(t, "env", "VERSION="+step.Env["VERSION"], "sh", "-euc", step.Script).want(t, 0)
 	}
-	got := docker(t, "exec", "--user", "1234", string(builder), "sh", "-ec", "claude; codex; gemini; go; gh").want(t, 0)
-	want := []string{"claude on the system node", "codex on the system node", "gemini on its own node", "go", "gh"}
+	got := docker(t, "exec", "--user", "1234", string(builder), "sh", "-ec", "claude; codex; gemini; npm; go; gh").want(t, 0)
+	want := []string{"claude on Node 24", "codex on Node 24", "gemini on Node 24", "npm 11", "go", "gh"}
 	if got != "stand-in "+strings.Join(want, "\nstand-in ") {
 		t.Errorf("the installed programs said\n%s", got)
 	}

@@ -40,7 +40,7 @@ type PartDescription struct {
 // Describe returns all that p can add to a configuration. It calls check on p and on each plugin
 // that p requires, before it expands their aliases.
 func Describe(p *Plugin, check func(*Plugin) error) (Description, error) {
-	d := Description{Name: p.Name, Description: p.Description, Requires: p.Requires, Options: []OptionDescription{}, Parts: []PartDescription{}}
+	d := Description{Name: p.Name, Description: p.Description, Requires: p.allRequired(), Options: []OptionDescription{}, Parts: []PartDescription{}}
 	for _, name := range p.OptionNames() {
 		option := p.Options[name]
 		described := OptionDescription{
@@ -62,14 +62,14 @@ func Describe(p *Plugin, check func(*Plugin) error) (Description, error) {
 			if described := (PartDescription{next.Name, part.If, asYAML(part.Config), asYAML(part.Limits)}); described.Config+described.Limits != "" {
 				d.Parts = append(d.Parts, described)
 			}
-		}
-		for i, name := range next.Requires {
-			required, err := Load(name, next.Dir)
-			if err != nil {
-				return d, next.Index.Place(fmt.Sprintf("requires[%d]", i)).Errorf("%v", err)
-			}
-			if !seen[required.Index.File] {
-				seen[required.Index.File], queue = true, append(queue, required)
+			for i, name := range part.Requires {
+				required, err := Load(name, next.Dir)
+				if err != nil {
+					return d, next.RequiresAt(part, i).Errorf("%v", err)
+				}
+				if !seen[required.Index.File] {
+					seen[required.Index.File], queue = true, append(queue, required)
+				}
 			}
 		}
 	}

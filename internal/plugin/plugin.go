@@ -23,9 +23,7 @@ type Plugin struct {
 	Version     int               `yaml:"version"`
 	Description string            `yaml:"description"`
 	Options     map[string]Option `yaml:"options"`
-	// Requires names the plugins that this one switches on.
-	Requires []string `yaml:"requires"`
-	Detect   Detect   `yaml:"detect"`
+	Detect      Detect            `yaml:"detect"`
 	Fragment
 	When []Part `yaml:"when"`
 
@@ -48,6 +46,8 @@ type Detect struct {
 
 // Fragment is what a plugin contributes. Its templates are not yet filled in.
 type Fragment struct {
+	// Requires names the plugins that this one switches on.
+	Requires []string `yaml:"requires"`
 	// Config has the shape of postern.yaml.
 	Config *yaml.Node `yaml:"config"`
 	// Limits is a list of rules that traffic must pass, whatever else allows it.
@@ -65,6 +65,19 @@ type Part struct {
 
 // Parts returns the unconditional fragment, then those under `when`.
 func (p *Plugin) Parts() []Part { return append([]Part{{Fragment: p.Fragment}}, p.When...) }
+
+// allRequired returns the plugins that any part requires.
+func (p *Plugin) allRequired() (names []string) {
+	for _, part := range p.Parts() {
+		names = append(names, part.Requires...)
+	}
+	return names
+}
+
+// RequiresAt returns the place of the part's i-th requirement.
+func (p *Plugin) RequiresAt(part Part, i int) yamlfile.Place {
+	return p.Index.Place(yamlfile.Join(part.Key, fmt.Sprintf("requires[%d]", i)))
+}
 
 // OptionNames returns the options' names, sorted.
 func (p *Plugin) OptionNames() []string { return slices.Sorted(maps.Keys(p.Options)) }
@@ -113,7 +126,7 @@ func (p *Plugin) validate(report *yamlfile.Report) {
 			report.Fail(part.Key, "needs a condition, as in `if: [read_only]`")
 		}
 		for j, text := range part.If {
-			if err := p.checkCondition(text); err != nil {
+			if err := p.checkCondition(*part, text); err != nil {
 				report.Fail(fmt.Sprintf("%s.if[%d]", part.Key, j), "%v", err)
 			}
 		}

@@ -1,9 +1,7 @@
 package plugin
 
 import (
-	"fmt"
 	"slices"
-	"strings"
 
 	"go.yaml.in/yaml/v3"
 
@@ -14,6 +12,8 @@ import (
 type Use struct {
 	*Plugin
 	Values map[string]Value
+	// others holds what conditions can read besides Values. Connect fills it.
+	others map[string]Use
 }
 
 // With gives the plugin the options that stand at key in a file of the folder
@@ -51,45 +51,5 @@ func (p *Plugin) With(report *yamlfile.Report, key, base string, given map[strin
 func (p *Plugin) isSwitch(name string) bool {
 	return slices.ContainsFunc(p.Parts(), func(part Part) bool {
 		return slices.ContainsFunc(part.If, func(text string) bool { return parseCondition(text) == condition{option: name} })
-	})
-}
-
-// condition is an entry of a Part's `if`.
-type condition struct {
-	option, value     string
-	negated, compares bool
-}
-
-func parseCondition(text string) (c condition) {
-	text, c.negated = strings.CutPrefix(strings.TrimSpace(text), "not ")
-	c.option, c.value, c.compares = strings.Cut(text, "=")
-	c.option, c.value = strings.TrimSpace(c.option), strings.TrimSpace(c.value)
-	return c
-}
-
-func (p *Plugin) checkCondition(text string) error {
-	c := parseCondition(text)
-	option, known := p.Options[c.option]
-	switch {
-	case !optionName.MatchString(c.option) || strings.HasPrefix(c.value, "="):
-		return fmt.Errorf("got %q, expected `OPTION`, `not OPTION` or `OPTION = VALUE`", text)
-	case !known:
-		return p.unknownOption(c.option)
-	case c.compares && option.Type == Bool:
-		return fmt.Errorf("%s is true or false: write `%[1]s` or `not %[1]s`", c.option)
-	case c.compares:
-		return option.check(c.value)
-	}
-	return nil
-}
-
-// Applies reports whether all of the part's conditions hold.
-func (u Use) Applies(part Part) bool {
-	return !slices.ContainsFunc(part.If, func(text string) bool {
-		c := parseCondition(text)
-		if c.compares {
-			return slices.Contains(u.Values[c.option], c.value) == c.negated
-		}
-		return u.Options[c.option].isSet(u.Values[c.option]) == c.negated
 	})
 }

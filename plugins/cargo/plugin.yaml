@@ -13,7 +13,10 @@ options:
 config:
   egress:
     rules:
-      - {allow: ["index.crates.io:443", "static.crates.io:443"], methods: [GET, HEAD]}
+      - {allow: ["index.crates.io:443", "static.crates.io:443", "static.rust-lang.org:443"], methods: [GET, HEAD]}
+  agent:
+    # The rust images name /usr/local/cargo, which is read-only here.
+    env: {CARGO_HOME: /home/agent/.cargo}
 when:
   # Debian 12's plain cargo is too old for the sparse index.
   - if: [install]

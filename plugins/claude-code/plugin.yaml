@@ -15,11 +15,17 @@ options:
     pattern: '[0-9A-Za-z][0-9A-Za-z.+-]*'
     description: The version or tag of @anthropic-ai/claude-code
 config:
+  egress:
+    rules:
+      # The wizard exits if this is refused.
+      - {allow: ["platform.claude.com:443"], methods: [GET, HEAD], paths: [/v1/oauth/hello]}
   agent:
     command: [claude]
     interactive: true
     env:
       CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1"
+      # Without this, uid 0 cannot skip permissions. Under rootless Docker the workload has that uid.
+      IS_SANDBOX: "1"
     files:
       # Claude Code knows an approved key by its last 20 characters.
       .claude.json:
@@ -32,11 +38,12 @@ config:
           }
 when:
   - if: [install]
+    requires: [node]
     config:
       agent:
-        packages: [nodejs, npm]
+        # It runs ps to follow its own processes.
+        packages: [procps]
         steps:
-          # npm warns that it wants Node 22, but the program is native and runs without Node.
           - env: {VERSION: "{{ version }}"}
             script: |
               npm install --global --no-audit --no-fund --cache /tmp/npm "@anthropic-ai/claude-code@$VERSION"

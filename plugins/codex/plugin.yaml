@@ -18,7 +18,16 @@ config:
   agent:
     command: [codex]
     interactive: true
+    steps:
+      # The system's settings lie below the user's, and reach a home that already has a config.toml.
+      # Through the link they change with postern.yaml, and no image is rebuilt.
+      - script: |
+          mkdir -p /etc/codex
+          [ -e /etc/codex/config.toml ] || ln -sf /home/agent/.config/postern/codex.toml /etc/codex/config.toml
     files:
+      # A background server would leave a record of its process in the home, which stops the next start.
+      .config/postern/codex.toml: |
+        features.daemon_auto_start = false
       # The interactive program takes its key from here, and not from the variable.
       .codex/auth.json:
         keep: true
@@ -38,9 +47,11 @@ config:
           trust_level = "trusted"
 when:
   - if: [install]
+    requires: [node]
     config:
       agent:
-        packages: [nodejs, npm]
+        # It runs ps to follow its own processes.
+        packages: [procps]
         steps:
           - env: {VERSION: "{{ version }}"}
             script: |

@@ -37,18 +37,14 @@ config:
           }
 when:
   - if: [install]
+    requires: [node]
     config:
       agent:
-        packages: [nodejs, npm]
+        # It runs ps to follow its own processes.
+        packages: [procps]
         steps:
-          # It needs Node 20, and Debian 12 has 18. So it gets a Node of its own,
-          # and the project's stays as it is.
           - env: {VERSION: "{{ version }}"}
             script: |
-              node="node-linux-$(node --print process.arch)"
-              npm install --prefix /opt/gemini --no-audit --no-fund --cache /tmp/npm "$node@22" "@google/gemini-cli@$VERSION"
+              npm install --global --no-audit --no-fund --cache /tmp/npm "@google/gemini-cli@$VERSION"
               rm -rf /tmp/npm
-              modules=/opt/gemini/node_modules
-              printf '#!/bin/sh\nexec %s %s "$@"\n' "$modules/$node/bin/node" "$modules/.bin/gemini" >/usr/local/bin/gemini
-              chmod 755 /usr/local/bin/gemini
               gemini --version

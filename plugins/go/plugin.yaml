@@ -15,9 +15,12 @@ options:
 config:
   egress:
     rules:
-      - {allow: ["proxy.golang.org:443", "sum.golang.org:443"], methods: [GET, HEAD]}
+      - {allow: ["proxy.golang.org:443", "sum.golang.org:443", "vuln.go.dev:443"], methods: [GET, HEAD]}
       # The proxy redirects here for large modules and toolchains. Other buckets take uploads.
       - {allow: ["storage.googleapis.com:443"], methods: [GET, HEAD], paths: ["/proxy-golang-org-prod/**"]}
+  agent:
+    # The golang images name /go, which is read-only here.
+    env: {GOPATH: /home/agent/go}
 when:
   - if: [install]
     config:

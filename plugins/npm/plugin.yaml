@@ -12,20 +12,24 @@ options:
   install:
     type: bool
     default: true
-    description: Install Node and npm when the image is built
+    description: Install a current Node and npm when the image is built
 config:
   egress:
     rules:
       - allow: ["registry.npmjs.org:443", "registry.yarnpkg.com:443"]
+      # Corepack gets Yarn from the first, and `npm audit signatures` its keys from the second.
+      - {allow: ["repo.yarnpkg.com:443", "tuf-repo-cdn.sigstore.dev:443"], methods: [GET, HEAD]}
+      # node-gyp gets Node's headers here.
+      - {allow: ["nodejs.org:443"], methods: [GET, HEAD], paths: ["/dist/**", "/download/release/**"]}
 when:
   - if: [install]
-    config: {agent: {packages: [nodejs, npm]}}
+    requires: [node]
 
   - if: [token]
     config: &token
       secrets:
         NPM_TOKEN:
-          hosts: [registry.npmjs.org]
+          hosts: [registry.npmjs.org, registry.yarnpkg.com]
           placeholder: npm_postern_placeholder
           headers: [Authorization]
           exclusive: true
@@ -33,8 +37,10 @@ when:
         # Not ~/.npmrc, which is the user's and would outlast the option.
         env: {NPM_CONFIG_GLOBALCONFIG: /home/agent/.config/npm/postern.npmrc}
         files:
-          .config/npm/postern.npmrc: |
+          .config/npm/postern.npmrc: &npmrc |
             //registry.npmjs.org/:_authToken=${NPM_TOKEN}
+          # pnpm 11 and later do not read npm's global file.
+          .config/pnpm/auth.ini: *npmrc
 
   - if: [not publish]
     limits:

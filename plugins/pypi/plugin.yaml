@@ -14,6 +14,8 @@ config:
   egress:
     rules:
       - {allow: ["pypi.org:443", "files.pythonhosted.org:443"], methods: [GET, HEAD]}
+      # uv gets a Python that the image lacks from here.
+      - {allow: ["releases.astral.sh:443"], methods: [GET, HEAD], paths: ["/github/python-build-standalone/**"]}
 when:
   - if: [install]
     config: {agent: {packages: [python3-pip, python3-venv]}}

@@ -23,10 +23,10 @@ import (
 // fixture is a bot that serves the user 42, and the user 7 in the group -100.
 type fixture struct {
 	*mock.Bot
-	t       *testing.T
-	channel *telegram
-	journal string
-	read    int
+	t        *testing.T
+	channel  *telegram
+	journal  string
+	read     int
 	settings contract.Channel
 }
 

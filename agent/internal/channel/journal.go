@@ -16,8 +16,8 @@ const formatVersion = 1
 // journal is all that must outlast a restart. A message is stored before the service is
 // told that it has arrived, and a reply is stored before any of it is sent.
 type journal struct {
-	Version int              `json:"version"`
-	Cursor  string           `json:"cursor,omitempty"`
+	Version int               `json:"version"`
+	Cursor  string            `json:"cursor,omitempty"`
 	Chats   map[address]*chat `json:"chats"`
 }
 

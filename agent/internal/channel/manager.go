@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	maxInbox  = 100
-	maxOutbox = 200
+	maxInbox    = 100
+	maxOutbox   = 200
 	typingEvery = 4 * time.Second
 	firstPause  = 250 * time.Millisecond
 	maxPause    = 30 * time.Second

@@ -71,7 +71,7 @@ func (t *telegram) Receive(ctx context.Context, cursor string) (messages []Messa
 			Text       string
 			// Thread is also set on replies in a group that has no topics.
 			Thread  json.Number `json:"message_thread_id"`
-			InTopic bool `json:"is_topic_message"`
+			InTopic bool        `json:"is_topic_message"`
 			MovedTo json.Number `json:"migrate_to_chat_id"`
 		}
 	}
@@ -156,8 +156,8 @@ func (t *telegram) call(ctx context.Context, method string, params, result any) 
 		Result      json.RawMessage
 		Description string
 		Parameters  struct {
-			RetryAfter int `json:"retry_after"`
-			MovedTo json.Number `json:"migrate_to_chat_id"`
+			RetryAfter int         `json:"retry_after"`
+			MovedTo    json.Number `json:"migrate_to_chat_id"`
 		}
 		Error refusal.Refusal // the gateway's
 	}

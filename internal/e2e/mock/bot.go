@@ -31,11 +31,11 @@ type Bot struct {
 
 // Sent is a message of the bot's, or with Action a sign that it types.
 type Sent struct {
-	Chat   string `json:"chat_id"`
+	Chat   string      `json:"chat_id"`
 	Topic  json.Number `json:"message_thread_id,omitempty"`
-	Text   string `json:"text"`
-	Action string `json:"action"`
-	Markup string `json:"parse_mode"`
+	Text   string      `json:"text"`
+	Action string      `json:"action"`
+	Markup string      `json:"parse_mode"`
 	// Early is set on one that came before retry_after had passed.
 	Early bool
 }

@@ -18,13 +18,15 @@ npm_package() {
 {"name": "$1", "dist-tags": {"latest": "$2"}, "versions": {"$2": {$fields, "dist": {"tarball": "https://registry.npmjs.org/$1.tgz"}}}}
 END
 }
-says() { printf '#!/usr/bin/env node\nconsole.log("stand-in %s on", process.env.OWN_NODE || "the system node")' "$1"; }
+says() { printf '#!/usr/bin/env node\nconsole.log("stand-in %s on", process.env.NEW_NODE)' "$1"; }
 npm_package @acme/private 1.0.0 private "$(says private)"
 npm_package @anthropic-ai/claude-code 2.0.0 claude "$(says claude)"
 npm_package @openai/codex 0.1.0 codex "$(says codex)"
 npm_package @google/gemini-cli 0.1.0 gemini "$(says gemini)"
-npm_package "node-linux-$(node --print process.arch)" 22.0.0 node '#!/bin/sh
-OWN_NODE="its own node" exec /usr/bin/node "$@"'
+npm_package "node-linux-$(node --print process.arch)" 24.0.0 node '#!/bin/sh
+NEW_NODE="Node 24" exec /usr/bin/node "$@"'
+npm_package npm 11.0.0 npm '#!/bin/sh
+if [ $# = 0 ]; then echo stand-in npm 11; else exec /usr/bin/node /usr/bin/npm "$@"; fi'
 
 arch=$(dpkg --print-architecture)
 program go/bin/go 'echo stand-in go'
