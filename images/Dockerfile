@@ -24,7 +24,7 @@ RUN cd /src && if [ -f prebuilt/postern ]; then mv prebuilt/postern /postern; el
 FROM ${BASE} AS gateway
 COPY images/install-packages.sh /
 RUN sh /install-packages.sh ca-certificates git iptables && rm /install-packages.sh \
-  && install -d -o 65532 -g 65532 -m 0700 /var/lib/postern  && install -d -o 65532 -g 65532 -m 0700 /var/lib/postern  install -d -o 65532 -g 65532 -m 0700 /var/lib/postern /var/lib/postern-logins \
+ && install -d -o 65532 -g 65532 -m 0700 /var/lib/postern /var/lib/postern-logins \
  && install -d -o 65532 -g 65532 -m 0755 /.postern
 COPY --from=binary /postern /usr/local/bin/postern
 COPY --from=binary --chown=65532:65532 /postern /.postern/postern
@@ -38,13 +38,13 @@ RUN ["/bin/sh", "-efc", "sh /install-packages.sh $AGENT_PACKAGES; rm /install-pa
 
 # This stage asks nothing of its base, not even a shell. The exec form expands no
 # argument, so prepare-image reads the base's entrypoint and command, and the
-# build steps, from its environment.
+# build steps, from its environment. Keep its instructions few: with some storage
+# drivers, the classic builder reads all of the image's files after each.
 FROM ${AGENT_BASE} AS agent
 USER 0:0
 COPY --from=binary /postern /.postern-prepare
 # A bare `docker exec` holds the init's capabilities, so its shell must not read
 # start-up files from the workload's home.
 ENV HOME=/root
-ARG POSTERN_IMAGE_START={}
-ARG POSTERN_IMAGE_STEPS=[]
+ARG POSTERN_IMAGE_START={} POSTERN_IMAGE_STEPS=[]
 RUN ["/.postern-prepare", "prepare-image"]

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -15,17 +14,7 @@ import (
 
 const composeVersionLabel = "com.docker.compose.version"
 
-func compose5(t testing.TB) string {
-	t.Helper()
-	return filepath.Join(need.Tools(t), "docker-compose")
-}
-
-func compose1(t testing.TB) string {
-	t.Helper()
-	version, _ := exec.Command("docker-compose", "version", "--short").Output()
-	need.That(t, strings.HasPrefix(string(version), "1."), "docker-compose 1.29")
-	return "docker-compose"
-}
+var compose1, compose5 = need.Compose1, need.Compose5
 
 // plainProject is a folder for `docker compose up`, and the secret that it binds.
 type plainProject struct{ dir, host, variable string }

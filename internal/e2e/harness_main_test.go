@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 	"github.com/postern-sandbox/postern/internal/host/image"
@@ -38,13 +40,16 @@ var (
 )
 
 func TestMain(m *testing.M) {
+	need.Parallel()
 	var err error
 	if binDir, err = os.MkdirTemp("", "postern-e2e-"); err != nil {
 		log.Fatal(err)
 	}
 	m.Run()
 	if prepared {
-		_ = exec.Command("docker", "image", "rm", toolsImage, image.GatewayName(toolsName)).Run() // they may not have been built
+		for _, name := range []string{toolsName, clientsName} {
+			_ = exec.Command("docker", "image", "rm", image.AgentName(name), image.GatewayName(name)).Run() // they may not have been built
+		}
 	}
 	_ = os.RemoveAll(binDir)
 }
@@ -52,20 +57,25 @@ func TestMain(m *testing.M) {
 // prepare builds the programs and the images, for the first test that does not skip.
 var prepare = sync.OnceValue(func() error {
 	prepared = true
-	helpers := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", binDir, "./testhost", "./probe", "./grpcclient", "./acpagent")
-	helpers.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS=linux")
-	images := exec.Command(filepath.Join(binDir, "postern"), "build")
-	images.Dir, images.Env = binDir, append(os.Environ(), privateHomes(binDir)...)
-	if err := os.WriteFile(filepath.Join(binDir, "postern.yaml"), []byte("{version: 1, name: "+toolsName+"}"), 0o644); err != nil {
+	var group errgroup.Group
+	group.Go(func() error { return need.ContainerPrograms(binDir, "testhost", "probe", "grpcclient", "acpagent") })
+	group.Go(func() error { return buildImages(toolsName, "") })
+	return group.Wait()
+})
+
+// buildImages runs `postern build` for a project with this name and these settings of the agent.
+func buildImages(name, agent string) error {
+	file := filepath.Join(binDir, name+".yaml")
+	if err := os.WriteFile(file, fmt.Appendf(nil, "{version: 1, name: %s, agent: {%s}}", name, agent), 0o644); err != nil {
 		return err
 	}
-	for _, cmd := range []*exec.Cmd{helpers, images} {
-		if output, err := cmd.CombinedOutput(); err != nil {
-			return fmt.Errorf("%s: %w\n%s", cmd, err, output)
-		}
+	cmd := exec.Command(filepath.Join(binDir, "postern"), "--yes", "build", "-c", file)
+	cmd.Env = append(os.Environ(), privateHomes(binDir)...)
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w\n%s", cmd, err, output)
 	}
 	return nil
-})
+}
 
 var placePostern sync.Once
 

@@ -48,6 +48,9 @@ type sandbox struct {
 func newSandbox(t testing.TB, net *internet, with settings) *sandbox {
 	t.Helper()
 	require(t)
+	if strings.HasPrefix(with.Agent, clientsSetting) {
+		check(t, buildClients())
+	}
 	s := &sandbox{name: unique("e2e"), dir: t.TempDir(), net: net}
 	s.workspace, s.env = filepath.Join(s.dir, "workspace"), privateHomes(s.dir)
 	check(t, os.Mkdir(s.workspace, 0o755))

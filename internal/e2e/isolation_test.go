@@ -6,7 +6,6 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -15,6 +14,7 @@ import (
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 )
 
 // hasty runs the probe where it may get no answer. Giving up early passes no
@@ -131,9 +131,8 @@ func TestNoWayAround(t *testing.T) {
 				t.Errorf("the agent has the address %s", addr)
 			}
 		}
-		if got := n.host.exec(t, probe, "assign", "2001:db8::1/64"); got.Status == probeFailed && os.Getenv("CI") != "true" {
-			t.Skipf("this engine keeps IPv6 from the test host, so there can be no control: %s", got.Stderr)
-		}
+		assigned := n.host.exec(t, probe, "assign", "2001:db8::1/64")
+		need.That(t, assigned.Status != probeFailed, "an engine that lets the test host have IPv6 ("+assigned.Stderr+")")
 		control(t, probe, "assign", "2001:db8::2/64").want(t, 0)
 		agent.exec(t, probe, "assign", "2001:db8::3/64") // whether root may depends on the engine
 		eventually(t, func() error {                     // new addresses take a moment to be usable

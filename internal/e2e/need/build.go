@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -49,8 +50,21 @@ func Postern(t testing.TB) string {
 
 var buildPostern = sync.OnceValues(func() (string, error) {
 	binary := filepath.Join(Checkout(), "bin", "test", "postern")
-	return binary, whileLocked(binary, func() error { return run(goProgram, "build", "-trimpath", "-buildvcs=false", "-o", binary, ".") })
+	return binary, whileLocked(binary, func() error { return run(nil, goProgram, "build", "-buildvcs=false", stripped, "-o", binary, ".") })
 })
+
+// stripped makes a binary quicker to link, and to copy into each image and sandbox. Other flags,
+// such as -trimpath, are left to GOFLAGS, so that these builds share the packages that `go test` has compiled.
+const stripped = "-ldflags=-s -w"
+
+// ContainerPrograms builds programs of internal/e2e into dir, for use in containers.
+func ContainerPrograms(dir string, names ...string) error {
+	argv := []string{goProgram, "build", "-buildvcs=false", stripped, "-o", dir}
+	for _, name := range names {
+		argv = append(argv, "./internal/e2e/"+name)
+	}
+	return run([]string{"GOOS=linux"}, argv...)
+}
 
 // Source is for a test that runs the go command on the checkout. It lists each folder of
 // the source, because Go's test cache notices what a test reads but not what its child
@@ -84,6 +98,24 @@ func Tools(t testing.TB) string {
 	return dir
 }
 
+// Compose5 returns the path of Compose 5.
+func Compose5(t testing.TB) string {
+	t.Helper()
+	return filepath.Join(Tools(t), "docker-compose")
+}
+
+// Compose1 requires docker-compose 1.29 on the PATH, and returns its name.
+func Compose1(t testing.TB) string {
+	t.Helper()
+	That(t, hasCompose1(), "docker-compose 1.29")
+	return "docker-compose"
+}
+
+var hasCompose1 = sync.OnceValue(func() bool {
+	version, _ := exec.Command("docker-compose", "version", "--short").Output()
+	return strings.HasPrefix(string(version), "1.")
+})
+
 var buildTools = sync.OnceValues(func() (string, error) {
 	module, sum := os.DirFS(filepath.Join(Checkout(), "tools", "compose")), sha256.New()
 	err := fs.WalkDir(module, ".", func(name string, entry fs.DirEntry, err error) error {
@@ -102,7 +134,7 @@ var buildTools = sync.OnceValues(func() (string, error) {
 		if _, err := os.Stat(dir); err == nil {
 			return nil
 		}
-		if err := run("/bin/sh", "tools/compose/build.sh", dir+".draft"); err != nil {
+		if err := run(nil, "/bin/sh", "tools/compose/build.sh", dir+".draft"); err != nil {
 			return err
 		}
 		return os.Rename(dir+".draft", dir)
@@ -121,9 +153,9 @@ func whileLocked(path string, build func() error) error {
 	return errors.Join(build(), lock.Close())
 }
 
-func run(argv ...string) error {
+func run(env []string, argv ...string) error {
 	cmd := exec.Command(argv[0], argv[1:]...)
-	cmd.Dir, cmd.Env = Checkout(), environment
+	cmd.Dir, cmd.Env = Checkout(), slices.Concat(environment, env)
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: %w\n%s", cmd, err, output)
 	}

@@ -3,8 +3,11 @@
 package need
 
 import (
+	"flag"
 	"os"
 	"os/exec"
+	"runtime"
+	"strconv"
 	"testing"
 )
 
@@ -32,4 +35,10 @@ func Program(t testing.TB, name string) string {
 func Root(t testing.TB) {
 	t.Helper()
 	That(t, os.Geteuid() == 0, "root")
+}
+
+// Parallel is for the TestMain of tests that mostly wait, as for an engine. It lets more
+// of them run at once than a small machine has cores, unless -parallel is given.
+func Parallel() {
+	_ = flag.Set("test.parallel", strconv.Itoa(max(6, runtime.GOMAXPROCS(0)))) // the flag exists, and is parsed later
 }

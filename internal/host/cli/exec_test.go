@@ -74,7 +74,7 @@ func TestExec(t *testing.T) {
 	write(t, filepath.Join(p.dir, "private", "notes"), "mine")
 	write(t, filepath.Join(p.dir, ".env"), "COMPOSE_PROJECT_NAME=stray\nDOCKER_HOST=unix:///absent\n")
 	write(t, filepath.Join(p.dir, "compose.override.yaml"), "not: [valid")
-	t.Setenv("COMPOSE_API_VERSION", "0.1")
+	p.env = []string{"COMPOSE_API_VERSION=0.1"}
 	p.run(t, "", "up").want(t, 0)
 
 	large := strings.Repeat("\x00\x10\x11\r\n\xff", 1<<18)

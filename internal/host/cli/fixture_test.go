@@ -24,6 +24,7 @@ import (
 const patience = 20 * time.Minute
 
 func TestMain(m *testing.M) {
+	need.Parallel()
 	// Under nohup or in the background these are ignored, and children inherit that
 	// unless this process handles them.
 	for _, sig := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
@@ -42,10 +43,14 @@ type project struct {
 	binary, dir, name string
 	state             string
 	network, resolver string
+	// env is given to every command.
+	env []string
 }
 
+// newProject makes the test parallel.
 func newProject(t *testing.T, agent string) *project {
 	t.Helper()
+	t.Parallel()
 	p := &project{docker: enginetest.Require(t), dir: t.TempDir(), state: t.TempDir(), name: "cli-" + strings.ToLower(rand.Text()[:8])}
 	p.binary = need.Postern(t)
 	var err error
@@ -92,6 +97,7 @@ func (p *project) command(t *testing.T, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, p.binary, args...)
 	cmd.Dir = p.dir
 	cmd.Env = append(cmd.Environ(), "XDG_STATE_HOME="+p.state, "SHOP_KEY="+realKey, "TERM=test-term")
+	cmd.Env = append(cmd.Env, p.env...)
 	return cmd
 }
 

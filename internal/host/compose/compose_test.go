@@ -17,6 +17,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/e2e/need"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/engine/enginetest"
 	"github.com/postern-sandbox/postern/internal/host/plan"
@@ -128,24 +129,13 @@ func TestGolden(t *testing.T) {
 	}
 }
 
-// TestComposeAccepts asks the installed Compose, and also docker-compose and the
-// one that POSTERN_COMPOSE names where those exist.
 func TestComposeAccepts(t *testing.T) {
 	docker := enginetest.Require(t)
 	files := append(must(filepath.Glob("testdata/*.golden"))(t), "../../../compose.yaml")
-	asked := map[string]bool{}
-	for _, binary := range []string{"docker-compose", "", os.Getenv(engine.ComposeVar)} {
-		t.Run("compose="+filepath.Base(binary), func(t *testing.T) {
-			t.Setenv(engine.ComposeVar, binary)
-			compose, err := docker.Compose(t.Context())
-			if err != nil {
-				t.Skip(err)
-			}
-			line := strings.Join(compose.Command(t.Context(), "test", "").Args, " ")
-			if asked[line] {
-				t.Skip("it is one of the others")
-			}
-			asked[line] = true
+	for name, program := range map[string]func(testing.TB) string{"1.29": need.Compose1, "5": need.Compose5} {
+		t.Run(name, func(t *testing.T) {
+			t.Setenv(engine.ComposeVar, program(t))
+			compose := must(docker.Compose(t.Context()))(t)
 			for _, file := range files {
 				if _, err := engine.Run(t.Context(), compose.Command(t.Context(), "test", must(filepath.Abs(file))(t), "config", "--quiet")); err != nil {
 					t.Errorf("%s: %v", file, err)

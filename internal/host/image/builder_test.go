@@ -29,7 +29,9 @@ type fixture struct {
 	said string
 }
 
+// newFixture makes the test parallel.
 func newFixture(t *testing.T) *fixture {
+	t.Parallel()
 	f := &fixture{t: t, name: "test-" + strings.ToLower(rand.Text())}
 	f.Builder = &Builder{Engine: enginetest.Require(t), Source: os.DirFS("../../.."), Progress: func(message string) {
 		f.mu.Lock()
