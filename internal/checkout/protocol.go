@@ -39,6 +39,8 @@ const (
 	// OpPut unpacks the archive that is its body in a folder, and OpGet answers with an archive of paths.
 	OpPut Op[string, bool]     = "put"
 	OpGet Op[GetRequest, bool] = "get"
+	// OpDump answers with an archive of all files that can be read, and of every git object of the parts.
+	OpDump Op[[]string, bool] = "dump"
 	// OpIsDir reports whether a path leads to a folder, and OpRemove deletes files.
 	OpIsDir  Op[string, bool]   = "is-dir"
 	OpRemove Op[[]string, bool] = "remove"

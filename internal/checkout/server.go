@@ -46,6 +46,7 @@ func Serve(ctx context.Context, dir string, stream io.ReadWriter) error {
 	OpPack.handle(handlers, s.pack)
 	OpPut.handle(handlers, s.put)
 	OpGet.handle(handlers, s.get)
+	OpDump.handle(handlers, s.dump)
 	handleAction(handlers, OpBegin, s.begin)
 	handleAction(handlers, OpEnd, s.end)
 	handleAction(handlers, OpInit, s.init)
@@ -290,6 +291,51 @@ func (s server) get(_ context.Context, in GetRequest, _ io.Reader, w io.Writer) 
 		}
 	}
 	return true, archive.Close()
+}
+
+func (s server) dump(ctx context.Context, parts []string, _ io.Reader, w io.Writer) (bool, error) {
+	archive := tar.NewWriter(w)
+	err := filepath.WalkDir(s.dir, func(file string, entry fs.DirEntry, err error) error {
+		if strings.HasSuffix(file, "/.git/objects") {
+			return fs.SkipDir
+		}
+		if err == nil {
+			err = packOne(archive, file, strings.TrimPrefix(file, s.dir+"/"), entry)
+		}
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) { // the agent may be at work
+			return nil
+		}
+		return err
+	})
+	for _, part := range parts {
+		if _, absent := os.Lstat(filepath.Join(s.path(part), ".git")); err == nil && absent == nil {
+			err = s.dumpObjects(ctx, part, archive)
+		}
+	}
+	return true, cmp.Or(err, archive.Close())
+}
+
+func (s server) dumpObjects(ctx context.Context, part string, archive *tar.Writer) error {
+	r, err := s.open(ctx, part)
+	if err != nil {
+		return err
+	}
+	objects, err := r.AllObjects(ctx)
+	if err != nil {
+		return err
+	}
+	ids := make([]OID, len(objects))
+	for i, object := range objects {
+		ids[i] = object.OID
+	}
+	return r.Read(ctx, ids, func(object Object, content io.Reader) error {
+		name := fmt.Sprintf("the %s %.12s in %s", object.Type, object.OID, path.Join(part, ".git"))
+		if err := archive.WriteHeader(&tar.Header{Name: name, Size: object.Size, Format: tar.FormatGNU}); err != nil {
+			return err
+		}
+		_, err := io.Copy(archive, content)
+		return err
+	})
 }
 
 func (s server) isDir(_ context.Context, name string) (bool, error) {

@@ -30,7 +30,7 @@ func (s *Sandbox) confirmReplacement(ctx context.Context, agent engine.Container
 	return s.Confirm(ctx, fmt.Sprintf("The agent of %s has to be replaced, which ends its live session. Replace it?", s.Name()))
 }
 
-// prepareVolumes creates the missing volumes, and makes the private copy if there is none.
+// prepareVolumes creates the missing volumes, and makes the private copy or searches it for new secrets.
 func (l *Launcher) prepareVolumes(ctx context.Context, in built) error {
 	var workspace volume.Volume
 	for _, name := range in.Volumes {
@@ -55,9 +55,12 @@ func (l *Launcher) prepareVolumes(ctx context.Context, in built) error {
 		return nil
 	}
 	private, err := l.copyWithSecrets(in.accepted)
-	isNew := workspace.Name != ""
-	if err != nil || !isNew && private.Exists() {
+	if err != nil {
 		return err
+	}
+	isNew := workspace.Name != ""
+	if !isNew && private.Exists() {
+		return private.Rescan(ctx)
 	}
 	err = private.Create(ctx)
 	if err != nil && isNew { // it holds no work, and may hold a part of what was refused

@@ -88,8 +88,9 @@ func (s *Sandbox) copyWithSecrets(in accepted) (*workcopy.Copy, error) {
 		return nil, err
 	}
 	private.Secrets = map[string]workcopy.Secret{}
+	sources := in.cfg.SecretSources()
 	for name, value := range in.telltales() {
-		private.Secrets[name] = workcopy.Secret{Value: value, Placeholder: in.cfg.Secrets[name].Placeholder}
+		private.Secrets[name] = workcopy.Secret{Value: value, Placeholder: in.cfg.Secrets[name].Placeholder, Command: sources[name].Command}
 	}
 	return private, nil
 }

@@ -33,7 +33,7 @@ type ApplyOptions struct {
 // *Conflict if both have changed the same lines. With nothing to bring it returns an empty Review.
 func (c *Copy) Apply(ctx context.Context, opts ApplyOptions) (review Review, err error) {
 	err = c.run(ctx, func(s *session) error {
-		if err := s.lookAtWork(ctx); err != nil {
+		if err := s.lookAtWork(ctx, opts.Paths); err != nil {
 			return err
 		}
 		if opts.Branch == "" {

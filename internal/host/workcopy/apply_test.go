@@ -2,6 +2,7 @@ package workcopy
 
 import (
 	"errors"
+	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -62,13 +63,35 @@ func TestAConflictChangesNeitherSide(t *testing.T) {
 	synced, err := w.Sync(t.Context(), true)
 	check(t, err)
 	same(t, "the marked files", synced.Marked, []string{"a", "image"})
-	wantText(t, w.agent(`cat a image~user; git grep '<<<' HEAD && exit 1; true`), "<<<<<<<", "agent\n=======\nyours", "\x00yours")
+	wantText(t, w.agent(`cat a image~user; git grep '<<<' HEAD && exit 1; true`), "<<<<<<< agent\nagent\n=======\nyours\n>>>>>>> user\n", "\x00yours")
 	_, err = w.Apply(t.Context(), ApplyOptions{Confirm: func(r Review) error { return errors.New(r.Describe()) }})
 	wantError(t, err, "conflict markers:\n  a\n")
 
 	w.agent(`sed -i '/^[<=>]/d' a; rm image~user; git commit -qm resolved a`)
 	w.apply()
 	same(t, "your folder", w.yours(), w.agents())
+}
+
+func TestAFileThatMakesWayForAFolderIsNamedAfterItsSide(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo)
+	w.agent(`echo agent >new`)
+	w.you(`mkdir new; echo yours >new/file`)
+	synced, err := w.Sync(t.Context(), true)
+	check(t, err)
+	same(t, "the marked files", synced.Marked, []string{"new~agent"})
+	same(t, "the copy", w.agent(`cat new~* new/file; echo new*`), "agent\nyours\nnew new~agent")
+}
+
+func TestAMistypedPathIsAnError(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo)
+	w.agent(`echo agent >>a; echo agent >new.go; rm src/c`)
+	w.you(`rm -r src`)
+	w.refused(func() error { return w.tryApply("a", "nwe.go", "*.og") }, "match nothing", ":\n  nwe.go\n  *.og\n")
+	_, err := w.Diff(t.Context(), io.Discard, DiffOptions{Paths: []string{"scr"}})
+	wantError(t, err, "match nothing", "scr")
+	same(t, "what the known paths bring", w.apply("b", "src", "*.go").Files, []string{"A new.go"})
 }
 
 func TestApplySomePaths(t *testing.T) {

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"path"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -80,6 +82,32 @@ type selection []string
 
 func (s selection) holds(name string) bool {
 	return len(s) == 0 || slices.ContainsFunc(s, func(item string) bool { return item == "." || matches([]string{"/" + item}, name) })
+}
+
+// requireKnown fails for an item of paths that matches nothing in your folder or in a snapshot, as after a typo.
+func (s *session) requireKnown(ctx context.Context, paths selection) error {
+	unknown := slices.DeleteFunc(slices.Clone(paths), func(item string) bool {
+		_, err := os.Lstat(filepath.Join(s.Folder, item))
+		return err == nil
+	})
+	for _, p := range s.parts {
+		for _, tree := range []checkout.OID{p.agent.Files, p.base.Files, p.yours.Files} {
+			if len(unknown) == 0 {
+				return nil
+			}
+			files, err := p.Diff(ctx, p.EmptyTree(), tree)
+			if err != nil {
+				return err
+			}
+			names := p.inFolder(checkout.Paths(files))
+			unknown = slices.DeleteFunc(unknown, func(item string) bool { return slices.ContainsFunc(names, selection{item}.holds) })
+		}
+	}
+	if len(unknown) == 0 {
+		return nil
+	}
+	return fmt.Errorf("these paths match nothing in your folder or in the agent's work:%s\n"+
+		"`postern diff --stat` lists its files, and `postern cp` takes out one that git ignores", listed(unknown))
 }
 
 // offer fills in what the agent offers at the paths. Files that you ignore or withhold never come back uncommitted.
@@ -204,7 +232,7 @@ type DiffOptions struct {
 // Diff writes the agent's work as git shows a diff, after a list of its commits, and returns what it is.
 func (c *Copy) Diff(ctx context.Context, w io.Writer, opts DiffOptions) (changes Changes, err error) {
 	err = c.run(ctx, func(s *session) error {
-		if err := s.lookAtWork(ctx); err != nil {
+		if err := s.lookAtWork(ctx, opts.Paths); err != nil {
 			return err
 		}
 		out := bufio.NewWriter(w)

@@ -23,8 +23,6 @@ func isAside(ref string) bool { return strings.HasPrefix(ref, asideFromAgent) }
 // side is one of the two that a merge combines.
 type side struct {
 	checkout.Snapshot
-	// name labels its lines in a conflict.
-	name string
 	// switched is set if it has checked out another branch since the base.
 	switched bool
 }
@@ -48,8 +46,8 @@ type combination struct {
 
 func (p *part) combining(ctx context.Context, agent checkout.Snapshot, toAgent bool) *combination {
 	c := &combination{part: p, history: ancestry{ctx: ctx, part: p}, toAgent: toAgent, aside: map[string]checkout.OID{},
-		ours:   side{p.yours, "user", p.yours.Branch != p.base.Follows},
-		theirs: side{agent, "agent", agent.Branch != p.base.Branch}}
+		ours:   side{p.yours, p.yours.Branch != p.base.Follows},
+		theirs: side{agent, agent.Branch != p.base.Branch}}
 	if toAgent {
 		c.ours, c.theirs = c.theirs, c.ours
 	}
@@ -109,7 +107,10 @@ func (c *combination) errStaged(paths []string) error {
 }
 
 func (c *combination) files(ctx context.Context) error {
-	files, err := c.mergeTrees(ctx, c.base.Files, c.ours.Files, c.theirs.Files, c.ours.name, c.theirs.name)
+	files, err := c.mergeTrees(ctx, c.base.Files, c.ours.Files, c.theirs.Files)
+	if err == nil && c.toAgent && len(files.conflicts) > 0 {
+		files, err = c.nameSides(ctx, files)
+	}
 	c.result.Files, c.conflicts = files.tree, append(c.conflicts, files.conflicts...)
 	if err != nil || !c.markers || len(files.conflicts) == 0 {
 		return err
@@ -120,7 +121,7 @@ func (c *combination) files(ctx context.Context) error {
 	conflicts := setOf(files.conflicts)
 	versions = checkout.Only(versions, func(v checkout.Change) bool { return conflicts[v.Path] && !marked[v.Path] && v.To.IsBlob() })
 	for i := range versions {
-		versions[i].Path += "~" + c.theirs.name
+		versions[i].Path += "~user"
 	}
 	if err := cmp.Or(err, versionsErr); err != nil {
 		return err

@@ -1,8 +1,10 @@
 package workcopy
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -376,4 +378,36 @@ func TestPatterns(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestARefusedFirstCopyLeavesNoSnapshot(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, `echo `+realKey+` >notes`)
+	wantError(t, w.Create(t.Context()), "notes holds API_KEY")
+	same(t, "what is left", shell(t, w.dir, `echo *`), "folder sandbox")
+}
+
+func TestASecretThatIsConfiguredLaterIsLookedForInTheCopy(t *testing.T) {
+	t.Parallel()
+	w := copied(t, repo+`echo value-in-history >old; git add old; git commit -qm old; git rm -q old; git commit -qm gone; echo built >.gitignore`)
+	w.agent(`echo value-in-an-ignored-file >built`)
+	dial, dials := w.Dial, 0
+	w.Dial = func(ctx context.Context) (io.ReadWriteCloser, error) {
+		dials++
+		return dial(ctx)
+	}
+	rescan := func(later Secret) error {
+		w.Secrets["LATER"] = later
+		return w.Rescan(t.Context())
+	}
+	check(t, w.Rescan(t.Context()))
+	check(t, rescan(Secret{Value: "value-that-is-nowhere"}))
+	check(t, w.Rescan(t.Context()))
+	check(t, rescan(Secret{Value: "first-value", Command: []string{"token"}}))
+	check(t, rescan(Secret{Value: "second-value", Command: []string{"token"}}))
+	same(t, "the number of searches", dials, 2)
+	wantError(t, rescan(Secret{Value: "value-in-history"}), "already holds", "the blob ", " in .git holds LATER")
+	wantError(t, rescan(Secret{Value: "value-in-an-ignored-file"}), "\n  built holds LATER")
+	w.sync()
+	wantError(t, w.Rescan(t.Context()), "built holds LATER")
 }

@@ -45,7 +45,7 @@ func (d *delivery) deliver(ctx context.Context, merges map[*part]*combination) e
 	}
 	fresh := d.root().survey.Absent
 	if fresh {
-		d.sent = manifest{}
+		d.sent = manifest{Scanned: d.fingerprints()}
 	}
 	d.parts = slices.DeleteFunc(d.parts, func(p *part) bool {
 		_, wasCopied := p.stored[baseRef]
@@ -57,6 +57,8 @@ func (d *delivery) deliver(ctx context.Context, merges map[*part]*combination) e
 		}
 	}
 	now := manifest{Sent: map[string]string{}, Named: d.leftOut(), Parts: d.sent.Parts}
+	// What goes in now is not searched for a secret that is no longer configured.
+	now.Scanned = slices.DeleteFunc(d.fingerprints(), func(mark string) bool { return !slices.Contains(d.sent.Scanned, mark) })
 	for _, p := range d.parts[1:] {
 		if !slices.Contains(now.Parts, p.path) {
 			now.Parts = append(now.Parts, p.path)

@@ -121,10 +121,12 @@ type manifest struct {
 	Named []string          `json:"named"`
 	// Parts are the inner repositories that it has ever been given.
 	Parts []string `json:"parts"`
+	// Scanned holds the fingerprints of the secrets that all of the copy has been searched for.
+	Scanned []string `json:"scanned"`
 }
 
-func (s *session) loadManifest() (m manifest) {
-	text, _ := os.ReadFile(filepath.Join(s.StateDir, manifestFile))
+func (c *Copy) loadManifest() (m manifest) {
+	text, _ := os.ReadFile(filepath.Join(c.StateDir, manifestFile))
 	_ = json.Unmarshal(text, &m)
 	return m
 }

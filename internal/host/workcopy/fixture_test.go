@@ -52,7 +52,7 @@ type world struct {
 func worldIn(t testing.TB, dir string) *world {
 	w := &world{t: t, dir: dir, sandbox: filepath.Join(dir, "sandbox"), said: &strings.Builder{}}
 	w.Copy = &Copy{Name: "box", Folder: filepath.Join(dir, "folder"), StateDir: filepath.Join(dir, "state"), FoldersDir: filepath.Join(dir, "folders"),
-		Secrets: map[string]Secret{"API_KEY": {realKey, "placeholder-of-api-key"}}, Progress: w.said}
+		Secrets: map[string]Secret{"API_KEY": {Value: realKey, Placeholder: "placeholder-of-api-key"}}, Progress: w.said}
 	w.Dial = func(context.Context) (io.ReadWriteCloser, error) {
 		return connectTo(func(stream io.ReadWriter) { _ = checkout.Serve(context.Background(), w.sandbox, stream) })
 	}

@@ -1,8 +1,10 @@
 package workcopy
 
 import (
+	"cmp"
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/postern-sandbox/postern/internal/checkout"
 )
@@ -11,10 +13,12 @@ import (
 type merged struct {
 	tree      checkout.OID
 	conflicts []string
+	// ours and theirs are the commits that were merged. Git labels each side of a conflict with its ID.
+	ours, theirs checkout.OID
 }
 
-// mergeTrees has git merge three ways. The names label the two sides' lines in a conflict.
-func (p *part) mergeTrees(ctx context.Context, base, ours, theirs checkout.OID, names ...string) (merged, error) {
+// mergeTrees has git merge three ways.
+func (p *part) mergeTrees(ctx context.Context, base, ours, theirs checkout.OID) (merged, error) {
 	switch {
 	case base == theirs || ours == theirs:
 		return merged{tree: ours}, nil
@@ -23,16 +27,42 @@ func (p *part) mergeTrees(ctx context.Context, base, ours, theirs checkout.OID, 
 	}
 	// Before git 2.40, merge-tree takes only commits, and finds their base itself.
 	root, err := p.note(ctx, "base", base)
-	sides := []checkout.OID{ours, theirs}
-	names = append(names, "ours", "theirs")
-	for i := 0; i < len(sides) && err == nil; i++ {
-		sides[i], err = p.note(ctx, names[i], sides[i], root)
-		sides[i] += checkout.OID("^{/" + names[i] + "}") // still that commit; git prints it in the markers, where gainsMarkers looks for it
-	}
-	if err != nil {
+	ours, oursErr := p.note(ctx, "ours", ours, root)
+	theirs, theirsErr := p.note(ctx, "theirs", theirs, root)
+	if err := cmp.Or(err, oursErr, theirsErr); err != nil {
 		return merged{}, err
 	}
-	return p.mergeCommits(ctx, sides[0], sides[1])
+	return p.mergeCommits(ctx, ours, theirs)
+}
+
+// nameSides replaces the IDs that label m's conflicts with "agent" for ours and "user" for theirs.
+// They are in the markers, and in the names of files that made way for a folder.
+func (p *part) nameSides(ctx context.Context, m merged) (merged, error) {
+	names, conflicts := strings.NewReplacer(string(m.ours), "agent", string(m.theirs), "user"), setOf(m.conflicts)
+	changes, err := p.Diff(ctx, m.ours, m.tree)
+	if err != nil {
+		return m, err
+	}
+	var edits []checkout.Change
+	for _, change := range checkout.Only(changes, func(c checkout.Change) bool { return conflicts[c.Path] && c.To.IsBlob() }) {
+		if name := names.Replace(change.Path); name != change.Path {
+			edits = append(edits, checkout.Change{Path: change.Path}, checkout.Change{Path: name, To: change.To})
+			continue
+		}
+		text, err := p.Git("cat-file", "blob", string(change.To.OID)).Output(ctx)
+		if err == nil {
+			change.To.OID, err = p.Git("hash-object", "-w", "--stdin").Reading(strings.NewReader(names.Replace(text))).OID(ctx)
+		}
+		if err != nil {
+			return m, err
+		}
+		edits = append(edits, change)
+	}
+	for i, name := range m.conflicts {
+		m.conflicts[i] = names.Replace(name)
+	}
+	m.tree, err = p.Edit(ctx, m.tree, edits)
+	return m, err
 }
 
 func (p *part) mergeCommits(ctx context.Context, ours, theirs checkout.OID) (merged, error) {
@@ -40,7 +70,7 @@ func (p *part) mergeCommits(ctx context.Context, ours, theirs checkout.OID) (mer
 	if err != nil && !checkout.Answered(err) || len(records) == 0 {
 		return merged{}, err
 	}
-	result := merged{checkout.OID(records[0]), slices.DeleteFunc(records[1:], func(name string) bool { return name == "" })}
+	result := merged{checkout.OID(records[0]), slices.DeleteFunc(records[1:], func(name string) bool { return name == "" }), ours, theirs}
 	if err != nil && len(result.conflicts) == 0 {
 		result.conflicts = []string{"."} // git has named no file
 	}

@@ -289,7 +289,7 @@ func (p *part) gainsMarkers(ctx context.Context, result checkout.OID) ([]string,
 	if result == p.yours.Files {
 		return nil, nil
 	}
-	return p.WithoutIndex().Git("diff-tree", "-r", "-z", "--name-only", "--no-textconv", "--diff-filter=AM", "--pickaxe-regex", `-S^<<<<<<< [0-9a-f]+\^\{/agent\}`,
+	return p.WithoutIndex().Git("diff-tree", "-r", "-z", "--name-only", "--no-textconv", "--diff-filter=AM", "--pickaxe-regex", `-S^<<<<<<< agent`,
 		string(p.yours.Files), string(result)).Records(ctx)
 }
 

@@ -154,8 +154,8 @@ func (c *Copy) Forget(ctx context.Context) error {
 	return c.run(ctx, func(s *session) error {
 		_ = s.lookAtFolder(ctx) // the parts that it finds are enough
 		err := s.forgetRefs(ctx)
-		if err == nil && len(s.parts) > 0 && s.root().private {
-			err = s.removeIfUnused(ctx, s.root())
+		if err == nil {
+			err = s.removeUnusedRepository(ctx)
 		}
 		return errors.Join(err, os.RemoveAll(filepath.Join(c.StateDir, manifestFile)), os.RemoveAll(filepath.Join(c.StateDir, repositoryFile)))
 	})
@@ -175,8 +175,12 @@ func (s *session) forgetRefs(ctx context.Context) error {
 	return nil
 }
 
-// removeIfUnused deletes a private repository that keeps nothing, and that no other sandbox is working in.
-func (s *session) removeIfUnused(ctx context.Context, root *part) error {
+// removeUnusedRepository deletes the folder's private repository, if it has one that keeps nothing and that no other sandbox is working in.
+func (s *session) removeUnusedRepository(ctx context.Context) error {
+	if len(s.parts) == 0 || !s.root().private {
+		return nil
+	}
+	root := s.root()
 	unlock, err := s.lockFolder(ctx, root)
 	if err != nil {
 		return err

@@ -231,26 +231,32 @@ func (o *outbox) addArchive(dir string, write func(*tar.Writer) error) error {
 	if err := cmp.Or(write(archive), archive.Close(), buffered.Flush()); err != nil || o.matcher.Empty() {
 		return err
 	}
-	var finds []string
-	for reader := tar.NewReader(bufio.NewReaderSize(io.NewSectionReader(file, 0, 1<<62), 256<<10)); len(finds) < maxFinds; {
+	finds, err := o.scanArchive(io.NewSectionReader(file, 0, 1<<62))
+	if len(finds) > 0 {
+		return errSecret(finds)
+	}
+	return err
+}
+
+// scanArchive returns the first maxFinds entries of a tar archive that hold a secret.
+func (o *outbox) scanArchive(archive io.Reader) (finds []string, _ error) {
+	for reader := tar.NewReader(bufio.NewReaderSize(archive, 256<<10)); len(finds) < maxFinds; {
 		header, err := reader.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return err
+			return finds, err
 		}
 		names, err := o.matcher.FindIn(reader, header.Size)
 		if err != nil {
-			return err
+			return finds, err
 		}
-		if names = append(names, o.matcher.Find([]byte(header.Name+"\n"+header.Linkname))...); len(names) > 0 {
+		names = append(names, o.matcher.Find([]byte(header.Name+"\n"+header.Linkname))...)
+		if len(names) > 0 {
 			finds = append(finds, holds(header.Name, names))
 		}
 	}
-	if len(finds) > 0 {
-		return errSecret(finds)
-	}
-	return nil
+	return finds, nil
 }
 
 // checkText scans what goes to the copy as part of a call.

@@ -9,9 +9,14 @@ import (
 
 // Create fills the volume with a copy of the folder. A copy that is there already is left as it is.
 func (c *Copy) Create(ctx context.Context) error {
-	return c.run(ctx, func(s *session) error {
+	return c.run(ctx, func(s *session) (err error) {
 		d := s.newDelivery()
 		defer d.stopProgress()
+		defer func() {
+			if err != nil { // the snapshot of a folder without git may hold what was refused
+				err = errors.Join(err, s.removeUnusedRepository(context.WithoutCancel(ctx)))
+			}
+		}()
 		if err := s.look(ctx); err != nil {
 			return err
 		}
@@ -96,7 +101,7 @@ func (c *Copy) Discard(ctx context.Context, force bool) error {
 			}
 			resets[p] = reset
 		}
-		d.discarding, d.sent = true, manifest{Named: d.sent.Named, Parts: d.sent.Parts}
+		d.discarding, d.sent.Sent = true, nil
 		return d.deliver(ctx, resets)
 	})
 }

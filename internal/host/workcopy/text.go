@@ -8,7 +8,7 @@ import (
 	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
-var suggestedCommand = regexp.MustCompile("`postern (diff|apply|undo|sync|discard|cp|exec|run)\\b")
+var suggestedCommand = regexp.MustCompile("`postern (diff|apply|undo|sync|discard|cp|exec|run|down)\\b")
 
 // ForTask adds the task to each command that message suggests. Without it they would mean another copy.
 func (c *Copy) ForTask(message string) string {

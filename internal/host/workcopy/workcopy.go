@@ -48,8 +48,13 @@ type Copy struct {
 	Progress io.Writer
 }
 
-// Secret is a configured secret. Placeholder is "" if the agent has none for it.
-type Secret struct{ Value, Placeholder string }
+// Secret is a configured secret.
+type Secret struct {
+	// Placeholder is "" if the agent has none for it.
+	Value, Placeholder string
+	// Command is the one that printed Value, if any. It may print another each time, so Rescan looks only for the first.
+	Command []string
+}
 
 // The copy's files in StateDir.
 const (
@@ -162,8 +167,8 @@ func (s *session) look(ctx context.Context) error {
 	return s.lookAtCopy(ctx)
 }
 
-// lookAtWork is look for a command that needs the copy to be there, and leaves out the parts that are not.
-func (s *session) lookAtWork(ctx context.Context) error {
+// lookAtWork is look for a command that needs the copy and the paths to exist. It drops the parts that the copy lacks.
+func (s *session) lookAtWork(ctx context.Context, paths selection) error {
 	if err := s.look(ctx); err != nil {
 		return err
 	}
@@ -171,7 +176,7 @@ func (s *session) lookAtWork(ctx context.Context) error {
 		return errNoCopy
 	}
 	s.parts = s.copiedParts()
-	return nil
+	return s.requireKnown(ctx, paths)
 }
 
 var errNoCopy = errors.New("the sandbox has no copy of your folder: `postern run` or `postern sync` makes one")
