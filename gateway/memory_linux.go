@@ -2,9 +2,24 @@ package gateway
 
 import (
 	"io/fs"
+	"os"
+	"runtime/debug"
 	"strconv"
 	"strings"
+
+	"github.com/postern-sandbox/postern/gateway/internal/core"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
+
+// heapLimited reads the container's memory limit with each setup, because the host raises it for one that needs more.
+type heapLimited struct{ *core.Gateway }
+
+func (g heapLimited) Apply(setup contract.Setup) error {
+	if limit, ok := heapLimit(os.DirFS("/sys/fs/cgroup")); ok && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(limit)
+	}
+	return g.Gateway.Apply(setup)
+}
 
 // heapLimit returns the size at which Go should collect harder, so that the
 // kernel does not kill the container first. The rest of the container's memory is

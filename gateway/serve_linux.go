@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/moby/sys/mountinfo"
@@ -41,9 +40,6 @@ func serve() error {
 	spec, err := contract.ParseGatewaySpec(os.Getenv(contract.GatewaySpecVar))
 	if err != nil {
 		return err
-	}
-	if limit, ok := heapLimit(os.DirFS("/sys/fs/cgroup")); ok && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(limit)
 	}
 	go keepHeadroom(ctx)
 	log := eventlog.NewQueue(os.Stdout)
@@ -103,7 +99,7 @@ func (s *server) start() error {
 		}
 	}
 	manager := &setup.Manager{
-		Pipeline: s.pipeline, Ready: s.serveReady,
+		Pipeline: heapLimited{s.pipeline}, Ready: s.serveReady,
 		StateDir: contract.StateDir, SharedDir: contract.SharedDir, Binary: "/proc/self/exe",
 	}
 	if err := manager.Start(os.Getenv); err != nil {

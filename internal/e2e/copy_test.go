@@ -107,12 +107,13 @@ func TestADayInThePrivateCopy(t *testing.T) {
 	s.you(t, `echo later >>b`).want(t, 0)
 	s.unasked(t, "run", "--apply", "--", "sh", "-c", `tail -n 1 b >c; exit 3`).want(t, 3, "waits in its copy: 1 file")
 	s.unasked(t, "run", "--apply", "--", "touch", ".envrc").want(t, 1, "read them first")
+	s.postern(t, "down").want(t, 0) // or the agent's command would keep the sandbox
 	s.unasked(t, "run", "--apply", "--rm", "--", "rm", ".envrc").want(t, 0, "Applied: 1 file", "is removed")
 	s.you(t, `cat c`).want(t, 0, "later")
 	saved := regexp.MustCompile(`git show \S+`).FindString(s.unasked(t, "undo").Stderr)
 	s.you(t, `test ! -e c; `+saved+`:c`).want(t, 0, "later")
 
-	s.postern(t, "up").want(t, 0) // the consent went with the sandbox
+	s.postern(t, "build").want(t, 0) // the consent went with the sandbox
 	refused := s.unasked(t, "run", "--apply", "--rm", "--", "touch", ".envrc")
 	refused.want(t, 1, "is removed", "was not applied")
 	s.you(t, `test ! -e .envrc; git restore --source `+regexp.MustCompile(`refs/postern/\S+/work`).FindString(refused.Stderr)+` .envrc; test -e .envrc`).want(t, 0)

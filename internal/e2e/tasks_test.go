@@ -287,6 +287,8 @@ func TestMountsShowThePrivateCopy(t *testing.T) {
 // previousVar names a binary of the last release, for TestTakesOverASandboxOfTheLastRelease.
 const previousVar = "POSTERN_TEST_PREVIOUS"
 
+// This skips under CI too, because a checkout holds no such binary: run it before a release.
+// TestTheStateOfTheLastReleaseIsTakenOver and the stored samples cover the upgrade in every run.
 func TestTakesOverASandboxOfTheLastRelease(t *testing.T) {
 	if os.Getenv(previousVar) == "" {
 		t.Skip("set " + previousVar + " to run it")

@@ -10,12 +10,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
-// consent is the sandbox.Consent of the command line.
+// consent is the consent.Ask of the command line.
 func (a *app) consent(ctx context.Context, review *consent.Review) error {
 	if a.yes {
 		a.say("%sAccepted with --yes", review.Describe(widthOf(a.stderr)))
@@ -27,23 +26,6 @@ func (a *app) consent(ctx context.Context, review *consent.Review) error {
 // rebuildFlag accepts --build, which asks for what happens anyway.
 func rebuildFlag(command *cobra.Command) {
 	command.Flags().Bool("build", false, "has no effect: an image is rebuilt whenever its folder has changed")
-}
-
-// accept stores cfg as accepted, if it needs no consent or gets it. The
-// caller must go on with this very cfg.
-func (a *app) accept(ctx context.Context, cfg *config.Config, ask func(context.Context, *consent.Review) error) error {
-	review, err := consent.Check(cfg)
-	switch {
-	case err != nil || !review.NeedsConsent():
-	case a.yes:
-		err = a.consent(ctx, review)
-	default:
-		err = ask(ctx, review)
-	}
-	if err != nil {
-		return err
-	}
-	return review.Accept()
 }
 
 // askAbout shows the changes where it asks, and never reads a pipe, whose data is the agent's.

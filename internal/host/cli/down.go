@@ -14,9 +14,12 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
-// afterSessionFlag serves removal. It takes the session of a `run --rm`, and makes `down`
-// wait for the end of its standard input, and spare other sessions.
-const afterSessionFlag = "after-session"
+// These hidden flags of `down` are for the watcher of a removal.
+const (
+	// afterSessionFlag names the session of a `run --rm`. With it, `down` first waits for its standard input to end.
+	afterSessionFlag = "after-session"
+	unlessBusyFlag   = "unless-busy"
+)
 
 func (a *app) downCommand() *cobra.Command {
 	var opts sandbox.DownOptions
@@ -43,7 +46,7 @@ is first saved under refs/postern/. Your own files are never touched.`,
 				a.say("Warning: %v\nGoing on with the sandbox %s, which was last started from that file.", err, s.Name())
 			}
 			if session != "" {
-				s.Session, opts.UnlessInUse = session, true
+				s.Session, opts.AfterRun = session, true
 			}
 			return s.Down(ctx, opts)
 		}),
@@ -52,7 +55,8 @@ is first saved under refs/postern/. Your own files are never touched.`,
 		"also delete the private copy, the home folder, the certificate authority and the record; with a project's last task, its logins and images")
 	forceFlag(command, &opts)
 	command.Flags().StringVar(&session, afterSessionFlag, "", "")
-	cobra.CheckErr(command.Flags().MarkHidden(afterSessionFlag))
+	command.Flags().BoolVar(&opts.UnlessBusy, unlessBusyFlag, false, "")
+	cobra.CheckErr(errors.Join(command.Flags().MarkHidden(afterSessionFlag), command.Flags().MarkHidden(unlessBusyFlag)))
 	return command
 }
 
@@ -64,7 +68,7 @@ func forceFlag(command *cobra.Command, opts *sandbox.DownOptions) {
 // second one does the removal, when the kernel closes a pipe between the two.
 type removal struct {
 	*app
-	sandbox *sandbox.Sandbox
+	sandbox *sandbox.Launcher
 	force   bool
 	// watcher is that second process, once arm has been called.
 	watcher *exec.Cmd
@@ -80,7 +84,7 @@ func (r *removal) arm() error {
 		return err
 	}
 	watcher := exec.Command(self, "down", "--volumes", "--"+afterSessionFlag, r.sandbox.Session,
-		"--sandbox", r.sandbox.Name(), fmt.Sprint("--force=", r.force))
+		"--sandbox", r.sandbox.Name(), fmt.Sprint("--force=", r.force), fmt.Sprint("--", unlessBusyFlag, "=", r.sandbox.WasBusy))
 	watcher.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // out of reach of the terminal's signals
 	if _, err := watcher.StdinPipe(); err != nil {
 		return err
@@ -97,7 +101,7 @@ func (r *removal) finish(ctx context.Context, result error) error {
 	if r.watcher == nil {
 		return result
 	}
-	err := r.sandbox.Down(context.WithoutCancel(ctx), sandbox.DownOptions{Volumes: true, Force: r.force, UnlessInUse: true})
+	err := r.sandbox.Down(context.WithoutCancel(ctx), sandbox.DownOptions{Volumes: true, Force: r.force, AfterRun: true, UnlessBusy: r.sandbox.WasBusy})
 	_ = r.watcher.Process.Kill()
 	_ = r.watcher.Wait()
 	if err == nil {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/image"
 	"github.com/postern-sandbox/postern/internal/host/plan"
@@ -64,6 +66,12 @@ func TestUpAndReload(t *testing.T) {
 	p.wantState(t, sandbox.Online)
 	first := p.starts(t)
 
+	p.configure(t, "", "egress: {limits: {connections: 8192}}")
+	p.run(t, "", "reload").want(t, 0)
+	memory := p.engine(t, "exec", p.status(t).Services[0].Container, "sh", "-c", "cd /sys/fs/cgroup; cat memory.max || cat memory/memory.limit_in_bytes")
+	if want := fmt.Sprint(gatewayconf.Limits{Connections: 8192}.GatewayMemory()); memory != want {
+		t.Errorf("the gateway's memory limit is %s, want %s", memory, want)
+	}
 	p.configure(t, "", "egress: {default: deny}")
 	p.run(t, "", "up").want(t, 0)
 	p.run(t, "", "run", "--", "true").want(t, 0)
@@ -121,6 +129,7 @@ func TestACommandThatHasEndedIsNotRunAgain(t *testing.T) {
 	const command = `command: [sh, -c, "echo ran >> ~/runs; until test -e /tmp/go; do sleep 0.1; done; rm /tmp/go; exit 5"]`
 	p := newProject(t, command)
 	p.run(t, "", "up").want(t, 0)
+	p.run(t, "", "run", "--rm", "--", "true").want(t, 0, "was not removed", "background command")
 	p.run(t, "", "status").want(t, 0, "command is running")
 	p.shell(t, "touch /tmp/go").want(t, 0)
 	p.shell(t, awaitFile(contract.RunDir+"/exit-status")).want(t, 0)

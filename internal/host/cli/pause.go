@@ -14,7 +14,8 @@ func (a *app) pauseCommand() *cobra.Command {
 restarts too. That covers DNS, the Docker API and published ports. The agent's
 processes run on, and can still change the workspace.
 
-It reaches all of the project's tasks, or with --task only that one.`,
+It reaches all of the project's tasks, also those that start later, or with --task
+only that one.`,
 		Example: "  postern pause",
 		Args:    cobra.NoArgs,
 		RunE:    a.setPause(true, "Paused: no traffic passes until `postern resume`"),

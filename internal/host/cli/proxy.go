@@ -18,11 +18,13 @@ import (
 
 func (a *app) proxyCommand() *cobra.Command {
 	opts := gateway.ProxyOptions{Log: a.stdout}
-	ask := a.askAbout
+	ask := a.consent
 	opts.Load = func(ctx context.Context) (contract.Setup, error) {
 		setup, err := a.loadSetup(ctx, ask)
-		ask = func(_ context.Context, review *consent.Review) error {
-			return a.refuse(review, "a running proxy does not ask: start it again to accept them")
+		if !a.yes {
+			ask = func(_ context.Context, review *consent.Review) error {
+				return a.refuse(review, "a running proxy does not ask: start it again to accept them")
+			}
 		}
 		return setup, err
 	}
@@ -59,13 +61,17 @@ can have the secrets used.`,
 
 // loadSetup asks for consent only to a file that a sandbox has used: the proxy alone
 // gives nobody a way to write it.
-func (a *app) loadSetup(ctx context.Context, ask func(context.Context, *consent.Review) error) (contract.Setup, error) {
+func (a *app) loadSetup(ctx context.Context, ask consent.Ask) (contract.Setup, error) {
 	cfg, err := a.loadConfig()
+	var review *consent.Review
 	if err == nil && consent.Used(cfg) {
-		err = a.accept(ctx, cfg, ask)
+		review, err = consent.Check(cfg)
+	}
+	if review != nil {
+		err = review.Obtain(ctx, ask)
 	}
 	if err != nil {
 		return contract.Setup{}, err
 	}
-	return sandbox.ResolveSetup(ctx, cfg, a.stderr)
+	return sandbox.ResolveSetup(ctx, cfg, review, a.stderr)
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
@@ -42,9 +43,14 @@ func (a *app) render(ctx context.Context, dir string) error {
 		}
 		return err
 	}
-	if err := a.accept(ctx, cfg, a.askAbout); err != nil {
+	review, err := consent.Check(cfg)
+	if err != nil {
 		return err
 	}
+	if err := review.Obtain(ctx, a.consent); err != nil {
+		return err
+	}
+	plain.Accepted = review.Content
 	if err := plain.Write(ctx, dir); err != nil {
 		return err
 	}

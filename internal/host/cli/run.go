@@ -38,7 +38,7 @@ unless --rm is given.`,
 	}
 	command.Flags().SetInterspersed(false)
 	command.Flags().BoolVar(&opts.apply, "apply", false, "apply the agent's work if the command succeeds; it asks only about a risk")
-	command.Flags().BoolVar(&opts.remove, "rm", false, "remove the sandbox afterwards, as \"down --volumes\" does, however the command ends")
+	command.Flags().BoolVar(&opts.remove, "rm", false, "remove the sandbox afterwards, as \"down --volumes\" does, unless other work runs in it")
 	command.Flags().BoolVar(&opts.force, "force", false, "with --rm, delete the private copy even if its unapplied work cannot be saved")
 	rebuildFlag(command)
 	return command
@@ -49,7 +49,7 @@ func (a *app) run(ctx context.Context, args []string, opts runOptions) (err erro
 	if err != nil {
 		return err
 	}
-	removal := &removal{app: a, sandbox: launcher.Sandbox, force: opts.force}
+	removal := &removal{app: a, sandbox: launcher, force: opts.force}
 	defer func() { err = removal.finish(ctx, err) }()
 	// A failure of `up`, such as a typo in the file, must not cost the user a sandbox that was there before.
 	if opts.remove {

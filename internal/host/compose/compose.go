@@ -161,11 +161,7 @@ func encodeContainer(c plan.Container) service {
 		s.DNS = []string{c.DNS.String()}
 	}
 	for _, port := range c.Ports {
-		host := ""
-		if port.Host != 0 {
-			host = strconv.Itoa(int(port.Host))
-		}
-		s.Ports = append(s.Ports, fmt.Sprintf("127.0.0.1:%s:%d", host, port.Gateway))
+		s.Ports = append(s.Ports, fmt.Sprintf("127.0.0.1:%d:%d", port.Host, port.Gateway))
 	}
 	return s
 }

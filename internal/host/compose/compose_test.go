@@ -57,7 +57,9 @@ func managed() plan.Options {
 	return plan.Options{Images: images(), User: &contract.User{UID: 501, GID: 20}, Git: plan.Identity{Name: "Ada $HOME", Email: "ada@example.com"}}
 }
 
-func task() plan.Options { return plan.Options{Images: images(), Task: "fix"} }
+func task() plan.Options {
+	return plan.Options{Images: images(), Task: "fix", HostPorts: map[uint16]uint16{3000: 40001, 8080: 40002}}
+}
 
 func plain() plan.Options {
 	opts := plan.Options{Images: images(), Plain: true}

@@ -29,17 +29,26 @@ type lister struct {
 	cfg         *config.Config
 	writable    writableFolders
 	permissions []permission
+	contents    contents
 	err         error
 }
 
-// list returns what cfg permits, and the writable folders: those of cfg, and the earlier ones.
-func list(cfg *config.Config, earlier writableFolders) (permissions, writableFolders, error) {
+// listing is what a configuration permits, and what was looked at to find that out.
+type listing struct {
+	current  permissions
+	writable writableFolders
+	contents contents
+}
+
+// list takes the folders that were writable earlier, and adds those of cfg.
+func list(cfg *config.Config, earlier writableFolders) (listing, error) {
 	root := node{Value: reflect.ValueOf(cfg).Elem(), class: settingText}
 	writable := slices.Concat(earlier, []string{resolve(cfg.Agent.Workspace)}, writableMounts(root))
 	slices.Sort(writable)
-	l := &lister{cfg: cfg, writable: slices.Compact(writable)}
+	l := &lister{cfg: cfg, writable: slices.Compact(writable), contents: contents{}}
 	l.walk(root)
-	return permissions{Name: cfg.Name, Values: l.permissions, Default: cfg.Egress.Default, Rules: cfg.Egress.Rules, Gates: cfg.Egress.Gates}, l.writable, l.err
+	current := permissions{Name: cfg.Name, Values: l.permissions, Default: cfg.Egress.Default, Rules: cfg.Egress.Rules, Gates: cfg.Egress.Gates}
+	return listing{current, l.writable, l.contents}, l.err
 }
 
 func writableMounts(n node) (sources []string) {

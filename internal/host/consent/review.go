@@ -1,6 +1,7 @@
 package consent
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,10 +17,10 @@ type Review struct {
 	// Changes are what goes beyond it. A narrowing is not among them.
 	Changes []Change
 
-	file              string
-	current, accepted permissions
-	writable          writableFolders
-	stored, used      bool
+	listing
+	file         string
+	accepted     permissions
+	stored, used bool
 	// damage says why the stored acceptance could not be read.
 	damage error
 }
@@ -34,17 +35,16 @@ func Check(cfg *config.Config) (*Review, error) {
 	}
 	if !r.stored {
 		defaults, err := config.Parse([]byte("version: 1"), r.file)
-		if err == nil {
-			r.accepted, _, err = list(defaults, nil)
-		}
 		if err != nil {
 			return nil, err
 		}
+		listed, _ := list(defaults, nil) // which name no file
+		r.accepted = listed.current
 	}
 	if !r.used {
 		r.accepted.Name = cfg.Name
 	}
-	r.current, r.writable, err = list(cfg, old.Writable)
+	r.listing, err = list(cfg, old.Writable)
 	if err != nil {
 		return nil, err
 	}
@@ -87,6 +87,19 @@ func (r *Review) Question() string {
 		return fmt.Sprintf("Accept these %d changes?", n)
 	}
 	return "Accept this?"
+}
+
+// Ask returns nil if the user accepts the changes of review.
+type Ask func(ctx context.Context, review *Review) error
+
+// Obtain asks if the changes need consent, and then accepts them. The caller must go on with the very configuration that was checked.
+func (r *Review) Obtain(ctx context.Context, ask Ask) error {
+	if r.NeedsConsent() {
+		if err := ask(ctx, r); err != nil {
+			return err
+		}
+	}
+	return r.Accept()
 }
 
 // Accept stores the reviewed permissions, for a sandbox that is about to use them.

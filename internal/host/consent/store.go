@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/config"
@@ -107,8 +106,6 @@ func decode(text []byte) (r acceptance, _ error) {
 		digest(compact.Bytes()) != stored.SHA256 || json.Unmarshal(stored.Record, &r) != nil {
 		return r, errors.New("is damaged")
 	}
-	// An older acceptance may list the content of scripts and Dockerfiles, as "KEY > PATH".
-	r.Values = slices.DeleteFunc(r.Values, func(p permission) bool { return p.Kind == sets && strings.Contains(p.Key, " > /") })
 	return r, nil
 }
 

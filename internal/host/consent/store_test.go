@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -144,18 +145,18 @@ func TestAnAcceptanceThatListsFilesStillHolds(t *testing.T) {
 	check(t, err)
 	old, err := decode(stored)
 	check(t, err)
-	if !bytes.Contains(stored, []byte("/Dockerfile")) || !bytes.Contains(stored, []byte("/token.sh")) {
-		t.Fatal("the sample lists no files")
-	}
-	// Digests depend on the sample's folder, which does not exist here. Only ca.pem is read.
+	// Digests depend on the sample's folder, which does not exist here, so its files are given in place of being read.
 	text, err := os.ReadFile("postern.yaml")
 	check(t, err)
 	cfg, err := config.Parse(text, old.File)
 	check(t, err)
 	cfg.TLS.ExtraRoots = []string{root + "/work/ca.pem"}
-	now, _, err := list(cfg, writableFolders{root + "/work"})
-	check(t, err)
-	if changes := now.beyond(old.permissions); len(changes) > 0 {
-		t.Errorf("it asks about %q", lines(changes))
+	l := &lister{cfg: cfg, writable: writableFolders{root + "/work", cfg.Dir}, contents: contents{
+		cfg.Dir + "/Dockerfile": []byte("FROM scratch\n"), cfg.Dir + "/token.sh": []byte("changed since"),
+	}}
+	l.walk(node{Value: reflect.ValueOf(cfg).Elem(), class: settingText})
+	check(t, l.err)
+	if changes := (permissions{Values: l.permissions}).valuesBeyond(old.permissions); len(changes) != 1 || !strings.Contains(changes[0].Was, "7 bytes") {
+		t.Errorf("it asks about %q, want only the script", lines(changes))
 	}
 }

@@ -32,7 +32,12 @@ func (l *lister) addPath(n node, path, after string) *permission {
 	return g
 }
 
-func (l *lister) folder(n node) { l.addPath(n, n.String(), "") }
+func (l *lister) folder(n node) {
+	l.addPath(n, n.String(), "")
+	if strings.HasSuffix(n.pattern, ".build") {
+		l.addContent(n, filepath.Join(n.String(), "Dockerfile"))
+	}
+}
 
 func (l *lister) share(n node) {
 	l.add(n, "true").Text = "the agent writes your folder directly, including files that this machine runs"
@@ -72,6 +77,9 @@ func (l *lister) source(n node, source config.Source) {
 	case len(source.Command) > 0:
 		g := l.add(n, show(reflect.ValueOf(source.Command)))
 		g.Text, g.freeText = "runs "+g.Text+" on this machine", true
+		for _, path := range namedFiles(l.cfg.Dir, source.Command) {
+			l.addContent(n, path)
+		}
 	case source.File != "" && l.writable.contains(source.File):
 		g := l.addPath(n, source.File, "")
 		g.Text = "the file " + g.Text

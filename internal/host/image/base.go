@@ -66,7 +66,9 @@ func (j *job) retryRegistry(ctx context.Context, fallback image) bool {
 	if os.Getenv(NoRegistryVar) != "" || time.Since(fallback.touched).Abs() < registryInterval {
 		return false
 	}
-	j.touch(ctx, fallback.ref)
+	if !j.preview {
+		j.touch(ctx, fallback.ref)
+	}
 	ctx, cancel := context.WithTimeout(ctx, registryTimeout)
 	defer cancel()
 	_, err := j.Engine.API.DistributionInspect(ctx, DefaultBase, client.DistributionInspectOptions{})
@@ -93,6 +95,9 @@ func (j *job) ownBase(ctx context.Context, spec Spec) (image, error) {
 func (j *job) pull(ctx context.Context, ref string) (image, error) {
 	if os.Getenv(NoRegistryVar) != "" {
 		return image{}, errors.New(NoRegistryVar + " is set")
+	}
+	if j.preview {
+		return image{ref: ref, id: Unbuilt}, nil
 	}
 	j.say("Pulling %s", ref)
 	if _, err := engine.Run(ctx, j.Engine.Command(ctx, "pull", "--quiet", "--", ref)); err != nil {

@@ -22,6 +22,9 @@ type Builder struct {
 	// Progress, if set, is given a sentence before each slow step. It is not
 	// called when everything is cached.
 	Progress func(message string)
+	// Accepted, if set, returns the content that the user has accepted of a Dockerfile
+	// which the agent can write. That is built, whatever the file holds by then.
+	Accepted func(path string) ([]byte, bool)
 }
 
 // Images holds the IDs that GatewayName and AgentName point at.
@@ -35,12 +38,23 @@ type Images struct {
 // building only those whose inputs changed. With nothing to do it only
 // looks up a few images.
 func (b *Builder) Ensure(ctx context.Context, spec Spec, sidecars ...Spec) (Images, error) {
+	return (&job{Builder: b}).ensure(ctx, spec, sidecars)
+}
+
+// Unbuilt stands for the ID of an image that Ensure would have to pull or build.
+const Unbuilt = "unbuilt"
+
+// Preview returns what Ensure would, and changes nothing.
+func (b *Builder) Preview(ctx context.Context, spec Spec, sidecars ...Spec) (Images, error) {
+	return (&job{Builder: &Builder{Engine: b.Engine, Source: b.Source, Accepted: b.Accepted}, preview: true}).ensure(ctx, spec, sidecars)
+}
+
+func (j *job) ensure(ctx context.Context, spec Spec, sidecars []Spec) (Images, error) {
 	for _, spec := range append([]Spec{spec}, sidecars...) {
 		if err := spec.validate(); err != nil {
 			return Images{}, err
 		}
 	}
-	j := &job{Builder: b}
 	defer j.close()
 	if err := j.ensureGateway(ctx); err != nil {
 		return Images{}, err
@@ -116,6 +130,8 @@ func (b *Builder) Remove(ctx context.Context, sandbox string) error {
 // job is the state of one call to a Builder.
 type job struct {
 	*Builder
+	// preview is set if the job must change nothing.
+	preview bool
 	// sourceHash, base and gateway are set by ensureGateway.
 	sourceHash    string
 	base, gateway image

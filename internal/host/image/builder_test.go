@@ -3,6 +3,7 @@ package image
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -137,8 +138,16 @@ func TestBaseWithoutShellOrRoot(t *testing.T) {
 		t.Errorf("with nothing changed:\n%s", f.said)
 	}
 
-	if err := writeFile(filepath.Join(spec.Build, "app"), []byte("second version"), 0o755); err != nil {
-		t.Fatal(err)
+	// The Dockerfile is swapped after it has been accepted.
+	accepted, err := os.ReadFile(filepath.Join(spec.Build, "Dockerfile"))
+	f.Accepted = func(string) ([]byte, bool) { return accepted, true }
+	for name, text := range map[string]string{"app": "second version", "Dockerfile": "swapped"} {
+		if err := errors.Join(err, writeFile(filepath.Join(spec.Build, name), []byte(text), 0o755)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if preview, err := f.Preview(t.Context(), spec); err != nil || preview.Agent != Unbuilt || preview.Gateway != first.Gateway || f.said != "" {
+		t.Errorf("Preview = %v, %v, and said %q", preview, err, f.said)
 	}
 	second := f.ensure(spec)
 	requireContains(t, files(), "second version")

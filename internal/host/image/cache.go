@@ -41,6 +41,9 @@ func (j *job) cached(ctx context.Context, tag string, create func(tag string) er
 	if found, err := j.find(ctx, tag); !engine.IsNotFound(err) {
 		return found, err
 	}
+	if j.preview {
+		return image{id: Unbuilt}, nil
+	}
 	unlock, err := j.lock(ctx, tag)
 	if err != nil {
 		return image{}, err
@@ -105,7 +108,7 @@ func (j *job) find(ctx context.Context, ref string) (image, error) {
 
 // point gives target a further name.
 func (j *job) point(ctx context.Context, name string, target image) error {
-	if slices.Contains(target.names, name) || slices.Contains(target.names, name+":latest") {
+	if j.preview || slices.Contains(target.names, name) || slices.Contains(target.names, name+":latest") {
 		return nil
 	}
 	if _, err := j.Engine.API.ImageTag(ctx, client.ImageTagOptions{Source: target.id, Target: name}); err != nil {

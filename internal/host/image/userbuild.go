@@ -1,6 +1,7 @@
 package image
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -21,13 +22,19 @@ import (
 
 // buildUserBase builds agent.build, unless its context is unchanged.
 func (j *job) buildUserBase(ctx context.Context, spec Spec) (image, error) {
-	sum, err := contextHash(spec.Build)
+	dockerfile, err := j.dockerfile(filepath.Join(spec.Build, "Dockerfile"))
+	if err != nil {
+		return image{}, fmt.Errorf("%s.build: expected a folder with a Dockerfile: %w", spec.key(), err)
+	}
+	sum, err := contextHash(spec.Build, dockerfile)
 	if err != nil {
 		return image{}, fmt.Errorf("%s.build: %w", spec.key(), err)
 	}
 	built, err := j.cached(ctx, cacheTag("build", sum), func(tag string) error {
 		j.say("Building %s", spec.Build)
-		return engine.RunLogged(ctx, j.Engine.Command(ctx, "build", "--force-rm", "--tag", tag, "--", spec.Build))
+		build := j.Engine.Command(ctx, "build", "--force-rm", "--tag", tag, "--file", "-", "--", spec.Build)
+		build.Stdin = bytes.NewReader(dockerfile)
+		return engine.RunLogged(ctx, build)
 	})
 	if err != nil {
 		return image{}, fmt.Errorf("%s.build: %s: %w", spec.key(), spec.Build, err)
@@ -35,14 +42,21 @@ func (j *job) buildUserBase(ctx context.Context, spec Spec) (image, error) {
 	return built, j.point(ctx, spec.builtName(), built)
 }
 
+func (b *Builder) dockerfile(path string) ([]byte, error) {
+	if b.Accepted != nil {
+		if content, reviewed := b.Accepted(path); content != nil {
+			return content, nil
+		} else if reviewed {
+			return nil, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
+		}
+	}
+	return os.ReadFile(path)
+}
+
 // contextHash sums up what `docker build dir` would see: the names, modes and
 // content of the files that are not ignored.
-func contextHash(dir string) (string, error) {
+func contextHash(dir string, dockerfile []byte) (string, error) {
 	files := os.DirFS(dir)
-	dockerfile, err := os.ReadFile(filepath.Join(dir, "Dockerfile"))
-	if err != nil {
-		return "", fmt.Errorf("expected a folder with a Dockerfile: %w", err)
-	}
 	ignored, err := readIgnoreFile(dir)
 	if err != nil {
 		return "", err

@@ -30,14 +30,18 @@ func TestContextHash(t *testing.T) {
 				".dockerignore": "Dockerfile\nnode_modules\ncache\n!cache/keep\n",
 				"Dockerfile":    "FROM scratch", "app/main.py": "", "cache/keep": "",
 			})
-			before, err := contextHash(dir)
+			hash := func() (string, error) {
+				dockerfile, _ := os.ReadFile(filepath.Join(dir, "Dockerfile"))
+				return contextHash(dir, dockerfile)
+			}
+			before, err := hash()
 			if err != nil {
 				t.Fatal(err)
 			}
 			if err := test.change(filepath.Join(dir, test.file)); err != nil {
 				t.Fatal(err)
 			}
-			if after, err := contextHash(dir); err != nil || (after != before) != test.want {
+			if after, err := hash(); err != nil || (after != before) != test.want {
 				t.Errorf("hash changed = %v, %v; want %v", after != before, err, test.want)
 			}
 		})

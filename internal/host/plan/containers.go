@@ -17,6 +17,8 @@ import (
 // Options holds what a plan takes from outside the configuration.
 type Options struct {
 	Task string
+	// HostPorts holds what a named task has in place of each of the host's ports in agent.ports.
+	HostPorts map[uint16]uint16
 	// Images holds each container's, by the container's name.
 	Images map[string]Image
 	// Plain plans a sandbox that starts without Postern. Its gateway finds the configuration
@@ -114,7 +116,7 @@ func (p planner) gateway() (Container, error) {
 		},
 		Networks: attachments(p.cfg, Gateway),
 		Hosts:    []string{"host.docker.internal:host-gateway"},
-		Ports:    publishedPorts(p.cfg, p.Task),
+		Ports:    publishedPorts(p.cfg, p.HostPorts),
 	}
 	if p.cfg.Docker.Enabled {
 		c.Mounts = append(c.Mounts, volume(daemonKeysVolume, contract.DaemonKeysDir))

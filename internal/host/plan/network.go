@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"strconv"
 
 	"github.com/postern-sandbox/postern/internal/config"
@@ -123,13 +124,9 @@ func agentPorts(cfg *config.Config) (ports []uint16) {
 	return ports
 }
 
-// publishedPorts gives the configured ports to the default task, and free ones to the others.
-func publishedPorts(cfg *config.Config, task string) (ports []Port) {
+func publishedPorts(cfg *config.Config, substitutes map[uint16]uint16) (ports []Port) {
 	for i, port := range cfg.Agent.Ports {
-		if task != "" {
-			port.Host = 0
-		}
-		ports = append(ports, Port{Host: port.Host, Gateway: uint16(contract.FirstForwardPort + i)})
+		ports = append(ports, Port{Host: cmp.Or(substitutes[port.Host], port.Host), Gateway: uint16(contract.FirstForwardPort + i)})
 	}
 	return ports
 }

@@ -186,7 +186,7 @@ type Mount struct {
 	NoCopy bool
 }
 
-// Port leads from the host's loopback to a port of the gateway. With Host 0 the engine picks a free one.
+// Port leads from the host's loopback to a port of the gateway.
 type Port struct{ Host, Gateway uint16 }
 
 // Container returns the one with this name, or the zero Container.

@@ -152,11 +152,11 @@ func (l *Launcher) start(ctx context.Context, state *lock, in applied) error {
 	// A new gateway keeps the agent's init waiting until it is configured, so the two can overlap.
 	if !gateway.Running() && len(in.Sidecars()) == 0 && in.found.Container(plan.Gateway).ID == "" {
 		var group errgroup.Group
-		group.Go(func() error { return l.configureGateway(ctx, state, gateway.ID, in.accepted) })
+		group.Go(func() error { return l.configureGateway(ctx, state, gateway, in.accepted) })
 		err := l.startContainer(ctx, agent)
 		return cmp.Or(group.Wait(), err)
 	}
-	if err := l.configureGateway(ctx, state, gateway.ID, in.accepted); err != nil {
+	if err := l.configureGateway(ctx, state, gateway, in.accepted); err != nil {
 		return err
 	}
 	for _, sidecar := range in.Sidecars() { // all before the wait for any, as one may need another

@@ -172,7 +172,7 @@ func (s *Sandbox) requireSameWorkspace(cfg *config.Config, found engine.Inventor
 }
 
 // newRegistration describes the sandbox that is about to start.
-func (s *Sandbox) newRegistration(cfg *config.Config, user *contract.User) registration {
+func (s *Sandbox) newRegistration(cfg *config.Config, opts plan.Options) registration {
 	for _, r := range s.registered {
 		if r.follow(s.file) && r.id.Project != s.Project {
 			s.say("Warning: this configuration used to be the sandbox %q, which is left as it was. "+
@@ -181,7 +181,7 @@ func (s *Sandbox) newRegistration(cfg *config.Config, user *contract.User) regis
 	}
 	r := registration{
 		File: s.file, Named: cfg.Named(), Owner: s.owner(), FolderID: folderID(cfg.Dir),
-		Workspace: cfg.Agent.Workspace, Share: cfg.Agent.Share, User: user,
+		Workspace: cfg.Agent.Workspace, Share: cfg.Agent.Share, User: opts.User, HostPorts: opts.HostPorts,
 		Hide: hiddenPatterns(cfg), Runs: obeyedPatterns(cfg),
 	}
 	if relative, err := filepath.Rel(cfg.Dir, r.Workspace); err == nil && filepath.IsLocal(relative) {

@@ -31,14 +31,15 @@ type DownOptions struct {
 	Volumes bool
 	// Force removes them even if that work cannot be saved.
 	Force bool
-	// UnlessInUse leaves a sandbox that has a live session, and returns ErrInUse.
-	UnlessInUse bool
-	// UnlessBusy does the same if anything runs in the agent.
+	// AfterRun is for `run --rm`. It leaves a sandbox that has a live session, and returns ErrInUse.
+	// It keeps the project's pause, which must hold for the next `run` of a script.
+	AfterRun bool
+	// UnlessBusy returns ErrInUse if anything runs in the agent.
 	UnlessBusy bool
 }
 
-// ErrInUse is returned for a sandbox that was left because of a live session, or of what runs in it.
-var ErrInUse = errors.New("it has a live session")
+// ErrInUse is returned for a sandbox that was not removed because something runs in it.
+var ErrInUse = errors.New("a live session or a background command runs in it")
 
 // Down removes the containers and networks, and erases the gateway's copy of the secrets.
 func (s *Sandbox) Down(ctx context.Context, opts DownOptions) error {
@@ -55,8 +56,10 @@ func (s *Sandbox) Down(ctx context.Context, opts DownOptions) error {
 	if err != nil {
 		return err
 	}
-	if opts.UnlessInUse && s.agentState(ctx, found.Container(plan.Agent)).Sessions > 0 || opts.UnlessBusy && s.status(ctx, found).busy {
-		return fmt.Errorf("the sandbox %s was not removed: %w", s.Name(), ErrInUse)
+	if agent := found.Container(plan.Agent); opts.AfterRun || opts.UnlessBusy {
+		if now := s.agentState(ctx, agent); now.Sessions > 0 || opts.UnlessBusy && isBusy(agent, now) {
+			return fmt.Errorf("the sandbox %s was not removed: %w", s.Name(), ErrInUse)
+		}
 	}
 	if err := s.stopPeers(ctx, found); err != nil {
 		return err
@@ -64,7 +67,7 @@ func (s *Sandbox) Down(ctx context.Context, opts DownOptions) error {
 	var saveErr error
 	if opts.Volumes {
 		if saveErr = s.saveWork(ctx, found, opts.Force); saveErr == nil {
-			return s.destroy(ctx, state, found)
+			return s.destroy(ctx, state, found, opts)
 		}
 	}
 	forgetErr := s.forgetSecrets(ctx, found)
@@ -130,7 +133,7 @@ func (s *Sandbox) saveWork(ctx context.Context, found engine.Inventory, force bo
 }
 
 // destroy removes all of the sandbox, and all of the project if this was its last task.
-func (s *Sandbox) destroy(ctx context.Context, state *lock, found engine.Inventory) error {
+func (s *Sandbox) destroy(ctx context.Context, state *lock, found engine.Inventory, opts DownOptions) error {
 	if err := s.remove(ctx, found); err != nil {
 		return err
 	}
@@ -144,14 +147,14 @@ func (s *Sandbox) destroy(ctx context.Context, state *lock, found engine.Invento
 		return err
 	}
 	defer policy.unlock()
-	if err := errors.Join(os.RemoveAll(state.dir), s.removeProjectIfUnused(ctx)); err != nil {
+	if err := errors.Join(os.RemoveAll(state.dir), s.removeProjectIfUnused(ctx, opts)); err != nil {
 		return err
 	}
 	s.sayDone(ctx, found, "removed")
 	return nil
 }
 
-func (s *Sandbox) removeProjectIfUnused(ctx context.Context) error {
+func (s *Sandbox) removeProjectIfUnused(ctx context.Context, opts DownOptions) error {
 	ids, _ := stateDirs()
 	if slices.ContainsFunc(ids, func(id plan.ID) bool { return id.Project == s.Project }) {
 		return nil
@@ -171,6 +174,9 @@ func (s *Sandbox) removeProjectIfUnused(ctx context.Context) error {
 		logins = append(logins, v)
 	}
 	err = errors.Join(s.remove(ctx, engine.Inventory{Volumes: logins}), s.builder().Remove(ctx, s.Project))
+	if !opts.AfterRun {
+		err = errors.Join(err, s.storePause(false))
+	}
 	if err != nil || s.file == "" {
 		return err
 	}

@@ -53,8 +53,8 @@ func EditRules(ctx context.Context, selector Selector, host Host, edit RuleEdit)
 		gateways, unreachable = s.gateways(ctx)
 	}
 	for _, g := range gateways {
-		if started := g.registration().File; started != "" && g.container.Active() && !samePath(started, s.file) {
-			return false, fmt.Errorf("the sandbox %s runs on %s, so nothing was changed: name that file with -c", g.Name(), started)
+		if err := g.requireStartedFromFile(); err != nil && g.container.Active() {
+			return false, err
 		}
 	}
 	shownAs := s.file

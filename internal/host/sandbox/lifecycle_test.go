@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -20,6 +21,7 @@ import (
 	"github.com/moby/moby/api/types/system"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/host/configedit"
 	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/engine"
@@ -210,7 +212,7 @@ func TestALiveSessionIsNotEndedUnasked(t *testing.T) {
 	p.Container("shop", plan.Agent).Agent.Sessions = 1
 	p.configure("ports: ['3000']", "")
 	wantError(t, p.up(""), "live session")
-	wantError(t, p.find(Selector{}).Down(t.Context(), DownOptions{Volumes: true, UnlessInUse: true}), "live session")
+	wantError(t, p.find(Selector{}).Down(t.Context(), DownOptions{Volumes: true, AfterRun: true}), "live session")
 	if got := p.removedSince(before); got != "" {
 		t.Errorf("removed: %q", got)
 	}
@@ -365,6 +367,142 @@ func TestPauseReachesEveryTaskOrOne(t *testing.T) {
 	if a, b := p.status("a").Paused, p.status("b").Paused; !a || b {
 		t.Errorf("paused: a %t, b %t; want only a", a, b)
 	}
+}
+
+func TestAPauseReachesATaskThatStartsLater(t *testing.T) {
+	p := newProject(t)
+	pause := func(task string, paused bool) {
+		check(t, p.find(Selector{Task: task}).Pause(t.Context(), paused, task == ""))
+	}
+	remove := func(task string, opts DownOptions) {
+		opts.Volumes = true
+		check(t, p.find(Selector{Task: task}).Down(t.Context(), opts))
+	}
+	wantAfterUp := func(when, task string, want bool) {
+		t.Helper()
+		check(t, p.up(task))
+		if got := p.status(task).Paused; got != want {
+			t.Errorf("%s: paused = %t", when, got)
+		}
+	}
+	check(t, p.up("a"))
+	pause("a", true)
+	wantAfterUp("after the pause of another task", "b", false)
+	pause("", true)
+	remove("a", DownOptions{AfterRun: true})
+	remove("b", DownOptions{AfterRun: true})
+	wantAfterUp("after `run --rm` has removed the last task", "c", true)
+	pause("c", false)
+	wantAfterUp("after its own resume", "c", false)
+	remove("c", DownOptions{})
+	wantAfterUp("after the project's removal", "d", false)
+	pause("", true)
+	pause("", false)
+	wantAfterUp("after a resume", "e", false)
+}
+
+func TestAPauseDuringUpHolds(t *testing.T) {
+	for _, moment := range []string{"GET /info", "POST /networks/create", "/start", "/exec"} {
+		t.Run(moment, func(t *testing.T) {
+			p := newProject(t)
+			check(t, p.up(""))
+			var paused atomic.Bool
+			p.Before = func(route string) {
+				if strings.Contains(route, moment) && paused.CompareAndSwap(false, true) {
+					if err := p.find(Selector{}).Pause(t.Context(), true, true); err != nil {
+						t.Error(err)
+					}
+				}
+			}
+			check(t, p.up("a"))
+			if !p.status("a").Paused {
+				t.Error("the new task is not paused")
+			}
+		})
+	}
+}
+
+func TestANamedTaskKeepsItsPorts(t *testing.T) {
+	p := newProject(t)
+	p.configure("ports: ['3000']", "")
+	address := func(after func()) string {
+		after()
+		check(t, p.up("a"))
+		return strings.Join(strings.Split(p.Container("shop--a", plan.Gateway).Ports[0], ":")[:2], ":")
+	}
+	down := func() { check(t, p.find(Selector{Task: "a"}).Down(t.Context(), DownOptions{})) }
+	first := address(func() {})
+	if strings.HasSuffix(first, ":0") || strings.HasSuffix(first, ":3000") || address(down) != first {
+		t.Fatalf("the task had %s, and then %s", first, address(down))
+	}
+	listener, err := net.Listen("tcp", first) // as the engine does for a gateway that runs
+	check(t, err)
+	defer func() { _ = listener.Close() }()
+	before := p.objects()
+	if needUp, err := p.launcher("").Reload(t.Context()); len(needUp) > 0 || err != nil || address(func() {}) != first || p.removedSince(before) != "" {
+		t.Errorf("with nothing changed, reload said %q, %v, and up replaced %q", needUp, err, p.removedSince(before))
+	}
+	if address(down) == first {
+		t.Error("the task kept a port that another program has taken")
+	}
+}
+
+func TestMoreConnectionsRaiseTheGatewaysMemoryInPlace(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	gateway := p.Container("shop", plan.Gateway)
+	reload := func() error {
+		needUp, err := p.launcher("").Reload(t.Context())
+		if len(needUp) > 0 {
+			t.Error(needUp)
+		}
+		return err
+	}
+	for _, step := range []struct {
+		connections, want int
+		command           func() error
+	}{{9000, 9000, reload}, {100, 9000, reload}, {9900, 9900, func() error { return p.up("") }}} {
+		p.configure("", fmt.Sprintf("egress: {limits: {connections: %d}}", step.connections))
+		check(t, step.command())
+		if want := (gatewayconf.Limits{Connections: step.want}).GatewayMemory(); gateway.HostConfig.Memory != want || p.Container("shop", plan.Gateway) != gateway {
+			t.Errorf("with %d connections the gateway has %d bytes, want %d in the same container", step.connections, gateway.HostConfig.Memory, want)
+		}
+	}
+}
+
+func TestADryRunNamesTheImagesToBuild(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	for lacking, want := range map[string][]string{
+		"none":                  {"build no image", "keep the agent"},
+		"postern-cache:agent":   {"would:\n  build the agent's image\n  keep the gateway\n  replace the agent"},
+		"postern-cache:gateway": {"would:\n  build the gateway's image\n  replace the gateway\n  replace the agent"},
+	} {
+		p.LacksImage = func(name string) bool { return strings.HasPrefix(name, lacking) }
+		p.Before = func(route string) {
+			if strings.HasPrefix(route, "POST /images") {
+				t.Errorf("a dry run asked for %s", route)
+			}
+		}
+		planned, err := p.launcher("").DryRun(t.Context())
+		check(t, err)
+		wantError(t, errors.New(planned), want...)
+	}
+}
+
+func TestATaskWaitsForTheLoginOfTheLastRelease(t *testing.T) {
+	p := newProject(t)
+	check(t, p.up(""))
+	check(t, os.WriteFile(filepath.Join(p.state, "postern", "shop", sourceFile), []byte(filepath.Join(p.dir, "postern.yaml")), 0o600))
+	check(t, p.up("without-login"))
+	p.configure("", "secrets: {KEY: {hosts: [a.example], oauth: {server: 'https://a.example/mcp'}}}")
+	wantError(t, p.up("a"), "the login of KEY", "without --task")
+	p.Created = func(c *sandboxtest.Container) { c.HostConfig.Privileged = true }
+	wantError(t, p.up(""), "is privileged")
+	p.Created = nil
+	wantError(t, p.up("a"), "the login of KEY")
+	check(t, p.find(Selector{}).Down(t.Context(), DownOptions{}))
+	check(t, errors.Join(p.up(""), p.up("a")))
 }
 
 func TestTheLastTaskTakesTheProjectAlong(t *testing.T) {

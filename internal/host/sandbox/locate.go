@@ -95,8 +95,17 @@ func (at *location) climbToStarted() {
 
 // requireSameFile refuses a configuration that was found, not named, for a sandbox that was started from another.
 func (at location) requireSameFile() error {
-	if started := at.registration().File; at.loadPath == "" && started != "" && at.file != "" && !samePath(started, at.file) && !isGone(started) {
-		return fmt.Errorf("the sandbox %s was started from %s, so nothing was changed: name the file that you mean with -c", at.id.Name(), started)
+	if at.loadPath != "" || isGone(at.registration().File) {
+		return nil
+	}
+	return at.requireStartedFromFile()
+}
+
+// requireStartedFromFile also refuses a file that was named. An edit needs that: it sends only the
+// rules, which would be mixed with the rest of the other file.
+func (at location) requireStartedFromFile() error {
+	if started := at.registration().File; started != "" && at.file != "" && !samePath(started, at.file) {
+		return fmt.Errorf("the sandbox %s was started from %s, so nothing was changed: name that file with -c", at.id.Name(), started)
 	}
 	return nil
 }

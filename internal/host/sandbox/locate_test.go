@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/host/consent"
+	"github.com/postern-sandbox/postern/internal/host/plan"
 )
 
 func TestASandboxStartedFromANamedFileIsNotGivenAnother(t *testing.T) {
@@ -33,7 +34,7 @@ func TestTheCopyKeepsItsPatternsWithATypoInTheFile(t *testing.T) {
 	l := p.launcher("")
 	state, err := l.lockSandbox(t.Context())
 	check(t, err)
-	check(t, l.register(state, l.newRegistration(l.cfg, nil)))
+	check(t, l.register(state, l.newRegistration(l.cfg, plan.Options{})))
 	state.unlock()
 	check(t, os.WriteFile("postern.yaml", []byte("version: ["), 0o644))
 	private, err := p.find(Selector{}).Copy()
@@ -49,7 +50,7 @@ func TestASandboxWithoutAFileIsFoundFromASubfolder(t *testing.T) {
 	l := p.launcher("")
 	state, err := l.lockSandbox(t.Context())
 	check(t, err)
-	check(t, l.register(state, l.newRegistration(l.cfg, nil)))
+	check(t, l.register(state, l.newRegistration(l.cfg, plan.Options{})))
 	state.unlock()
 	t.Chdir("a/b")
 	if got := p.find(Selector{}).Name(); got != l.Name() {

@@ -25,6 +25,8 @@ const contextDir = "./context"
 type Plain struct {
 	Host
 	Config *config.Config
+	// Accepted is image.Builder's, for Write.
+	Accepted func(path string) ([]byte, bool)
 }
 
 // YAML returns the Compose file. It needs no engine and no secret.
@@ -91,7 +93,9 @@ func (p Plain) startOf(ctx context.Context, spec image.Spec) (*image.Start, erro
 	if err != nil {
 		return nil, err
 	}
-	start, err := s.builder().Start(ctx, spec)
+	builder := s.builder()
+	builder.Accepted = p.Accepted
+	start, err := builder.Start(ctx, spec)
 	if err != nil {
 		return nil, fmt.Errorf("reading the entrypoint of the %s's base image: %w", cmp.Or(spec.Sidecar, plan.Agent), err)
 	}

@@ -11,12 +11,15 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/moby/moby/api/types/container"
+	"github.com/moby/moby/client"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
+	"github.com/postern-sandbox/postern/internal/host/consent"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/plan"
 	"github.com/postern-sandbox/postern/internal/host/secretsource"
@@ -49,13 +52,23 @@ func checkPolicy(cfg *config.Config, warnings io.Writer) (gatewayconf.Config, er
 	return gateway, nil
 }
 
-// ResolveSetup checks cfg's policy, and then reads the secrets' values on this machine.
-func ResolveSetup(ctx context.Context, cfg *config.Config, warnings io.Writer) (contract.Setup, error) {
+// ResolveSetup checks cfg's policy, and then reads the secrets' values on this machine. Their
+// commands run as review has accepted them. It is nil for a file that needs no consent.
+func ResolveSetup(ctx context.Context, cfg *config.Config, review *consent.Review, warnings io.Writer) (contract.Setup, error) {
 	gateway, err := checkPolicy(cfg, warnings)
 	if err != nil {
 		return contract.Setup{}, err
 	}
-	secrets, err := secretsource.Resolve(ctx, cfg)
+	values := cfg.Values()
+	if review != nil {
+		pinned, release, err := review.Pin(cfg)
+		defer release()
+		if err != nil {
+			return contract.Setup{}, err
+		}
+		values = pinned
+	}
+	secrets, err := secretsource.ResolveFrom(ctx, cfg, values)
 	return contract.Setup{Config: gateway, Secrets: secrets}, err
 }
 
@@ -65,25 +78,18 @@ func (l *Launcher) readAgain(ctx context.Context, warnings io.Writer) (accepted,
 	if err != nil {
 		return accepted{}, err
 	}
-	if in.review.NeedsConsent() {
-		return accepted{}, errChangedMeanwhile
-	}
-	if err := in.review.Accept(); err != nil {
-		return accepted{}, err
-	}
-	setup, err := ResolveSetup(ctx, in.cfg, warnings)
-	return accepted{in.cfg, setup}, err
+	return in.accept(ctx, func(context.Context, *consent.Review) error { return errChangedMeanwhile }, warnings)
 }
 
 // configureGateway is the part of `up` that hands the gateway its setup, which is the only way that a secret travels.
-func (l *Launcher) configureGateway(ctx context.Context, state *lock, gatewayID string, in accepted) error {
-	gateway := l.controlOf(gatewayID)
+func (l *Launcher) configureGateway(ctx context.Context, state *lock, c engine.Container, in accepted) error {
+	gateway := l.controlOf(c.ID)
 	defer gateway.Close()
-	now, err := gateway.State(ctx) // which waits for its start, outside the lock
+	paused, err := l.inheritPause(ctx, gateway) // which waits for its start, outside the lock
 	if err != nil {
 		return fmt.Errorf("configuring the gateway: %w", err)
 	}
-	if now.Paused {
+	if paused {
 		l.say("The sandbox is paused: no traffic passes until `postern resume`")
 	}
 	policy, err := l.lockPolicy(ctx, syscall.LOCK_SH)
@@ -100,8 +106,27 @@ func (l *Launcher) configureGateway(ctx context.Context, state *lock, gatewayID 
 			return errChangedMeanwhile
 		}
 	}
+	if err := l.raiseMemory(ctx, c, in.setup); err != nil {
+		return err
+	}
 	if err := gateway.Load(ctx, in.setup); err != nil {
 		return fmt.Errorf("configuring the gateway: %w", err)
+	}
+	return nil
+}
+
+// raiseMemory gives a gateway's container the memory that setup needs. It never lowers the limit, which could kill the gateway.
+func (s *Sandbox) raiseMemory(ctx context.Context, c engine.Container, setup contract.Setup) error {
+	has, needs := c.HostConfig.Resources, setup.Config.Egress.Limits.GatewayMemory()
+	if has.Memory == 0 || has.Memory >= needs {
+		return nil
+	}
+	raised := container.Resources{Memory: needs, MemorySwap: has.MemorySwap}
+	if has.MemorySwap > 0 { // which counts memory and swap together
+		raised.MemorySwap += needs - has.Memory
+	}
+	if _, err := s.docker.API.ContainerUpdate(ctx, c.ID, client.ContainerUpdateOptions{Resources: &raised}); err != nil {
+		return fmt.Errorf("raising the gateway's memory limit for egress.limits.connections: %w", err)
 	}
 	return nil
 }
@@ -124,6 +149,11 @@ func (s *Sandbox) announcePolicyChange() (err error) {
 type taskGateway struct {
 	*Sandbox
 	container engine.Container
+}
+
+// isUnstarted reports whether `up` has created the gateway and not yet started it.
+func (g taskGateway) isUnstarted() bool {
+	return g.container.Status() == "created" && g.container.Label(settingsLabel) != ""
 }
 
 // gateways returns those of all of the project's tasks.
@@ -182,9 +212,9 @@ func forEach(gateways []taskGateway, do func(taskGateway) error) error {
 // deliver puts setup in force, or in the store of a gateway that is stopped. It tries again if the gateway starts or stops meanwhile.
 func (g taskGateway) deliver(ctx context.Context, setup contract.Setup) error {
 	const maxTries = 5
-	before := g.container
 	for range maxTries {
-		err := g.deliverTo(ctx, before, setup)
+		before := g.container
+		err := g.deliverOnce(ctx, setup)
 		if err == nil && before.Running() {
 			return nil
 		}
@@ -195,16 +225,22 @@ func (g taskGateway) deliver(ctx context.Context, setup contract.Setup) error {
 		if now.Running() == before.Running() && now.State.StartedAt == before.State.StartedAt {
 			return err
 		}
-		before = now
+		g.container = now
 	}
 	return errors.New("the gateway keeps restarting: see its container's log")
 }
 
-func (g taskGateway) deliverTo(ctx context.Context, c engine.Container, setup contract.Setup) error {
+func (g taskGateway) deliverOnce(ctx context.Context, setup contract.Setup) error {
+	c := g.container
 	gateway := g.controlOf(c.ID)
+	if !setup.RulesOnly {
+		if err := g.raiseMemory(ctx, c, setup); err != nil {
+			return err
+		}
+	}
 	switch {
 	case c.Running():
-	case c.Status() == "created" && c.Label(settingsLabel) != "":
+	case g.isUnstarted():
 		return nil // it will start with no rules
 	case c.Status() == "paused":
 		return errors.New("the gateway's container is frozen: run `docker unpause` on it")
@@ -231,7 +267,7 @@ func (l *Launcher) Reload(ctx context.Context) (needUp []string, _ error) {
 		return nil, err
 	}
 	if first.review.NeedsConsent() {
-		if err := l.accept(ctx, first.review); err != nil {
+		if err := first.review.Obtain(ctx, l.ask); err != nil {
 			return nil, err
 		}
 	}
@@ -264,7 +300,7 @@ func (l *Launcher) Reload(ctx context.Context) (needUp []string, _ error) {
 		if block := g.container.Label(linkBlockLabel); block != "" && block != in.cfg.Network.LinkBlock.String() {
 			return nil, in.cfg.Errorf("network.link_block", "the sandbox %s uses %s, and only `postern up` can change that", g.Name(), block)
 		}
-		opts.Task = g.Task
+		opts.Task, opts.HostPorts = g.Task, g.registration().HostPorts
 		if wanted, err = newTarget(in.cfg, opts); err != nil {
 			return nil, err
 		}
@@ -292,26 +328,6 @@ func (s *Sandbox) outdated(ctx context.Context, wanted target) (names []string, 
 		}
 	}
 	return names, err
-}
-
-// Pause cuts all traffic, or with false lets it pass again, in this task or in all of the project's.
-func (s *Sandbox) Pause(ctx context.Context, paused, allTasks bool) error {
-	gateways, err := s.gateways(ctx)
-	if err != nil {
-		return err
-	}
-	gateways = slices.DeleteFunc(gateways, func(g taskGateway) bool { return !allTasks && g.Task != s.Task })
-	if !anyActive(gateways) {
-		return s.notRunning()
-	}
-	return forEach(gateways, func(g taskGateway) error {
-		if !g.container.Running() {
-			return fmt.Errorf("its gateway is not running, and was left as it is: see %s", g.command("status"))
-		}
-		gateway := g.controlOf(g.container.ID)
-		defer gateway.Close()
-		return gateway.Pause(ctx, paused)
-	})
 }
 
 // rulesDiffer reports whether the gateway runs on another configuration than cfg's.

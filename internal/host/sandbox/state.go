@@ -18,6 +18,7 @@ import (
 const (
 	registrationFile = "sandbox.json"
 	// sourceFile was the registration of earlier versions, and holds only the configuration's path.
+	// It stays until a gateway of this version has started, and so has moved the logins.
 	sourceFile = "source"
 	// policyChangedFile tells an `up` that is under way that what it has read is out of date.
 	policyChangedFile = "policy-changed"
@@ -49,6 +50,8 @@ type registration struct {
 	Runs []string `json:"runs,omitempty"`
 	// User is the workload's, and owns the private copy.
 	User *contract.User `json:"user,omitempty"`
+	// HostPorts is plan.Options.HostPorts.
+	HostPorts map[uint16]uint16 `json:"host_ports,omitempty"`
 
 	id      plan.ID
 	written time.Time

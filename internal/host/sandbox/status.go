@@ -53,7 +53,6 @@ type Status struct {
 	// Notes are for a person: about the configuration, and about other sandboxes.
 	Notes []string `json:"notes,omitempty"`
 
-	// busy is set if anything but Postern's own programs runs in the agent.
 	busy bool
 }
 
@@ -159,8 +158,7 @@ func (s *Sandbox) status(ctx context.Context, found engine.Inventory) Status {
 	} else if runsCommand(agent) && agent.Active() && !state.NoCommand {
 		status.Command = &CommandStatus{Running: state.ExitStatus == nil, ExitStatus: state.ExitStatus}
 	}
-	status.Sessions = state.Sessions
-	status.busy = state.Sessions+state.Processes > 0 || status.Command != nil && status.Command.Running
+	status.Sessions, status.busy = state.Sessions, isBusy(agent, state)
 
 	if gateway.Running() {
 		client := s.controlOf(gateway.ID)
@@ -172,6 +170,12 @@ func (s *Sandbox) status(ctx context.Context, found engine.Inventory) Status {
 		}
 	}
 	return status
+}
+
+// isBusy reports whether anything but Postern's own programs runs in the agent.
+func isBusy(agent engine.Container, state contract.AgentState) bool {
+	commandRuns := agent.Active() && runsCommand(agent) && !state.NoCommand && state.ExitStatus == nil
+	return commandRuns || state.Sessions+state.Processes > 0
 }
 
 // agentState asks a running agent. If it does not answer, as one of an earlier

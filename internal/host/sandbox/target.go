@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/moby/moby/api/types/network"
 
 	"github.com/postern-sandbox/postern/internal/config"
-	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/host/engine"
 	"github.com/postern-sandbox/postern/internal/host/image"
 	"github.com/postern-sandbox/postern/internal/host/plan"
@@ -34,11 +34,11 @@ type target struct {
 	labels map[string]map[string]string
 	// idle is set if a new agent starts no command.
 	idle bool
-	user *contract.User
+	opts plan.Options
 }
 
 func newTarget(cfg *config.Config, opts plan.Options) (target, error) {
-	t := target{labels: map[string]map[string]string{}, user: opts.User, idle: opts.Idle || cfg.Agent.Interactive || !plan.HasWorkload(cfg)}
+	t := target{labels: map[string]map[string]string{}, opts: opts, idle: opts.Idle || cfg.Agent.Interactive || !plan.HasWorkload(cfg)}
 	var err error
 	if t.Sandbox, err = plan.New(cfg, opts); err != nil {
 		return t, err
@@ -57,6 +57,9 @@ func newTarget(cfg *config.Config, opts plan.Options) (target, error) {
 			Networks  []plan.Network
 			Image     image.Spec
 		}{Container: c, Image: imageSpec(cfg, c.Name)}
+		if c.Name == plan.Gateway {
+			definition.Container.Limits.Memory = 0 // raiseMemory changes it in place
+		}
 		for _, attachment := range c.Networks {
 			definition.Networks = append(definition.Networks, settings.Network(attachment.Network))
 		}
@@ -152,7 +155,14 @@ func (c changes) replaces(name string) bool {
 // describe lists what `up` would do, for a dry run.
 func (p planned) describe() (lines []string) {
 	add := func(format string, args ...any) { lines = append(lines, fmt.Sprintf(format, args...)) }
-	add("build each image whose inputs have changed, and replace its container")
+	for _, wanted := range p.Containers {
+		if strings.HasSuffix(p.labels[wanted.Name][imagesLabel], image.Unbuilt) {
+			add("build the %s's image", wanted.Name)
+		}
+	}
+	if len(lines) == 0 {
+		add("build no image")
+	}
 	for _, name := range p.Volumes {
 		if _, exists := p.found.Volume(name); exists || name == plan.LoginsVolume {
 			continue

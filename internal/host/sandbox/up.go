@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
@@ -18,28 +20,27 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/plan"
 )
 
-// Consent returns nil if the user accepts the changes of review.
-type Consent func(ctx context.Context, review *consent.Review) error
-
 // Launcher is a Sandbox for the commands that act on the configuration, and so need consent to it.
 type Launcher struct {
 	*Sandbox
 	// OnNew, if set, is called by an Up that makes a new sandbox, before it creates anything on the engine.
 	OnNew func() error
+	// WasBusy is set by an Up that found a command or another process running in the agent.
+	WasBusy bool
 
-	consent Consent
+	ask consent.Ask
 	// last is what the latest Up ran on.
 	last *accepted
 }
 
 // NewLauncher returns the launcher of the sandbox that selector means.
-func NewLauncher(selector Selector, host Host, consent Consent) (*Launcher, error) {
+func NewLauncher(selector Selector, host Host, ask consent.Ask) (*Launcher, error) {
 	at, err := locate(selector, false)
 	if err != nil {
 		return nil, err
 	}
 	s, err := open(at, host)
-	return &Launcher{Sandbox: s, consent: consent}, err
+	return &Launcher{Sandbox: s, ask: ask}, err
 }
 
 // Workload says what Up does about the agent's own command.
@@ -79,6 +80,7 @@ func (l *Launcher) Up(ctx context.Context, workload Workload) error {
 	if err != nil {
 		return err
 	}
+	l.WasBusy = isBusy(planned.found.Container(plan.Agent), planned.agent)
 	built, err := l.buildStep(ctx, state, accepted, planned)
 	if err != nil {
 		return err
@@ -121,27 +123,22 @@ func (l *Launcher) loadAndReview() (loaded, error) {
 
 // accepted is a configuration that the user has agreed to, and what its gateway is sent.
 type accepted struct {
-	cfg   *config.Config
+	loaded
 	setup contract.Setup
 }
 
 // consentStep asks if the configuration permits more than before. Only then does it
 // read the secrets, which may run the configuration's commands.
 func (l *Launcher) consentStep(ctx context.Context, in loaded) (accepted, error) {
-	if err := l.accept(ctx, in.review); err != nil {
-		return accepted{}, err
-	}
-	setup, err := ResolveSetup(ctx, in.cfg, l.Progress)
-	return accepted{in.cfg, setup}, err
+	return in.accept(ctx, l.ask, l.Progress)
 }
 
-func (l *Launcher) accept(ctx context.Context, review *consent.Review) error {
-	if review.NeedsConsent() {
-		if err := l.consent(ctx, review); err != nil {
-			return err
-		}
+func (in loaded) accept(ctx context.Context, ask consent.Ask, warnings io.Writer) (accepted, error) {
+	if err := in.review.Obtain(ctx, ask); err != nil {
+		return accepted{}, err
 	}
-	return review.Accept()
+	setup, err := ResolveSetup(ctx, in.cfg, in.review, warnings)
+	return accepted{in, setup}, err
 }
 
 // planned is what should run, beside what does.
@@ -165,7 +162,7 @@ func (l *Launcher) planStep(ctx context.Context, cfg *config.Config, workload Wo
 	if out.found, err = l.inventory(ctx); err != nil {
 		return out, err
 	}
-	if err := l.requireOwnProject(ctx); err != nil {
+	if err := l.requireShareable(ctx, cfg); err != nil {
 		return out, err
 	}
 	if err := l.requireSameFile(); err != nil && out.found.Container(plan.Gateway).Active() {
@@ -176,6 +173,9 @@ func (l *Launcher) planStep(ctx context.Context, cfg *config.Config, workload Wo
 	}
 	out.agent = l.agentState(ctx, out.found.Container(plan.Agent))
 	opts.Idle = out.startsIdle(cfg)
+	if opts.HostPorts, err = l.hostPorts(cfg, out.found.Container(plan.Gateway)); err != nil {
+		return out, err
+	}
 	out.target, err = newTarget(cfg, opts)
 	return out, err
 }
@@ -200,10 +200,10 @@ func (l *Launcher) buildStep(ctx context.Context, state *lock, in accepted, p pl
 			return built{}, err
 		}
 	}
-	if err := l.register(state, l.newRegistration(in.cfg, p.user)); err != nil {
+	if err := l.register(state, l.newRegistration(in.cfg, p.opts)); err != nil {
 		return built{}, err
 	}
-	images, err := l.buildImages(ctx, in.cfg)
+	images, err := l.buildImages(ctx, in.loaded)
 	p.setImages(images)
 	return built{in, p}, err
 }
@@ -233,16 +233,13 @@ func (l *Launcher) applyStep(ctx context.Context, state *lock, in built) (applie
 			return out, err
 		}
 	}
-	if err := removeStaleFiles(state); err != nil {
-		return out, err
-	}
 	if err := l.requireSealed(ctx, in.Sandbox, out.created); err != nil {
 		return out, err
 	}
 	if err := l.start(ctx, state, out); err != nil {
 		return out, l.failStart(ctx, out, err)
 	}
-	return out, nil
+	return out, removeStaleFiles(state)
 }
 
 // verifyStep waits until the agent reports that its fence is up, its route leads to the
@@ -295,6 +292,11 @@ func (l *Launcher) DryRun(ctx context.Context) (string, error) {
 	if err := cmp.Or(policyErr, err); err != nil {
 		return "", err
 	}
+	images, err := l.builder().Preview(ctx, image.SpecOf(in.cfg), sidecarSpecs(in.cfg)...)
+	if err != nil {
+		return "", err
+	}
+	p.setImages(images)
 	var text strings.Builder
 	if in.review.NeedsConsent() {
 		text.WriteString(in.review.Describe(0))
@@ -312,26 +314,41 @@ func (l *Launcher) Build(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := l.accept(ctx, in.review); err != nil {
+	if err := in.review.Obtain(ctx, l.ask); err != nil {
 		return err
 	}
 	if _, err := l.docker.Info(ctx); err != nil {
 		return err
 	}
-	_, err = l.buildImages(ctx, in.cfg)
+	_, err = l.buildImages(ctx, in)
 	return err
 }
 
-func (s *Sandbox) buildImages(ctx context.Context, cfg *config.Config) (image.Images, error) {
-	return s.builder().Ensure(ctx, image.SpecOf(cfg), sidecarSpecs(cfg)...)
+func (s *Sandbox) buildImages(ctx context.Context, in loaded) (image.Images, error) {
+	builder := s.builder()
+	builder.Accepted = in.review.Content
+	return builder.Ensure(ctx, image.SpecOf(in.cfg), sidecarSpecs(in.cfg)...)
 }
 
-// requireOwnProject keeps a task from sharing the logins and images of another folder's project of the same name.
-func (s *Sandbox) requireOwnProject(ctx context.Context) error {
+// requireShareable checks that a named task may share the default task's logins and images. They must not
+// be those of another folder. A sandbox of an earlier release must first have moved its logins to
+// the shared volume, or both would spend one refresh token, which revokes the login.
+func (s *Sandbox) requireShareable(ctx context.Context, cfg *config.Config) error {
 	if s.Task == "" {
-		return nil // its inventory includes the logins
+		return nil
 	}
-	_, err := s.sibling("").inventory(ctx)
+	found, err := s.sibling("").inventory(ctx)
+	if err != nil {
+		return err
+	}
+	dir, err := config.StateDir(s.Project)
+	_, hasState := found.Volume(plan.StateVolume)
+	for _, name := range cfg.SecretNames() {
+		if cfg.Secrets[name].OAuth != nil && hasState && !isGone(filepath.Join(dir, sourceFile)) {
+			return fmt.Errorf("the login of %s is still in the sandbox %s, which an earlier version started: "+
+				"run `postern up` once without --task, which moves it to where all tasks share it", name, s.Project)
+		}
+	}
 	return err
 }
 

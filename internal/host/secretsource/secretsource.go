@@ -26,13 +26,18 @@ const commandTimeout = 2 * time.Minute
 
 // Resolve returns cfg's Values by name. It reports all that are missing at once.
 func Resolve(ctx context.Context, cfg *config.Config) (map[string]string, error) {
+	return ResolveFrom(ctx, cfg, cfg.Values())
+}
+
+// ResolveFrom is Resolve with wanted in place of cfg's Values.
+func ResolveFrom(ctx context.Context, cfg *config.Config, wanted []config.Value) (map[string]string, error) {
 	finder := finder{dir: cfg.Dir, stored: sync.OnceValues(readStore)}
 	values := map[string]string{}
 	var faults []error
 	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
 		values[gatewayconf.ProxyPassword] = proxy.InlinePassword
 	}
-	for _, value := range cfg.Values() {
+	for _, value := range wanted {
 		if _, found := values[value.Name]; found {
 			continue
 		}

@@ -139,7 +139,7 @@ func describeObject(ctx context.Context, p *part, cut *checkout.Repo, wants []ch
 	}
 	log := cut.Git("log", "--stdin", "--format=%h", "--no-patch", "--root", "-m", "-t", "--reverse", "--find-object="+string(id))
 	commits, _ := checkout.Given(log, wants, "\n").Lines(ctx) // the file's name alone is enough
-	if len(commits) == 0 {
+	if len(commits) == 0 || p.filesOnly {
 		return path.Join(p.path, name)
 	}
 	return fmt.Sprintf("%s in the commit %s", path.Join(p.path, name), commits[0])

@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -33,6 +34,8 @@ type Engine struct {
 	Networks   []network.Inspect
 	Volumes    []volume.Volume
 	Info       system.Info
+	// LacksImage, if set, reports whether the engine lacks an image.
+	LacksImage func(name string) bool
 	// Before, if set, is called before each request, as "POST /networks/create", and may run other commands.
 	Before func(route string)
 	// Created, if set, may change each new container.
@@ -49,6 +52,8 @@ type Engine struct {
 // Container is a container of the stand-in.
 type Container struct {
 	container.InspectResponse
+	// Ports are as the Compose file spells them.
+	Ports []string
 	// Setup and Paused are what a gateway has been told.
 	Setup  *contract.Setup
 	Paused bool
@@ -110,6 +115,8 @@ func (e *Engine) serve(w http.ResponseWriter, r *http.Request) {
 		status, answer = http.StatusOK, image.InspectResponse{ID: "sha256:any"}
 		if id == "json" {
 			answer = []image.Summary{}
+		} else if e.LacksImage != nil && e.LacksImage(id) {
+			status = http.StatusNotFound
 		}
 	case "exec":
 		status, answer = http.StatusOK, container.ExecInspectResponse{ExitCode: &e.execs[id].status}
@@ -162,6 +169,8 @@ func (e *Engine) containers(r *http.Request, id, action string) (int, any) {
 		c.State.Status = container.StateRunning
 	case "stop":
 		c.State.Status = container.StateExited
+	case "update":
+		c.HostConfig.Resources = decode[container.UpdateConfig](r).Resources
 	case "exec":
 		name := rand.Text()
 		e.execs[name] = &exec{container: c, argv: decode[container.ExecCreateRequest](r).Cmd}
@@ -237,6 +246,8 @@ func (e *Engine) create(project, path string) error {
 		Services map[string]struct {
 			Labels, Environment map[string]string
 			Networks            map[string]struct{}
+			Ports               []string
+			MemLimit            string   `yaml:"mem_limit"`
 			CapAdd              []string `yaml:"cap_add"`
 			CapDrop             []string `yaml:"cap_drop"`
 			SecurityOpt         []string `yaml:"security_opt"`
@@ -262,6 +273,8 @@ func (e *Engine) create(project, path string) error {
 			HostConfig:      &container.HostConfig{CapAdd: service.CapAdd, CapDrop: service.CapDrop, SecurityOpt: service.SecurityOpt},
 			NetworkSettings: &container.NetworkSettings{Networks: map[string]*network.EndpointSettings{}},
 		}}
+		c.Ports = service.Ports
+		c.HostConfig.Memory, _ = strconv.ParseInt(service.MemLimit, 10, 64) // Postern wrote it
 		for variable, value := range service.Environment {
 			c.Config.Env = append(c.Config.Env, variable+"="+value)
 		}
