@@ -64,7 +64,10 @@ func (v *validator) egress(egress *Egress) {
 
 const maxReason = 400
 
-var graphQLField = regexp.MustCompile(`^[_A-Za-z*][_0-9A-Za-z*]*$`)
+var (
+	graphQLField = regexp.MustCompile(`^[_A-Za-z*][_0-9A-Za-z*]*$`)
+	plainName    = regexp.MustCompile(`^[\w-]+$`)
+)
 
 func (v *validator) rule(key string, rule *Rule) {
 	if kinds := slices.DeleteFunc([]string{".allow", ".deny", ".ask"}, func(kind string) bool { return !v.has(key + kind) }); len(kinds) != 1 {
@@ -78,7 +81,7 @@ func (v *validator) rule(key string, rule *Rule) {
 	v.each(key+".methods", rule.Methods, func(method string) error {
 		return unless(httpguts.ValidHeaderFieldName(method) && method != "*", "%q is not an HTTP method such as GET or DELETE", method)
 	})
-	for _, name := range []string{"private", "push", "graphql", "mcp", "fields", "limit"} {
+	for _, name := range []string{"private", "push", "graphql", "mcp", "fields", "slash_commands", "limit"} {
 		if len(rule.Deny) > 0 && v.has(key+"."+name) {
 			v.fail(key+"."+name, "belongs on an allow rule, where it says what may pass")
 		}
@@ -92,6 +95,14 @@ func (v *validator) rule(key string, rule *Rule) {
 	if rule.GraphQL != nil {
 		v.each(key+".graphql.mutations", rule.GraphQL.Mutations, func(field string) error {
 			return unless(graphQLField.MatchString(field), "%q is not a field name such as addComment", field)
+		})
+		v.each(key+".graphql.deny_values", rule.GraphQL.DenyValues, func(value string) error {
+			return unless(plainName.MatchString(value), "%q is not one word such as APPROVE", value)
+		})
+	}
+	if rule.SlashCommands != nil {
+		v.each(key+".slash_commands.allow", rule.SlashCommands.Allow, func(name string) error {
+			return unless(plainName.MatchString(name), "%q is not a command's name without its slash, such as label", name)
 		})
 	}
 	if rule.MCP != nil && len(rule.MCP.Tools)+len(rule.MCP.DenyTools) == 0 {

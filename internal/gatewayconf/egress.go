@@ -79,6 +79,8 @@ type Rule struct {
 	// Fields holds the only values of each of these, which a request must give.
 	Fields map[string][]string `yaml:"fields" json:"fields,omitempty"`
 	Limit  *Quota              `yaml:"limit" json:"limit,omitempty"`
+	// SlashCommands limits the commands within a request's text.
+	SlashCommands *SlashCommands `yaml:"slash_commands" json:"slash_commands,omitempty"`
 	// Reason is added to the rule's refusals.
 	Reason string `yaml:"reason" json:"reason,omitempty"`
 	// Plugin names the plugin that the rule came from, if any.
@@ -90,15 +92,17 @@ func (r Rule) Conditional() bool { return len(r.Methods)+len(r.Paths) > 0 }
 
 // Limited reports whether the rule restricts what it allows.
 func (r Rule) Limited() bool {
-	return r.Push != nil || r.GraphQL != nil || r.MCP != nil || len(r.Fields) > 0 || r.Limit != nil
+	return r.Push != nil || r.GraphQL != nil || r.MCP != nil || len(r.Fields) > 0 || r.SlashCommands != nil || r.Limit != nil
 }
 
 // Push names the only git pushes that an allow rule lets through.
 type Push struct {
 	Repos []string `yaml:"repos" json:"repos,omitempty"` // none: any repository
 	// Refs are branches, or full names that start with "refs/".
-	Refs   []string `yaml:"refs" json:"refs,omitempty"`
-	Delete bool     `yaml:"delete" json:"delete,omitempty"`
+	Refs []string `yaml:"refs" json:"refs,omitempty"`
+	// Created adds new branches, and those that the project's sandboxes created.
+	Created bool `yaml:"created" json:"created,omitempty"`
+	Delete  bool `yaml:"delete" json:"delete,omitempty"`
 	// Options lets `git push -o` through, with which GitLab merges into other refs.
 	Options bool `yaml:"options" json:"options,omitempty"`
 }
@@ -106,6 +110,13 @@ type Push struct {
 // GraphQL lets through queries, and only the mutation fields that it names.
 type GraphQL struct {
 	Mutations []string `yaml:"mutations" json:"mutations,omitempty"`
+	// DenyValues are what no argument of a mutation may be.
+	DenyValues []string `yaml:"deny_values" json:"deny_values,omitempty"`
+}
+
+// SlashCommands lets through text in which each line that starts with /NAME has a name in Allow.
+type SlashCommands struct {
+	Allow []string `yaml:"allow" json:"allow,omitempty"`
 }
 
 // MCP lets through calls of the tools that match Tools, if any, and not DenyTools.

@@ -15,15 +15,16 @@ import (
 
 // GraphQLLimit lets through queries, and the mutation fields that a rule names.
 type GraphQLLimit struct {
-	rule      *rule
-	mutations []string
+	rule       *rule
+	mutations  []string
+	denyValues []string
 }
 
 // Kind implements Obligation.
 func (*GraphQLLimit) Kind() string { return "graphql" }
 
 // Terms implements Obligation.
-func (l *GraphQLLimit) Terms() string { return fmt.Sprint(l.mutations) }
+func (l *GraphQLLimit) Terms() string { return fmt.Sprint(l.mutations, l.denyValues) }
 
 func (l *GraphQLLimit) String() string { return "the GraphQL operations must pass " + l.rule.name }
 
@@ -33,6 +34,17 @@ func (l *GraphQLLimit) Mutation(field string) *refusal.Refusal {
 		return nil
 	}
 	return l.rule.refuse(refusal.GraphQLNotAllowed, l.Kind(), "the mutation %s is refused: %s does not list it", refusal.Excerpt(field), l.rule.name)
+}
+
+// DeniesValues reports whether the arguments of mutations must pass Value.
+func (l *GraphQLLimit) DeniesValues() bool { return len(l.denyValues) > 0 }
+
+// Value refuses what may be an argument of a mutation, or returns nil.
+func (l *GraphQLLimit) Value(value string) *refusal.Refusal {
+	if !slices.Contains(l.denyValues, value) {
+		return nil
+	}
+	return l.rule.refuse(refusal.GraphQLNotAllowed, l.Kind(), "a mutation with the value %s is refused by %s", value, l.rule.name)
 }
 
 // Unreadable refuses a request that is not provably made of queries and mutations.

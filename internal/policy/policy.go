@@ -43,7 +43,7 @@ type rule struct {
 	// allPaths is set for `paths: ["/**"]` with no methods.
 	allPaths bool
 	push     *pushScope
-	// content holds the obligations of `graphql`, `mcp` and `fields`.
+	// content holds the obligations of `graphql`, `slash_commands`, `mcp` and `fields`.
 	content []Obligation
 	quota   *Quota
 }
@@ -153,7 +153,10 @@ func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error)
 		}
 	}
 	if spec.GraphQL != nil {
-		r.content = append(r.content, &GraphQLLimit{rule: r, mutations: spec.GraphQL.Mutations})
+		r.content = append(r.content, &GraphQLLimit{rule: r, mutations: spec.GraphQL.Mutations, denyValues: spec.GraphQL.DenyValues})
+	}
+	if spec.SlashCommands != nil {
+		r.content = append(r.content, &CommandLimit{rule: r, allow: spec.SlashCommands.Allow})
 	}
 	if spec.MCP != nil {
 		r.content = append(r.content, &ToolLimit{rule: r, mcp: *spec.MCP})

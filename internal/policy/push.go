@@ -15,12 +15,13 @@ type pushScope struct {
 	rule    *rule
 	repos   []pattern.Path
 	refs    []string // full names, in which * also matches slashes
+	created bool
 	delete  bool
 	options bool
 }
 
 func compilePush(owner *rule, spec gatewayconf.Push) (scope *pushScope, err error) {
-	scope = &pushScope{rule: owner, delete: spec.Delete, options: spec.Options}
+	scope = &pushScope{rule: owner, created: spec.Created, delete: spec.Delete, options: spec.Options}
 	scope.repos, err = parseAll(spec.Repos, func(repo string) (pattern.Path, error) {
 		return pattern.ParsePath("/" + strings.TrimSuffix(strings.Trim(repo, "/"), ".git"))
 	})
@@ -45,6 +46,8 @@ type PushLimit struct {
 	scope *pushScope
 	// unlisted is set when no rule lists the repository.
 	unlisted bool
+	// repo is set under `created`, if the request can mean only one repository.
+	repo string
 }
 
 // Kind implements Obligation.
@@ -52,7 +55,7 @@ func (PushLimit) Kind() string { return "push" }
 
 // Terms implements Obligation.
 func (l PushLimit) Terms() string {
-	return fmt.Sprint(l.unlisted, l.scope.refs, l.scope.delete, l.scope.options)
+	return fmt.Sprint(l.unlisted, l.scope.refs, l.scope.created, l.scope.delete, l.scope.options)
 }
 
 func (l PushLimit) String() string { return "the pushed refs must pass " + l.scope.rule.name }
@@ -80,11 +83,31 @@ func (j requestJudge) pushLimit(entries []entry, paths []readings) (_ PushLimit,
 	}
 	for _, e := range entries {
 		if e.push != nil && e.touches(paths) && e.push.covers(repos) {
-			return PushLimit{scope: e.push}, true
+			limit := PushLimit{scope: e.push}
+			if e.push.created {
+				limit.repo = j.req.repository(repos)
+			}
+			return limit, true
 		}
 	}
 	return PushLimit{scope: entries[0].push, unlisted: true}, true
 }
+
+// PushService ends the path of a push.
+const PushService = "/git-receive-pack"
+
+// repository names the repository of a push alike for each way to spell it, or returns ""
+// if servers might disagree on it. repos are the readings of its path.
+func (r Request) repository(repos [][]string) string {
+	if len(repos) != 1 || !strings.HasSuffix(r.Target, PushService) || r.Target != r.path() {
+		return ""
+	}
+	return r.Destination.String() + "/" + strings.ToLower(strings.Join(repos[0], "/"))
+}
+
+// Remembered returns the name under which the branches that this push creates are
+// remembered, or "" if they are not.
+func (l PushLimit) Remembered() string { return l.repo }
 
 // Repository refuses a push to a repository that no rule lists, or returns nil.
 func (l PushLimit) Repository() *refusal.Refusal {
@@ -94,19 +117,37 @@ func (l PushLimit) Repository() *refusal.Refusal {
 	return nil
 }
 
-// Update refuses one command of the push, or returns nil.
+// Update refuses one command of the push, or returns nil. What it lets through must also
+// pass NeedsOwnership.
 func (l PushLimit) Update(ref string, deletes bool) *refusal.Refusal {
-	switch refs := l.scope.refs; {
+	mayBeOwn := l.repo != "" && strings.HasPrefix(ref, "refs/heads/")
+	switch {
 	case l.unlisted:
 		return l.Repository()
-	case len(refs) == 0:
+	case len(l.scope.refs) == 0 && !l.scope.created:
 		return l.refuse("allows no pushes")
-	case !pattern.AnyGlob(refs, ref) || strings.Contains(ref, ".."):
-		return l.refuse("allows pushes only to " + strings.Join(refs, ", "))
+	case l.NeedsOwnership(ref) && !mayBeOwn || strings.Contains(ref, ".."):
+		return l.refuse(l.scope.allowsOnly())
 	case deletes && !l.scope.delete:
 		return l.refuse("allows no deletions")
 	}
 	return nil
+}
+
+// NeedsOwnership reports whether ref may change only if it is new, or the project's sandboxes created it.
+func (l PushLimit) NeedsOwnership(ref string) bool { return !pattern.AnyGlob(l.scope.refs, ref) }
+
+// NotOwned refuses a branch that needs ownership, and lacks it for the given cause.
+func (l PushLimit) NotOwned(cause error) *refusal.Refusal {
+	return l.refuse(fmt.Sprintf("%s, and %v", l.scope.allowsOnly(), cause))
+}
+
+func (s *pushScope) allowsOnly() string {
+	refs := slices.Clone(s.refs)
+	if s.created {
+		refs = append(refs, "new branches and those that this project's sandboxes created")
+	}
+	return "allows pushes only to " + strings.Join(refs, ", ")
 }
 
 // Options refuses a push that carries push options, or returns nil.

@@ -31,6 +31,9 @@ func FieldValues(req *wire.Request, body []byte, name string) ([]string, error) 
 		mediaType = ""
 	}
 	switch boundary := parameters["boundary"]; {
+	case mediaType == form.URLEncoded && form.MayBeJSON(body): // as curl labels it
+		values = append(values, policy.FormValues(string(body), name)...)
+		fallthrough
 	case mediaType == "application/json":
 		o, err := parseObject(body)
 		for _, value := range o.values(name) {

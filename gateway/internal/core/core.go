@@ -19,6 +19,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
 	"github.com/postern-sandbox/postern/gateway/internal/mask"
 	"github.com/postern-sandbox/postern/gateway/internal/metrics"
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
@@ -38,7 +39,7 @@ import (
 type Options struct {
 	// StateDir holds the CA, the record and the counts.
 	StateDir string
-	// LoginsDir holds the logins, which other gateways may share. The default is a folder in StateDir.
+	// LoginsDir holds the logins and the list of created branches, which other gateways may share. The default is a folder in StateDir.
 	LoginsDir string
 	// Log gets a copy of the record's lines. It must be safe for concurrent use, and not block.
 	Log io.Writer
@@ -99,7 +100,7 @@ func New(options Options) (g *Gateway, err error) {
 		log.Warn("waiting for approval", "name", q.ID, "host", q.String())
 	})
 	g.Parts = pipeline.Parts{
-		Log: log, Secrets: secrets, Authority: authority, Approver: g.questions,
+		Log: log, Secrets: secrets, Authority: authority, Approver: g.questions, Branches: gitpush.BranchesIn(logins),
 		Book:   nameserver.NewBook(time.Now),
 		Meter:  quota.NewMeter(filepath.Join(options.StateDir, quota.Dir), time.Now),
 		Memory: budget.New(gatewayconf.SharedMemory),

@@ -13,6 +13,11 @@ import (
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
+// HasExclusive reports whether one of the destination's secrets is exclusive.
+func (s *Swap) HasExclusive() bool {
+	return slices.ContainsFunc(s.secrets, func(c *secret) bool { return c.Exclusive })
+}
+
 // refuseForeign refuses anything but a placeholder in an exclusive secret's places.
 // It reads the request as loosely as a server might.
 func (s *Swap) refuseForeign(req *wire.Request, path, query string, body *Form) *refusal.Refusal {

@@ -45,6 +45,13 @@ func Ambiguous(contentTypes []string) bool {
 	return mentions > 1 || mentions == 1 && !isForm
 }
 
+// MayBeJSON reports whether a server that ignores the label of a form might read it as
+// JSON, which for some may start with a comment.
+func MayBeJSON(data []byte) bool {
+	start := bytes.TrimLeftFunc(data, func(r rune) bool { return r <= ' ' || r == '\uFEFF' })
+	return len(start) > 0 && strings.ContainsRune("{[/#", rune(start[0]))
+}
+
 // Edit returns data with the values that change gives, decoded and encoded for it.
 // Unless whole is set, data is only the start of the form.
 func (s Syntax) Edit(data []byte, whole bool, change func(name string, value func() string) (string, bool)) []byte {

@@ -1,6 +1,7 @@
 package gitpush
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -13,9 +14,18 @@ import (
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
+// Guard checks one push, and then notes the branches that it created or moved.
+type Guard struct {
+	Branches *Branches
+	Server   Server
+
+	// owners is set once the push has met a limit with `created`.
+	owners *owners
+}
+
 // Check lets a push through only if every one of its commands may pass. Its refusal
 // carries a report that git prints.
-func Check(limit policy.PushLimit, b *body.Body) *refusal.Refusal {
+func (g *Guard) Check(limit policy.PushLimit, b *body.Body) *refusal.Refusal {
 	if b.Request.Body == nil {
 		return nil
 	}
@@ -25,12 +35,24 @@ func Check(limit policy.PushLimit, b *body.Body) *refusal.Refusal {
 	} else if err != nil {
 		return limit.Unreadable(err)
 	}
-	judge := func(command Command) *refusal.Refusal {
-		r := limit.Update(command.Ref, command.Deletes)
-		if r == nil && push.HasOptions {
-			return limit.Options()
+	if repo := limit.Remembered(); repo != "" && g.owners == nil && len(push.Commands) > 0 {
+		if g.owners, err = newOwners(g.Branches, g.Server, repo, push); err != nil {
+			return limit.Unreadable(err)
 		}
-		return r
+		b.Request.Header.Set("Accept-Encoding", "identity") // so that Watch can read the answer
+	}
+	judge := func(command Command) *refusal.Refusal {
+		r := limit.Update(command.Ref, command.Deletes())
+		if push.HasOptions {
+			r = cmp.Or(r, limit.Options())
+		}
+		if r != nil || !limit.NeedsOwnership(command.Ref) {
+			return r
+		}
+		if err := g.owners.check(command); err != nil {
+			return limit.NotOwned(err)
+		}
+		return nil
 	}
 	at := slices.IndexFunc(push.Commands, func(command Command) bool { return judge(command) != nil })
 	if at < 0 {

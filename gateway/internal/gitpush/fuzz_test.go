@@ -8,7 +8,7 @@ import (
 
 // FuzzRead checks that an accepted push has a command for each packet that a server would act on.
 func FuzzRead(f *testing.F) {
-	f.Add(packets("shallow "+sha1+"\n", create+"\x00 report-status side-band-64k", sha256+" "+sha256+" refs/heads/é\n") + "PACK")
+	f.Add(packets("shallow "+sha1+"\n", create+"\x00 report-status side-band-64k", longID+" "+longID+" refs/heads/é\n") + "PACK")
 	f.Fuzz(func(t *testing.T, body string) {
 		push, err := Read(strings.NewReader(body), "")
 		if err != nil {
@@ -22,7 +22,7 @@ func FuzzRead(f *testing.F) {
 			if strings.HasPrefix(line, "shallow ") {
 				continue
 			}
-			if words := strings.SplitN(line, " ", 3); words[2] != left[0].Ref || left[0].Deletes != (strings.Trim(words[1], "0") == "") {
+			if words := strings.SplitN(line, " ", 3); words[2] != left[0].Ref || words[0] != left[0].Old || words[1] != left[0].New {
 				t.Fatalf("%q was read as %+v", line, left[0])
 			}
 			left = left[1:]

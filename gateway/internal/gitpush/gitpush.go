@@ -1,5 +1,5 @@
-// Package gitpush reads the commands of a git push over HTTP, and answers a refused
-// one in git's own protocol.
+// Package gitpush reads the commands of a git push over HTTP, answers a refused one in
+// git's own protocol, and remembers the branches that pushes created.
 package gitpush
 
 import (
@@ -21,17 +21,28 @@ const (
 	// MaxCommands bounds the commands' bytes, compressed or not: some 60,000 refs.
 	MaxCommands = 8 << 20
 
-	flush  = "0000"
-	maxRef = 4096
+	flush     = "0000"
+	delimiter = "0001"
+	// The side-band puts one of these before each packet.
+	dataBand   = "\x01"
+	remarkBand = "\x02"
+	maxPacket  = 1 << 16
+	maxRef     = 4096
 	// maxBand is the most that a packet of the older side-band holds.
 	maxBand = 995
 )
 
-// Command updates one ref.
-type Command struct {
-	Ref     string
-	Deletes bool
-}
+// Command moves a ref from the object Old to New. A server carries it out only if the
+// ref is at Old, unless it is a deletion.
+type Command struct{ Old, New, Ref string }
+
+// Creates reports whether the command is for a ref that does not exist yet.
+func (c Command) Creates() bool { return isZero(c.Old) && !c.Deletes() }
+
+// Deletes reports whether the command removes the ref.
+func (c Command) Deletes() bool { return isZero(c.New) }
+
+func isZero(id string) bool { return strings.Trim(id, "0") == "" }
 
 // Push is the start of a receive-pack request.
 type Push struct {
@@ -42,7 +53,7 @@ type Push struct {
 }
 
 var (
-	commandLine = regexp.MustCompile(`^(?:[0-9a-f]{40} ([0-9a-f]{40})|[0-9a-f]{64} ([0-9a-f]{64})) ([^\x00-\x20\x7f]+)$`)
+	commandLine = regexp.MustCompile(`^([0-9a-f]{40} [0-9a-f]{40}|[0-9a-f]{64} [0-9a-f]{64}) ([^\x00-\x20\x7f]+)$`)
 	shallowLine = regexp.MustCompile(`^shallow [0-9a-f]{40,64}$`)
 )
 
@@ -73,8 +84,9 @@ func Read(body io.Reader, contentEncoding string) (*Push, error) {
 			push.capabilities = strings.Fields(capabilities)
 		}
 		switch parts := commandLine.FindStringSubmatch(line); {
-		case parts != nil && len(parts[3]) <= maxRef:
-			push.Commands = append(push.Commands, Command{Ref: parts[3], Deletes: strings.Trim(parts[1]+parts[2], "0") == ""})
+		case parts != nil && len(parts[2]) <= maxRef:
+			from, to, _ := strings.Cut(parts[1], " ")
+			push.Commands = append(push.Commands, Command{Old: from, New: to, Ref: parts[2]})
 		case line == "push-cert":
 			return nil, errors.New("it is signed; push with --no-signed")
 		case !shallowLine.MatchString(line):
@@ -109,17 +121,21 @@ func (p *Push) Report(reason func(Command) string, remark string) []byte {
 		status = appendPacket(status, fmt.Sprintf("ng %s %.1000s\n", command.Ref, reason(command)))
 	}
 	status = append(status, flush...)
-	if !slices.Contains(p.capabilities, "side-band-64k") && !slices.Contains(p.capabilities, "side-band") {
+	if !p.isBanded() {
 		return status
 	}
 	var banded []byte
 	for piece := range slices.Chunk([]byte(remark+"\n"), maxBand) {
-		banded = appendPacket(banded, "\x02"+string(piece))
+		banded = appendPacket(banded, remarkBand+string(piece))
 	}
 	for piece := range slices.Chunk(status, maxBand) {
-		banded = appendPacket(banded, "\x01"+string(piece))
+		banded = appendPacket(banded, dataBand+string(piece))
 	}
 	return append(banded, flush...)
+}
+
+func (p *Push) isBanded() bool {
+	return slices.Contains(p.capabilities, "side-band-64k") || slices.Contains(p.capabilities, "side-band")
 }
 
 func appendPacket(data []byte, payload string) []byte {

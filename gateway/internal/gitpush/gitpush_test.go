@@ -18,18 +18,18 @@ func packets(lines ...string) string {
 }
 
 var (
-	none, sha1, sha256 = strings.Repeat("0", 40), strings.Repeat("a", 40), strings.Repeat("b", 64)
+	none, sha1, longID = strings.Repeat("0", 40), strings.Repeat("a", 40), strings.Repeat("b", 64)
 	create             = none + " " + sha1 + " refs/heads/new"
 )
 
 func TestRead(t *testing.T) {
 	pack := strings.NewReader(packets("shallow "+sha1+"\n", create+"\x00 report-status side-band-64k",
-		sha1+" "+none+" refs/tags/old\n", sha256+" "+sha256+" refs/heads/é") + strings.Repeat("PACK", 1<<20))
+		sha1+" "+none+" refs/tags/old\n", longID+" "+longID+" refs/heads/é") + strings.Repeat("PACK", 1<<20))
 	push, err := Read(pack, "")
 	if err != nil || pack.Len() < 4<<20-8<<10 {
 		t.Fatalf("got %v with %d bytes unread", err, pack.Len())
 	}
-	if diff := cmp.Diff([]Command{{"refs/heads/new", false}, {"refs/tags/old", true}, {"refs/heads/é", false}}, push.Commands); diff != "" {
+	if diff := cmp.Diff([]Command{{none, sha1, "refs/heads/new"}, {sha1, none, "refs/tags/old"}, {longID, longID, "refs/heads/é"}}, push.Commands); diff != "" {
 		t.Error(diff)
 	}
 	push.Commands = push.Commands[:1]

@@ -4,6 +4,7 @@ package graphql
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -83,7 +84,7 @@ func documentsOf(req Request) ([]string, error) {
 			return nil, err
 		}
 		inBody = append(inBody, inJSON...)
-	case mediaType != form.URLEncoded || bytes.Contains(req.Body, []byte(`":`)): // a lenient server may read it as JSON
+	case mediaType != form.URLEncoded || form.MayBeJSON(req.Body) || bytes.Contains(req.Body, []byte(`":`)): // a lenient server may read it as JSON
 		return nil, errors.New("its body is not JSON, a form or application/graphql")
 	}
 	if len(inBody) == 0 {
@@ -208,7 +209,8 @@ func Check(limit *policy.GraphQLLimit, b *body.Body) *refusal.Refusal {
 		return r
 	}
 	_, query, _ := strings.Cut(b.Request.Target, "?")
-	fields, err := Mutations(Request{Query: query, ContentType: b.Request.Header.Get("Content-Type"), Body: data})
+	req := Request{Query: query, ContentType: b.Request.Header.Get("Content-Type"), Body: data}
+	fields, err := Mutations(req)
 	if err != nil {
 		return limit.Unreadable(err)
 	}
@@ -217,5 +219,12 @@ func Check(limit *policy.GraphQLLimit, b *body.Body) *refusal.Refusal {
 			return r
 		}
 	}
-	return nil
+	if len(fields) == 0 || !limit.DeniesValues() {
+		return nil
+	}
+	documents, _ := documentsOf(req) // Mutations has read them
+	if err := eachValue(b.Request, data, documents, func(value string) { r = cmp.Or(r, limit.Value(value)) }); err != nil {
+		return limit.Unreadable(err)
+	}
+	return r
 }

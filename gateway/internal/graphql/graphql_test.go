@@ -36,6 +36,7 @@ func TestMutations(t *testing.T) {
 		"form":             {Request{ContentType: form.URLEncoded, Body: []byte("query=mutation+%7Ba%7D")}, "a"},
 		"JSON as curl's":   {Request{ContentType: form.URLEncoded, Body: []byte(`{"query":"mutation{a}"}`)}, "a"},
 		"JSON and a form":  {Request{ContentType: form.URLEncoded, Body: []byte(`{"query":"{x}","a":"&query=mutation{a}&"}`)}, "a"},
+		"lenient JSON":     {Request{ContentType: form.URLEncoded, Body: []byte(`/*&query={x}&*/{"query" :"mutation{a}"}`)}, "error"},
 		"a bare document":  {Request{ContentType: "application/graphql", Body: []byte("mutation{a}")}, "a"},
 		"nothing":          {Request{}, "error"},
 		"broken":           {document(`mutation { a`), "error"},

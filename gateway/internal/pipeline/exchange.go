@@ -41,6 +41,7 @@ type exchange struct {
 	// verdict is on the request as the agent sent it, before any swap.
 	verdict   verdict
 	overrides overrideScan
+	git       gitState
 	swap      *credential.Swap
 	// form is the held body, if a secret has a place in it.
 	form *credential.Form
@@ -126,6 +127,7 @@ const uncountedGrowth = 4 << 10
 func (x *exchange) addCredentials() *refusal.Refusal {
 	held, _ := x.body.Held()
 	size := func() int64 { return int64(len(x.req.Target) + x.req.Header.Size() + len(held)) }
+	x.prepareLFS()
 	before := size()
 	if r := x.swap.Apply(x.req, x.form); r != nil {
 		return r

@@ -10,7 +10,6 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/content"
 	"github.com/postern-sandbox/postern/gateway/internal/credential"
 	"github.com/postern-sandbox/postern/gateway/internal/form"
-	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
 	"github.com/postern-sandbox/postern/gateway/internal/graphql"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -53,13 +52,15 @@ func (x *exchange) authorize() *refusal.Refusal {
 func (x *exchange) meet(obligation policy.Obligation) *refusal.Refusal {
 	switch o := obligation.(type) {
 	case policy.PushLimit:
-		return gitpush.Check(o, &x.body)
+		return x.checkPush(o)
 	case *policy.GraphQLLimit:
 		return graphql.Check(o, &x.body)
 	case *policy.ToolLimit:
 		return content.CheckTools(o, &x.body)
 	case *policy.FieldLimit:
 		return content.CheckFields(o, &x.body)
+	case *policy.CommandLimit:
+		return content.CheckCommands(o, &x.body)
 	case policy.MethodOverride:
 		return x.overrides.start(&x.body)
 	case *policy.Quota:
@@ -77,10 +78,14 @@ func (x *exchange) isUnchecked(obligation policy.Obligation) bool {
 	return x.uploading.Load() && (!isOverride || x.overrides.possible)
 }
 
+func (x *exchange) newSwap(ctx context.Context) *credential.Swap {
+	return x.verdict.snapshot.Credentials.For(ctx, x.verdict.Secrets, x.secure)
+}
+
 // holdForCredentials reads the body if a secret has a place in it, or a signature covers it.
 func (x *exchange) holdForCredentials() (r *refusal.Refusal) {
 	v := &x.verdict
-	x.swap, x.form = v.snapshot.Credentials.For(x.ctx, v.Secrets, x.secure), nil
+	x.swap, x.form = x.newSwap(x.ctx), nil
 	if x.signing, r = x.swap.AWS(x.req, v.dest.Host.String()); r != nil {
 		return r
 	}

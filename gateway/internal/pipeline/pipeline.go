@@ -23,6 +23,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/ca"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/gateway/internal/gitpush"
 	"github.com/postern-sandbox/postern/gateway/internal/mask"
 	"github.com/postern-sandbox/postern/gateway/internal/nameserver"
 	"github.com/postern-sandbox/postern/gateway/internal/pause"
@@ -48,6 +49,7 @@ type Parts struct {
 	Authority *ca.Authority
 	Book      *nameserver.Book
 	Meter     *quota.Meter
+	Branches  *gitpush.Branches
 	Memory    *budget.Budget
 	Approver  approval.Approver
 	Pause     *pause.Switch

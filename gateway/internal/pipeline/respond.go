@@ -60,6 +60,9 @@ func (x *exchange) respond(resp *wire.Response) *refusal.Refusal {
 }
 
 func (x *exchange) prepareBody(resp *wire.Response) (func(io.Writer) error, error) {
+	if err := x.readGitAnswer(resp); err != nil {
+		return nil, err
+	}
 	switch {
 	case resp.Body == nil:
 		return func(io.Writer) error { return nil }, nil
