@@ -15,6 +15,8 @@ import (
 var (
 	// template is {{ OPTION }}, {{ OPTION | FILTER }} or {{ "{{" }}. Other braces are text.
 	template = regexp.MustCompile(`\{\{\s*(?:"\{\{"\s*|([A-Za-z_][\w-]*)\s*(?:\|\s*(\w+)\s*)?)\}\}`)
+	// entryCondition is {{ if CONDITION }}, at the start of a list's entry.
+	entryCondition = regexp.MustCompile(`^\{\{\s*if\s+([a-z][^{}]*)\}\}\s*`)
 	// plainWord means the same in a shell, JSON, TOML and INI, in quotes or not.
 	plainWord = regexp.MustCompile(`^[\w@%+:./-]*$`)
 
@@ -63,8 +65,16 @@ func (t Templates) Value(key, text string) (value string, ok bool, err error) {
 }
 
 // Entries is Value for an entry of a list, which is repeated for each entry of a
-// list option that it names.
+// list option that it names, and left out if it starts with a condition that fails.
 func (t Templates) Entries(_ string, earlier []string, text string) ([]string, error) {
+	var only Part
+	for entryCondition.MatchString(text) {
+		found := entryCondition.FindStringSubmatch(text)
+		only.If, text = append(only.If, found[1]), text[len(found[0]):]
+		if err := t.use.checkCondition(only, found[1]); err != nil {
+			return nil, err
+		}
+	}
 	used, lists, err := t.check(text)
 	switch {
 	case err != nil:
@@ -73,7 +83,7 @@ func (t Templates) Entries(_ string, earlier []string, text string) ([]string, e
 		return nil, errInScript
 	case len(lists) > 1:
 		return nil, fmt.Errorf("names the lists %s and %s: an entry can be repeated for only one", lists[0], lists[1])
-	case used && t.dry:
+	case used && t.dry, !t.dry && !t.use.Applies(only):
 		return nil, nil
 	}
 	entries := []string{""}

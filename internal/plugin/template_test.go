@@ -29,6 +29,26 @@ func TestAValueIsFilledInOnce(t *testing.T) {
 	}
 }
 
+func TestAnEntryCanHaveACondition(t *testing.T) {
+	for text, want := range map[string][]string{
+		"{{ if s }}a":               {"a"},
+		"{{ if not s }}{{ if l }}a": nil,
+		"{{ if not s }}a":           nil,
+		"{{ if s = y }}a":           nil,
+		"{{if s = x}} -{{ l }}":     {"-a b", "-c"},
+		"{{ if .Name }}a":           {"{{ if .Name }}a"}, // another program's template
+	} {
+		if got, err := templatesWith("x").Entries("", nil, text); !slices.Equal(got, want) {
+			t.Errorf("%s gave %q, %v; want %q", text, got, err, want)
+		}
+	}
+	for _, text := range []string{"{{ if typo }}a", "{{ if egress.default = deny }}a"} {
+		if got, err := templatesWith("x").Entries("", nil, text); err == nil {
+			t.Errorf("%s gave %q", text, got)
+		}
+	}
+}
+
 func TestAnOptionNeverBecomesAScript(t *testing.T) {
 	for _, test := range []struct {
 		earlier  []string
