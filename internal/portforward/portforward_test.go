@@ -46,10 +46,10 @@ func connect(t *testing.T, addr netip.Addr, handle func(*net.TCPConn), change fu
 	if change != nil {
 		change(&entrance, &exit)
 	}
+	client, err := dial(entranceAddr) // first, or a refusal's reset could fail the dial itself
+	must(t, err)
 	go entrance.Serve(entranceListener)
 	go exit.Serve(exitListener)
-	client, err := dial(entranceAddr)
-	must(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return client, failures
 }
