@@ -145,7 +145,7 @@ services:
       outside: {}
     extra_hosts:
       - host.docker.internal:host-gateway
-    mem_limit: "2113929216"
+    mem_limit: "2969567232"
     pids_limit: 512
     ulimits:
       nofile: 20000

@@ -4,12 +4,13 @@ package gatewayconf
 const (
 	// ConnectionMemory is set aside for each of Limits.Connections. It covers what one
 	// connection or HTTP/2 request needs to move data, so that it never waits for that.
-	ConnectionMemory = 256 << 10
+	ConnectionMemory = 384 << 10
 	// SharedMemory is for what some need on top: large heads, bodies under inspection,
 	// decoders, and wide HTTP/2 windows. Requests wait their turn for it.
 	SharedMemory = 256 << 20
-	// baseMemory covers the program, the policy, caches, idle connections and the log.
-	baseMemory = 64 << 20
+	// baseMemory covers the program, the policy, caches, idle connections, the log, and heads
+	// that wait for shared memory.
+	baseMemory = 96 << 20
 )
 
 // GatewayMemory returns the memory limit of a gateway's container, in bytes. It is half

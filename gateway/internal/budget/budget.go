@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -22,6 +24,9 @@ const (
 	Allowance = 32 << 10
 	// Reserve is enough for the largest body that is held, with its head and its response's decoder.
 	Reserve = 96 << 20
+	// maxUnpaid bounds the memory that waits in Adopt, and is part of the gateway's base memory.
+	// Each waiter counts as at least minUnpaid, since it holds more than what it asks for.
+	maxUnpaid, minUnpaid = 32 << 20, 256 << 10
 	// stallTimeout ends the waiting when nothing has moved for so long.
 	stallTimeout = 30 * time.Second
 )
@@ -35,7 +40,8 @@ var ErrBusy = &refusal.Refusal{
 
 // Budget is a number of bytes to share. It is safe for concurrent use.
 type Budget struct {
-	size int64
+	size   int64
+	unpaid *semaphore.Weighted
 
 	mu   sync.Mutex // guards what follows, and the shares
 	free int64
@@ -52,7 +58,9 @@ type waiter struct {
 }
 
 // New returns a budget of size bytes, which must be more than Reserve.
-func New(size int64) *Budget { return &Budget{size: size, free: size} }
+func New(size int64) *Budget {
+	return &Budget{size: size, free: size, unpaid: semaphore.NewWeighted(maxUnpaid)}
+}
 
 // Usage returns the bytes in use, and how many requests wait.
 func (b *Budget) Usage() (used int64, waiting int) {
@@ -148,8 +156,19 @@ func (b *Budget) serveQueue() {
 	b.queue = waiting
 }
 
-// TryTake is Take for memory that is already in use, and so cannot wait.
-func (s *Share) TryTake(size int64) bool { return s.takeLeaving(size, Reserve) }
+// Adopt is Take for memory that is in use already. Waiting does not free that memory, so only
+// a bounded amount may wait at once.
+func (s *Share) Adopt(ctx context.Context, size int64) error {
+	if s.takeLeaving(size, Reserve) {
+		return nil
+	}
+	weight := max(size, minUnpaid)
+	if !s.budget.unpaid.TryAcquire(weight) {
+		return ErrBusy
+	}
+	defer s.budget.unpaid.Release(weight)
+	return s.Take(ctx, size)
+}
 
 // TakeSpare takes memory that would only make a transfer faster. It leaves at least half
 // of the budget outside the reserve to those who need it.

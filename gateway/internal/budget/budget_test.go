@@ -55,7 +55,7 @@ func TestAWaitEndsWhenNothingMovesOrItsClientLeaves(t *testing.T) {
 		if err := b.NewShare().Take(t.Context(), Allowance); err != nil {
 			t.Errorf("a small request got %v", err)
 		}
-		if b.NewShare().TryTake(megabyte) || b.NewShare().TakeSpare(megabyte) {
+		if b.NewShare().TakeSpare(megabyte) {
 			t.Error("the reserve was shared")
 		}
 		start := time.Now()
@@ -111,4 +111,31 @@ func TestABufferPaysForItsCapacity(t *testing.T) {
 	if used, _ := b.Usage(); used != 0 {
 		t.Errorf("%d bytes are left in use", used)
 	}
+}
+
+func TestOnlySoMuchMemoryThatIsInUseMayWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(Reserve + megabyte)
+		stalled := b.NewShare()
+		if err := stalled.Take(t.Context(), 2*megabyte); err != nil {
+			t.Fatal(err)
+		}
+		var all sync.WaitGroup
+		for range maxUnpaid / megabyte {
+			all.Go(func() {
+				share := b.NewShare()
+				defer share.Release()
+				if err := share.Adopt(t.Context(), megabyte); err != nil {
+					t.Errorf("a waiter got %v", err)
+				}
+			})
+		}
+		synctest.Wait()
+		start := time.Now()
+		if err := b.NewShare().Adopt(t.Context(), 2*Allowance); !errors.Is(err, ErrBusy) || time.Since(start) != 0 {
+			t.Errorf("one more got %v after %s", err, time.Since(start))
+		}
+		stalled.Release()
+		all.Wait()
+	})
 }

@@ -26,9 +26,8 @@ const (
 
 // coding is one compression. Its encoder is set up for little memory, not for size.
 type coding struct {
-	decoder func(*bufio.Reader) (io.Reader, error)
+	decoder func(*bufio.Reader, *window) (io.Reader, error)
 	encoder func(io.Writer) (encoder, error)
-	window  func(*bufio.Reader) window
 	// encoderSize is the memory that an encoder keeps.
 	encoderSize int64
 }
@@ -40,30 +39,34 @@ type encoder interface {
 
 var (
 	gzipCoding = coding{
-		func(r *bufio.Reader) (io.Reader, error) { return &gzipMembers{source: r}, nil },
+		func(r *bufio.Reader, w *window) (io.Reader, error) {
+			return &gzipMembers{source: r}, w.growTo(deflateWindow)
+		},
 		func(w io.Writer) (encoder, error) { return gzip.NewWriterLevel(w, gzip.StatelessCompression) },
-		deflateWindow, 8 << 10,
+		8 << 10,
 	}
 	codings = map[string]coding{
 		"gzip": gzipCoding, "x-gzip": gzipCoding,
-		"deflate": {newInflater, func(w io.Writer) (encoder, error) { return zlib.NewWriterLevel(w, zlib.HuffmanOnly) }, deflateWindow, 384 << 10},
+		"deflate": {newInflater, func(w io.Writer) (encoder, error) { return zlib.NewWriterLevel(w, zlib.HuffmanOnly) }, 384 << 10},
 		"br": {
-			func(r *bufio.Reader) (io.Reader, error) { return brotli.NewReader(r), nil },
+			func(r *bufio.Reader, w *window) (io.Reader, error) {
+				return &chargedReader{decoded: brotli.NewReader(r), window: w, most: brotliWindow(r)}, nil
+			},
 			func(w io.Writer) (encoder, error) {
 				return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: 1, LGWin: 16}), nil
 			},
-			brotliWindow, 512 << 10,
+			512 << 10,
 		},
 		"zstd": {
 			// With a concurrency of one, neither starts a goroutine or needs closing.
-			func(r *bufio.Reader) (io.Reader, error) {
-				return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
+			func(r *bufio.Reader, w *window) (io.Reader, error) {
+				return zstd.NewReader(&zstdFrames{source: r, window: w}, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
 			},
 			func(w io.Writer) (encoder, error) {
 				return zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest),
 					zstd.WithWindowSize(64<<10), zstd.WithLowerEncoderMem(true), zstd.WithZeroFrames(true))
 			},
-			zstdWindow, 1 << 20,
+			1 << 20,
 		},
 	}
 	unreadable = []string{"compress", "x-compress", "dcb", "dcz", "bzip2", "xz", "lzma", "lz4", "snappy"}
@@ -91,18 +94,19 @@ func codingsOf(list, accepted string) ([]coding, error) {
 // decode charges the decoders' windows to memory.
 func decode(applied []coding, r io.Reader, memory *budget.Buffer) (io.Reader, error) {
 	for _, c := range slices.Backward(applied) {
-		source := bufio.NewReader(r)
 		var err error
-		if r, err = c.decoder(source); err != nil {
+		if r, err = c.decoder(bufio.NewReader(r), &window{memory: memory}); err != nil {
 			return nil, err
 		}
-		r = &chargedReader{decoded: r, window: c.window(source), memory: memory}
 	}
 	return r, nil
 }
 
 // newInflater takes deflate with or without its zlib wrapper, as clients do.
-func newInflater(r *bufio.Reader) (io.Reader, error) {
+func newInflater(r *bufio.Reader, w *window) (io.Reader, error) {
+	if err := w.growTo(deflateWindow); err != nil {
+		return nil, err
+	}
 	if head, _ := r.Peek(2); len(head) == 2 && head[0]&0x8f == 8 && (int(head[0])<<8|int(head[1]))%31 == 0 {
 		return zlib.NewReader(r)
 	}

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/klauspost/compress/zstd"
+
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/mask"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
@@ -66,6 +68,21 @@ func TestABodyThatThereIsNoMemoryToDecodeIsNotPassedOn(t *testing.T) {
 				t.Errorf("%s: got %q, %v", name, got, err)
 			}
 		})
+	}
+}
+
+func TestEachFrameOfZstdPaysForItsWindow(t *testing.T) {
+	const skippable = "\x50\x2a\x4d\x18\x02\x00\x00\x00ab"
+	first, second := strings.Repeat("a", 300<<10), strings.Repeat("0123456789", 800<<10)
+	wide, _ := zstd.NewWriter(nil, zstd.WithWindowSize(8<<20), zstd.WithEncoderLevel(zstd.SpeedFastest))
+	packed := wide.EncodeAll([]byte(second), append(pack(t, "zstd", first), skippable...))
+	all := budget.New(2 * budget.Reserve)
+	decoded, _ := decode([]coding{codings["zstd"]}, bytes.NewReader(packed), all.NewShare().NewBuffer(t.Context()))
+	if text, err := io.ReadAll(decoded); string(text) != first+second || err != nil {
+		t.Errorf("got %d bytes, %v", len(text), err)
+	}
+	if used, _ := all.Usage(); used < int64(len(second)) {
+		t.Errorf("a window of %d bytes is charged %d", len(second), used)
 	}
 }
 

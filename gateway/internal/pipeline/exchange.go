@@ -135,8 +135,8 @@ func (x *exchange) addCredentials() *refusal.Refusal {
 	if x.form != nil {
 		held = x.form.Data
 	}
-	// Large secrets can make a small request large. That memory is in use already, so it cannot wait.
-	if growth := size() - before; growth > uncountedGrowth && !x.req.Memory.TryTake(growth) {
+	// Large secrets can make a small request large.
+	if growth := size() - before; growth > uncountedGrowth && x.req.Memory.Adopt(x.ctx, growth) != nil {
 		return budget.ErrBusy
 	}
 	x.watchOverrides()

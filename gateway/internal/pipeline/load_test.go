@@ -16,7 +16,6 @@ import (
 
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
-	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // atOnce runs n calls together, and reports how many failed and the first failure.
@@ -54,7 +53,7 @@ func fetch(client *http.Client, req *http.Request, decode func(io.Reader) io.Rea
 // squeeze takes all of the shared memory outside the reserve but left bytes, so that small bodies must take turns.
 func (w *world) squeeze(left int64) *budget.Share {
 	others := w.gateway.Parts.Memory.NewShare()
-	if !others.TryTake(gatewayconf.SharedMemory - budget.Reserve - left + budget.Allowance) {
+	if others.Take(w.t.Context(), gatewayconf.SharedMemory-budget.Reserve-left+budget.Allowance) != nil {
 		w.t.Fatal("the memory is in use")
 	}
 	return others
@@ -68,6 +67,15 @@ func (w *world) awaitWaitingForMemory(n int) {
 	})
 }
 
+// exhaust takes all of the shared memory, so that whoever needs some must wait.
+func (w *world) exhaust() *budget.Share {
+	others := w.squeeze(0)
+	if err := others.Take(w.t.Context(), budget.Reserve); err != nil {
+		w.t.Fatal(err)
+	}
+	return others
+}
+
 // eachVersion runs test with one version of HTTP on both legs.
 func eachVersion(t *testing.T, test func(t *testing.T, version string)) {
 	for _, version := range []string{h1, h2} {
@@ -79,16 +87,28 @@ func TestWhatSecretsAddToARequestCountsAsMemory(t *testing.T) {
 	w := newWorld(t, bound)
 	w.values["KEY"] = strings.Repeat(realKey, 8<<10/len(realKey))
 	w.apply(bound)
-	w.serve("api.test:443", say("hello"), h1)
+	w.serve("api.test:443", say("served"), h1)
 	many := "X-Api-Key: " + strings.Repeat(placeholder+" ", 60)
-	others := w.squeeze(0)
-	if got := w.get(transparent, "https://api.test/", many); got.code() != refusal.GatewayBusy {
-		t.Errorf("without memory: %d %s", got.StatusCode, got.body)
-	}
+	others := w.exhaust()
+	held := w.begin(transparent, request("GET", "https://api.test/", "", many))
+	w.awaitWaitingForMemory(1)
 	others.Release()
-	if got := w.get(transparent, "https://api.test/", many); got.body != "hello" {
-		t.Errorf("with memory: %d %s", got.StatusCode, got.body)
-	}
+	w.wantServed(held)
+}
+
+func TestAServersLargeHeadWaitsForMemory(t *testing.T) {
+	eachVersion(t, func(t *testing.T, version string) {
+		w := newWorld(t, bound)
+		cookie := strings.Repeat("x", 100<<10)
+		w.serve("api.test:443", answer(200, "served", "Set-Cookie: "+cookie), version)
+		others, held := w.exhaust(), make(chan reply)
+		go func() { held <- w.do(w.client(explicit, version), request("GET", "https://api.test/", "")) }()
+		w.awaitWaitingForMemory(1)
+		others.Release()
+		if got := receive(t, "the reply", held); got.Header.Get("Set-Cookie") != cookie {
+			t.Errorf("got %d %s", got.StatusCode, got.body)
+		}
+	})
 }
 
 func TestAHundredResponsesAtOnceArriveByteForByte(t *testing.T) {
@@ -234,27 +254,19 @@ func TestWhileMemoryIsShortLargeRequestsWaitAndSmallOnesPass(t *testing.T) {
 	largeHead := func() *http.Request {
 		return request("GET", "https://api.test/", "", "Cookie: "+strings.Repeat("x", 14<<10))
 	}
-	others := w.squeeze(0)
-	if err := others.Take(t.Context(), budget.Reserve); err != nil {
-		t.Fatal(err)
-	}
-	held := []<-chan reply{w.begin(explicit, query(1<<20)), w.begin(explicit, largeHead())}
+	others, overHTTP2 := w.exhaust(), make(chan reply)
+	go func() { overHTTP2 <- w.do(w.client(explicit, h2), largeHead()) }()
+	held := []<-chan reply{w.begin(explicit, query(1<<20)), w.begin(explicit, largeHead()), overHTTP2}
 	decoded := w.begin(explicit, request("GET", "https://api.test/packed", ""))
-	w.awaitWaitingForMemory(3)
+	w.awaitWaitingForMemory(4)
 	w.wantServed(w.begin(explicit, query(1<<10)))
 
-	// An HTTP/2 head is in memory before it is seen, so it cannot wait.
-	got := w.do(w.client(explicit, h2), largeHead())
-	w.wantRefusal(got, 503, refusal.GatewayBusy)
-	if got.Header.Get("Retry-After") == "" {
-		t.Error("no Retry-After")
-	}
-	// One that has only begun can.
+	// An HTTP/2 head that has only begun waits too.
 	conn := tls.Client(w.connect(explicit, "api.test:443"), &tls.Config{RootCAs: w.roots, ServerName: "api.test", NextProtos: []string{h2}})
 	fmt.Fprint(conn, http2.ClientPreface)
 	frames := http2.NewFramer(conn, nil)
 	_, _ = frames.WriteSettings(), frames.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: []byte{0x82}})
-	w.awaitWaitingForMemory(4)
+	w.awaitWaitingForMemory(5)
 
 	others.Release()
 	w.wantServed(held...)

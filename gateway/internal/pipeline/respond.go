@@ -29,8 +29,8 @@ func (x *exchange) respond(resp *wire.Response) *refusal.Refusal {
 		return x.tunnel(resp)
 	}
 	sendBody, err := x.prepareBody(resp)
-	if errors.Is(err, budget.ErrBusy) { // not a 503: the server has acted, so a retry may not be safe
-		return dial.Failure(x.verdict.dest, errors.New(budget.ErrBusy.Message))
+	if errors.Is(err, budget.ErrBusy) {
+		return dial.Failure(x.verdict.dest, wire.Late(err))
 	} else if err != nil {
 		return &refusal.Refusal{
 			Code:        refusal.Unmaskable,

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
 )
 
 const (
@@ -26,6 +28,15 @@ const (
 
 // ErrNoAnswer says that a connection ended before any byte of a response.
 var ErrNoAnswer = errors.New("the server closed the connection without answering")
+
+// Late turns budget.ErrBusy into a plain failure, for a request that was sent. The
+// refusal's 503 would tell the client that it is safe to send the request again.
+func Late(err error) error {
+	if errors.Is(err, budget.ErrBusy) {
+		return errors.New(budget.ErrBusy.Message)
+	}
+	return err
+}
 
 // Conn1 is an HTTP/1 connection to a server, for one request at a time.
 type Conn1 struct {
@@ -58,7 +69,7 @@ func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Respo
 	if err != nil {
 		stop()
 		c.Close()
-		return nil, cmp.Or(context.Cause(ctx), err)
+		return nil, cmp.Or(context.Cause(ctx), Late(err))
 	}
 	var ended atomic.Bool
 	ended.Store(resp.Body == nil)

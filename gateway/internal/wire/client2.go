@@ -24,6 +24,9 @@ const (
 	// A window is what a server may send ahead of the client's reading. A wide one
 	// keeps a download fast over distance, and is used while the budget has memory to spare.
 	wideWindow, narrowWindow = 2 << 20, 64 << 10
+	// maxResponseHead2 bounds a server's head and its trailer. net/http holds them before the
+	// gateway can pay for them, so gatewayconf.ConnectionMemory has room for one.
+	maxResponseHead2 = 128 << 10
 	// maxScratch is the largest buffer that net/http reads an upload into.
 	maxScratch = 512 << 10
 	// maxSilence stands in for pings, for which gRPC servers end a connection.
@@ -55,7 +58,7 @@ func NewClient2(secure bool, idle time.Duration, memory *budget.Budget, dial fun
 			MaxConnsPerHost:        1, // one dial at a time; a connection that is full no longer counts
 			DisableCompression:     true,
 			IdleConnTimeout:        idle,
-			MaxResponseHeaderBytes: maxResponseHead,
+			MaxResponseHeaderBytes: maxResponseHead2,
 			HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: window, MaxReadFrameSize: maxFrame},
 		}
 	}
@@ -148,6 +151,10 @@ func (c *Client2) RoundTrip(ctx context.Context, req *Request, interim func(*Res
 	}}
 	resp.Header = headerFrom(std.Header).announcing(std.Trailer)
 	resp.Header.dropHopByHop()
+	if err := req.Memory.Adopt(ctx, headCost(resp.Header.Size(), len(resp.Header))); err != nil {
+		resp.Close()
+		return nil, Late(err)
+	}
 	if HasBody(req.Method, resp.Status) && (std.ContentLength != 0 || len(std.Trailer) > 0) {
 		resp.Length, resp.Body = std.ContentLength, std.Body
 		resp.Trailer = func() Header { return headerFrom(std.Trailer) }

@@ -69,7 +69,7 @@ func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 		req.Header.Set("Expect", "100-continue")
 		req.Body = x.gate(r)
 	}
-	if err := s.admitStream(req, r.RequestURI); err != nil {
+	if err := s.admitStream(r.Context(), req, r.RequestURI); err != nil {
 		// The answer may wait for the client, and must not keep a large head in memory.
 		clear(r.Header)
 		*req, *r.URL, r.RequestURI, r.Host = Request{}, url.URL{}, "", ""
@@ -85,7 +85,7 @@ func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s *Server) admitStream(req *Request, target string) error {
+func (s *Server) admitStream(ctx context.Context, req *Request, target string) error {
 	if err := req.setTarget(target); err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func (s *Server) admitStream(req *Request, target string) error {
 		return ErrHeadTooLarge
 	case host != "" && !strings.EqualFold(host, req.Authority):
 		return MalformedError("Host and :authority differ")
-	case !req.Memory.TryTake(headCost(size, len(req.Header))):
+	case req.Memory.Adopt(ctx, headCost(size, len(req.Header))) != nil:
 		return budget.ErrBusy
 	}
 	return nil
