@@ -26,10 +26,10 @@ const (
 )
 
 // The engine learns of a container's exit a moment after the commands in it die.
-const (
-	exitLooks    = 3
-	exitInterval = 100 * time.Millisecond
-)
+const exitLooks = 3
+
+// exitInterval lies between two looks. It is a variable for the tests, whose engine has no such delay.
+var exitInterval = 100 * time.Millisecond
 
 // failStart stops an agent that this `up` has started, and returns the best account of cause.
 func (s *Sandbox) failStart(ctx context.Context, in applied, cause error) error {

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 	"testing/fstest"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/moby/moby/api/types/network"
@@ -29,6 +30,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/sandbox/sandboxtest"
 	"github.com/postern-sandbox/postern/internal/pattern"
 )
+
+func init() { exitInterval = time.Millisecond }
 
 // sources stands in for the source tree, as the engine has every image.
 var sources = fstest.MapFS{"images/postern/main.go": {Data: []byte("package main")}}
