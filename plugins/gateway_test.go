@@ -45,7 +45,7 @@ func parse(t *testing.T, text string) *config.Config {
 //
 // The outcome is "pass"; "anon" for a pass on which the placeholder must stay as it
 // is; or a refusal's code. A detail is "Name: value" for a header, "form BODY",
-// "graphql DOCUMENT", "push REF [CAPABILITY]", or "says TEXT" for a refusal's words.
+// "graphql DOCUMENT", "push REF [CAPABILITY]" (or "create" or "delete"), or "says TEXT" for a refusal's words.
 // $NAME is a secret's placeholder, and basic(USER:PASSWORD) a Basic credential.
 type call struct {
 	outcome, method, url, says string
@@ -74,9 +74,10 @@ func parseCall(line string, secret func(name string) string) call {
 			contentType, c.body = "application/x-www-form-urlencoded", text
 		case "graphql":
 			contentType, c.body = "application/json", fmt.Sprintf(`{"query": %q}`, text)
-		case "push":
+		case "push", "create", "delete":
 			ref, capability, _ := strings.Cut(text, " ")
-			command := fmt.Sprintf("%040d %040d %s\x00%s", 1, 2, ref, capability)
+			ids := map[string][2]int{"push": {1, 2}, "create": {0, 2}, "delete": {1, 0}}[kind]
+			command := fmt.Sprintf("%040d %040d %s\x00%s", ids[0], ids[1], ref, capability)
 			contentType, c.body = "application/x-git-receive-pack-request", fmt.Sprintf("%04x%s0000", len(command)+4, command)
 		default:
 			c.header.Set(strings.TrimSuffix(kind, ":"), text)

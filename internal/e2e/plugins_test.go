@@ -14,7 +14,7 @@ import (
 
 // catalogue downloads nothing as its image is built, and adds no package to clientPackages.
 const catalogue = `claude-code: {install: false}, codex: {install: false}, gemini: {install: false},
-  github: {push: ["agent/*"], install: false}, gitlab: {push: ["agent/*"]},
+  github: {install: false}, gitlab: {push: ["agent/*"], install: false},
   node: {version: system}, npm: {token: true}, pypi: {token: true}, go: {install: false}, cargo: {token: true}, apt: true`
 
 // TestBuiltInPlugins runs real clients with no setting but the plugins'. The
@@ -64,11 +64,12 @@ func (n *internet) wantKeyAt(t *testing.T, host, path string) {
 }
 
 func (s *sandbox) testForges(t *testing.T) {
-	const push = `git clone -q "$1" .; git commit -q --allow-empty -m work; shift; git push origin "$@"`
+	const push = `git clone -q "$1" .; git commit -q --allow-empty -m "$*"; shift; git push origin "$@"`
 	for branch, remote := range map[string]string{"agent/hub": "git@github.com:" + GitPath[1:], "agent/lab": "ssh://git@gitlab.com" + GitPath} {
 		s.client(t, push, remote, "HEAD:refs/heads/"+branch).want(t, 0, "[new branch]")
-		s.client(t, push, remote, "HEAD:refs/heads/main").want(t, 1, "remote rejected", "the option push names the refs")
+		s.client(t, push, remote, "HEAD:refs/heads/main").want(t, 1, "remote rejected", "allows pushes only to")
 	}
+	s.client(t, push, "git@github.com:"+GitPath[1:], "+HEAD:refs/heads/agent/hub").want(t, 0, "forced update")
 	s.client(t, push, "git@gitlab.com:"+GitPath[1:], "HEAD:refs/heads/agent/merge", "-o", "merge_request.auto_merge").want(t, 1, "no push options")
 }
 

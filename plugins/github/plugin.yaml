@@ -1,5 +1,5 @@
 version: 1
-description: GitHub for git and gh, with limits on what may be changed
+description: GitHub for git and gh, for work on branches, issues and pull requests
 detect:
   remotes: [github.com]
   env: [GITHUB_TOKEN]
@@ -23,6 +23,28 @@ options:
   app_installation:
     type: int
     description: The app's installation, if it has several and app_repos is not given
+  also_push:
+    type: list
+    description: Further branches that may change, such as develop, or refs such as refs/tags/v*
+  delete:
+    type: bool
+    description: Let git delete the refs that it may push to
+  merge:
+    type: bool
+    description: Allow approving and merging pull requests, and updating their branches
+  ci:
+    type: bool
+    description: Allow starting, rerunning and cancelling workflows
+  releases:
+    type: bool
+    description: Allow making, changing and deleting releases, which makes tags too
+  api_paths:
+    type: list
+    pattern: '/\S*'
+    description: Further REST paths that take any method, such as /repos/acme/shop/forks
+  unrestricted:
+    type: bool
+    description: Allow all that the token can do, unless read_only, push, repos or read_repos limits it
   read_only:
     type: bool
     description: Refuse every change
@@ -32,7 +54,7 @@ options:
   repos:
     type: list
     pattern: &repo '[\w-]+/([\w.-]+|\*)'
-    description: The only repositories that may change, as OWNER/NAME or OWNER/*
+    description: The only repositories that may change, as OWNER/NAME or OWNER/*; without push, all their refs may, main included
   read_repos:
     type: list
     pattern: *repo
@@ -40,9 +62,10 @@ options:
   mutations:
     type: list
     pattern: '[A-Za-z]\w*'
-    description: GraphQL mutations to let through in spite of push and repos, such as createPullRequest
+    description: Further GraphQL mutations to let through, also under push and repos, such as createDiscussion
   lfs:
     type: bool
+    default: true
     description: Allow the hosts of Git LFS
   install:
     type: bool
@@ -64,7 +87,9 @@ config:
   egress:
     rules:
       - allow: ["github.com:443", "api.github.com:443"]
-      - allow: ["raw.githubusercontent.com:443", "codeload.github.com:443", "objects.githubusercontent.com:443", "release-assets.githubusercontent.com:443"]
+      - allow: [
+          "raw.githubusercontent.com:443", "codeload.github.com:443", "objects.githubusercontent.com:443", "release-assets.githubusercontent.com:443",
+          "patch-diff.githubusercontent.com:443", "media.githubusercontent.com:443"]
         methods: [GET, HEAD]
 
 # Each list of limits is passed on its own, so the options combine. Each names what
@@ -150,48 +175,86 @@ when:
   - if: [read_repos, not repos]
     limits: *read_only
 
-  - if: [push]
+  # What git may change, and what the API may: with no options, and under push.
+  - if: &by_default [token, not read_only, not push, not repos, not read_repos, not unrestricted]
     limits:
       - allow: [github.com]
-        push: {refs: ["{{ push }}"]}
-        reason: the option push names the refs that may change
-      # No reviews: an approval can set off an automatic merge.
+        push: {created: true, refs: ["{{ also_push }}"], delete: "{{ delete }}"}
+        reason: the option also_push adds refs, delete allows deletions, and unrestricted allows any push
+  - if: &under_push [token, not read_only, push]
+    limits:
+      - allow: [github.com]
+        push: {refs: ["{{ push }}", "{{ also_push }}"], delete: "{{ delete }}"}
+        reason: the option push names the refs that may change, and delete allows deletions
+  - if: *by_default
+    limits: &daily_work
+      # An approval counts as a merge, since it can set off an automatic one.
       - allow: [api.github.com]
         paths: [/graphql]
-        reason: under the option push only issues, comments and pull requests may change, and nothing may be merged or approved
+        reason: only issues and pull requests may change; the option merge allows approving and merging, and mutations adds others by name
         graphql:
+          deny_values: ["{{ if not merge }}{{ if not mutations = addPullRequestReview }}APPROVE"]
           mutations: [
-            createIssue, updateIssue, closeIssue, reopenIssue, addComment, updateIssueComment,
+            createIssue, updateIssue, updateIssueIssueType, closeIssue, reopenIssue, addComment, updateIssueComment,
+            addSubIssue, removeSubIssue, addBlockedBy, removeBlockedBy, addProjectV2ItemById,
             createPullRequest, updatePullRequest, closePullRequest, reopenPullRequest,
             markPullRequestReadyForReview, convertPullRequestToDraft, requestReviews, requestReviewsByLogin,
-            addPullRequestReviewThreadReply, resolveReviewThread, unresolveReviewThread,
+            addPullRequestReview, submitPullRequestReview, addPullRequestReviewThread, addPullRequestReviewThreadReply,
+            updatePullRequestReviewComment, resolveReviewThread, unresolveReviewThread,
             addLabelsToLabelable, removeLabelsFromLabelable, addReaction, removeReaction,
             addAssigneesToAssignable, removeAssigneesFromAssignable, replaceActorsForAssignable,
+            "{{ if merge }}mergePullRequest", "{{ if merge }}updatePullRequestBranch",
+            "{{ if merge }}enablePullRequestAutoMerge", "{{ if merge }}disablePullRequestAutoMerge",
+            "{{ if merge }}enqueuePullRequest", "{{ if merge }}dequeuePullRequest",
             "{{ mutations }}"]
       - *reads
-      - *markdown
-      - deny: [api.github.com]
-        paths: ["/**/*%2F*/**", "/**/*%25*/**"]
+      - &encoded_repo
+        deny: [api.github.com, uploads.github.com]
+        paths: ["/repos/*%2F*/**", "/repos/*%25*/**", "/repos/*/*%2F*/**", "/repos/*/*%25*/**"]
         reason: &encoded an encoded slash could make this another route
+      - allow: [api.github.com, uploads.github.com]
+        paths: [/markdown, /markdown/raw, "/repos/*/*/issues/*/labels/*", "{{ if releases }}/repos/*/*/releases/**", "{{ api_paths }}"]
+      - {deny: [api.github.com], paths: ["/**/*%2F*/**", "/**/*%25*/**"], reason: *encoded}
       - allow: [api.github.com]
         methods: [POST]
         paths:
           - /repos/*/*/issues
           - /repos/*/*/issues/*/comments
           - /repos/*/*/issues/*/reactions
+          - /repos/*/*/issues/*/sub_issues
           - /repos/*/*/issues/comments/*/reactions
           - /repos/*/*/pulls
           - /repos/*/*/pulls/*/comments
           - /repos/*/*/pulls/*/comments/*/replies
           - /repos/*/*/pulls/comments/*/reactions
+          - "{{ if merge }}/repos/*/*/pulls/*/reviews"
+          - "{{ if merge }}/repos/*/*/pulls/*/reviews/*/events"
+          - "{{ if ci }}/repos/*/*/actions/jobs/*/rerun"
+          - "{{ if ci }}/repos/*/*/actions/runs/*/*cancel"
+          - "{{ if ci }}/repos/*/*/actions/runs/*/rerun*"
+          - "{{ if ci }}/repos/*/*/actions/workflows/*/dispatches"
       - allow: [api.github.com]
         methods: [PATCH]
         paths: ["/repos/*/*/issues/*", "/repos/*/*/issues/comments/*", "/repos/*/*/pulls/*", "/repos/*/*/pulls/comments/*"]
       - allow: [api.github.com]
         methods: [POST, PUT, DELETE]
-        paths: ["/repos/*/*/issues/*/labels", "/repos/*/*/issues/*/labels/*", "/repos/*/*/issues/*/assignees", "/repos/*/*/pulls/*/requested_reviewers"]
+        paths:
+          - /repos/*/*/issues/*/labels
+          - /repos/*/*/issues/*/assignees
+          - /repos/*/*/pulls/*/requested_reviewers
+          - "{{ if merge }}/repos/*/*/pulls/*/merge"
+          - "{{ if merge }}/repos/*/*/pulls/*/update-branch"
+      - allow: [api.github.com]
+        methods: [POST]
+        paths: ["/repos/*/*/pulls/*/reviews", "/repos/*/*/pulls/*/reviews/*/events"]
+        fields: {event: [COMMENT, REQUEST_CHANGES]}
+        reason: a review's event must be COMMENT or REQUEST_CHANGES; the option merge allows approving
       - deny: [api.github.com, uploads.github.com]
-        reason: under the option push, refs change only by git push, and the API changes only issues, comments and pull requests
+        reason: >-
+          refs change only by git push, and the API changes only issues and pull requests. The options merge, ci and releases
+          allow those; api_paths adds any other path, and unrestricted, without push, allows all
+  - if: *under_push
+    limits: *daily_work
 
   - if: [repos]
     limits:
@@ -208,7 +271,7 @@ when:
       - allow: [github.com]
         methods: [POST]
         paths: ["/*/*/git-upload-pack", "/{{ repos }}/info/lfs/**", "/{{ repos }}.git/info/lfs/**"]
-      - {deny: [api.github.com, uploads.github.com], paths: ["/repos/*/*%2F*/**", "/repos/*/*%25*/**"], reason: *encoded}
+      - *encoded_repo
       # The work in a repository. Its settings, keys, hooks, forks and transfer reach beyond it.
       - allow: [api.github.com, uploads.github.com]
         paths:
@@ -236,8 +299,12 @@ when:
     limits:
       - allow: [github.com, raw.githubusercontent.com, codeload.github.com]
         paths: ["/{{ read_repos }}/**", "/{{ read_repos }}.git/**", "/{{ repos }}/**", "/{{ repos }}.git/**"]
+      - allow: [patch-diff.githubusercontent.com, media.githubusercontent.com]
+        paths: ["/*/{{ read_repos }}/**", "/*/{{ repos }}/**"]
       - allow: [api.github.com, uploads.github.com]
         paths: ["/repos/{{ read_repos }}/**", "/repos/{{ repos }}/**"]
       - {allow: [api.github.com], methods: [GET, HEAD], paths: [/, /user, /rate_limit]}
-      - deny: [github.com, api.github.com, uploads.github.com, raw.githubusercontent.com, codeload.github.com]
+      - deny: [
+          github.com, api.github.com, uploads.github.com, raw.githubusercontent.com, codeload.github.com,
+          patch-diff.githubusercontent.com, media.githubusercontent.com]
         reason: only the repositories in the options read_repos and repos can be reached, by git and by /repos/OWNER/NAME; GraphQL and search are closed

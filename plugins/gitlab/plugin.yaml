@@ -1,5 +1,5 @@
 version: 1
-description: GitLab for git and the API, with limits on what may be changed
+description: GitLab for git and glab, for work on branches, issues and merge requests
 detect:
   remotes: [gitlab.com]
   env: [GITLAB_TOKEN]
@@ -8,6 +8,38 @@ options:
     type: host
     default: gitlab.com
     description: The GitLab server
+  also_push:
+    type: list
+    description: Further branches that may change, such as develop, or refs such as refs/tags/v*
+  delete:
+    type: bool
+    description: Let git delete the refs that it may push to
+  push_options:
+    type: bool
+    description: Allow git push -o, with which a push can also merge
+  merge:
+    type: bool
+    description: Allow approving, merging and rebasing merge requests
+  ci:
+    type: bool
+    description: Allow starting, retrying and cancelling pipelines and jobs
+  releases:
+    type: bool
+    description: Allow making, changing and deleting releases, which makes tags too
+  quick_actions:
+    type: list
+    pattern: '[\w-]+'
+    description: Further quick actions that text may hold, without their slash, such as move
+  api_paths:
+    type: list
+    pattern: '/\S*'
+    description: Further REST paths that take any method, such as /api/v4/projects/*/repository/branches
+  registry_tokens:
+    type: bool
+    description: Let the agent get tokens for the container registry and for Conan, which are real credentials
+  unrestricted:
+    type: bool
+    description: Allow all that the token can do, unless read_only, push or repos limits it
   read_only:
     type: bool
     description: Refuse every change
@@ -17,11 +49,15 @@ options:
   repos:
     type: list
     pattern: '\w[\w.-]*(/\w[\w.-]*)*'
-    description: The only projects that may change, as GROUP/NAME; list the number too for a tool that uses it
+    description: The only projects that may change, as GROUP/NAME and for some tools by number; without push, all their refs may, main included
   mutations:
     type: list
     pattern: '[A-Za-z]\w*'
-    description: GraphQL mutations to let through in spite of push and repos
+    description: GraphQL mutations to let through, also under push and repos
+  install:
+    type: bool
+    default: true
+    description: Install git-lfs when the image is built
 
 config:
   secrets:
@@ -34,6 +70,7 @@ config:
   agent:
     env:
       GITLAB_HOST: "{{ host }}"
+      GLAB_SEND_TELEMETRY: "false"
     git:
       - {key: "url.https://{{ host }}/.insteadOf", value: "git@{{ host | hostname }}:"}
       - {key: "url.https://{{ host }}/.insteadOf", value: "ssh://git@{{ host | hostname }}/"}
@@ -54,6 +91,23 @@ limits:
   - {deny: ["{{ host }}"], reason: *website}
 
 when:
+  - if: [install]
+    config: {agent: {packages: [git-lfs]}}
+  - if: [host = gitlab.com]
+    config:
+      egress:
+        rules:
+          - allow: ["storage.googleapis.com:443"]
+            methods: [GET, HEAD]
+            paths: ["/gitlab-gprd-lfs-objects/**", "/gitlab-gprd-artifacts/**"]
+
+  # These answer a GET with a new credential.
+  - if: [not registry_tokens, not unrestricted]
+    limits:
+      - deny: ["{{ host }}"]
+        paths: ["/jwt/auth*", "/api/**/conan/*/users/authenticate*"]
+        reason: it would give the agent a real token; the option registry_tokens allows that
+
   - if: [read_only]
     limits:
       - allow: ["{{ host }}"]
@@ -66,25 +120,93 @@ when:
       - &fetches {allow: ["{{ host }}"], methods: [POST], paths: ["/**/git-upload-pack", "/**/info/lfs/objects/batch"]}
       - {deny: ["{{ host }}"], reason: *only_reads}
 
-  - if: [push]
+  # What git may change, and what the API may: with no options, and under push.
+  - if: &by_default [not read_only, not push, not repos, not unrestricted]
     limits:
+      - allow: ["{{ host }}"]
+        push: {created: true, refs: ["{{ also_push }}"], delete: "{{ delete }}", options: "{{ push_options }}"}
+        reason: the option also_push adds refs, delete allows deletions, push_options allows -o, and unrestricted allows any push
+  - if: &under_push [not read_only, push]
+    limits:
+      - allow: ["{{ host }}"]
+        push: {refs: ["{{ push }}", "{{ also_push }}"], delete: "{{ delete }}", options: "{{ push_options }}"}
+        reason: the option push names the refs that may change, delete allows deletions, and push_options allows -o
+  - if: *by_default
+    limits: &daily_work
       - &mutations
         allow: ["{{ host }}"]
         paths: [/api/graphql]
         graphql: {mutations: ["{{ mutations }}"]}
-        reason: the options push and repos refuse mutations; use the REST API, or have it listed in the option mutations
+        reason: use the REST API, or have the mutation listed in the option mutations
       - *reads
-      # A merge request cannot be edited or commented on: such text may hold /merge.
+      # An approval counts as a merge, since it can set off an automatic one.
+      - allow: ["{{ host }}"]
+        paths:
+          - /api/v4/markdown
+          - "{{ if merge }}/api/v4/projects/*/merge_requests/*/merge"
+          - "{{ if merge }}/api/v4/projects/*/merge_requests/*/rebase"
+          - "{{ if merge }}/api/v4/projects/*/merge_requests/*/*approve"
+          - "{{ if merge }}/api/v4/projects/*/merge_requests/*/cancel_merge_when_pipeline_succeeds"
+          - "{{ if merge }}/api/v4/projects/*/merge_trains/merge_requests/*"
+          - "{{ if releases }}/api/v4/projects/*/releases/**"
+          - "{{ api_paths }}"
+      # A proxy that decodes %2F could turn a path that is allowed below into one of these.
+      - deny: ["{{ host }}"]
+        paths:
+          - /api/v4/projects/*/merge_requests/*/merge*
+          - /api/v4/projects/*/merge_requests/*/rebase*
+          - /api/v4/projects/*/repository/branches/**
+          - /api/v4/projects/*/repository/files/**
+        reason: &only_daily_work >-
+          refs change only by git push, and the API changes only issues and merge requests. The options merge, ci and releases
+          allow those; api_paths adds any other path, and unrestricted, without push, allows all
       - allow: ["{{ host }}"]
         methods: [POST]
-        paths: ["/api/v4/projects/*/merge_requests", "/api/v4/projects/*/issues", "/api/v4/projects/*/issues/*/notes"]
-      - {allow: ["{{ host }}"], methods: [PUT], paths: ["/api/v4/projects/*/issues/*"]}
-      - deny: ["{{ host }}"]
-        paths: ["/api/**"]
-        reason: under the option push, refs change only by git push, and the API only opens merge requests and works on issues
+        paths:
+          - /api/v4/projects/*/uploads
+          - /api/v4/projects/*/ci/lint
+          - "{{ if ci }}/api/v4/projects/*/pipeline"
+          - "{{ if ci }}/api/v4/projects/*/pipelines/*/*"
+          - "{{ if ci }}/api/v4/projects/*/jobs/*/play"
+          - "{{ if ci }}/api/v4/projects/*/jobs/*/retry"
+          - "{{ if ci }}/api/v4/projects/*/jobs/*/cancel"
+          - "{{ if ci }}/api/v4/projects/*/merge_requests/*/pipelines"
       - allow: ["{{ host }}"]
-        push: {refs: ["{{ push }}"]}
-        reason: the option push names the refs that may change
+        methods: [POST, PUT]
+        paths:
+          - /api/v4/projects/*/issues
+          - /api/v4/projects/*/issues/*
+          - /api/v4/projects/*/issues/*/notes/**
+          - /api/v4/projects/*/issues/*/discussions/**
+          - /api/v4/projects/*/issues/*/links
+          - /api/v4/projects/*/issues/*/award_emoji
+          - /api/v4/projects/*/issues/*/*subscribe
+          - /api/v4/projects/*/issues/*/todo
+          - /api/v4/projects/*/issues/*/*time_estimate
+          - /api/v4/projects/*/issues/*/add_spent_time
+          - /api/v4/projects/*/merge_requests
+          - /api/v4/projects/*/merge_requests/*
+          - /api/v4/projects/*/merge_requests/*/notes/**
+          - /api/v4/projects/*/merge_requests/*/discussions/**
+          - /api/v4/projects/*/merge_requests/*/draft_notes/**
+          - /api/v4/projects/*/merge_requests/*/award_emoji
+          - /api/v4/projects/*/merge_requests/*/*subscribe
+          - /api/v4/projects/*/merge_requests/*/todo
+          - /api/v4/projects/*/merge_requests/*/*time_estimate
+          - /api/v4/projects/*/merge_requests/*/add_spent_time
+        reason: GitLab runs such a line as a quick action; the option merge allows those that merge, and quick_actions adds others by name
+        slash_commands:
+          allow: [
+            assign, unassign, reassign, assign_reviewer, reviewer, unassign_reviewer, remove_reviewer, reassign_reviewer,
+            request_review, request_changes, label, labels, unlabel, remove_label, relabel, milestone, remove_milestone,
+            iteration, remove_iteration, due, remove_due_date, estimate, remove_estimate, spend, weight, clear_weight,
+            close, reopen, draft, ready, title, target_branch, confidential, duplicate, relate, blocks, blocked_by,
+            epic, set_parent, cc, todo, done, subscribe, unsubscribe, award, react,
+            "{{ if merge }}merge", "{{ if merge }}rebase", "{{ if merge }}approve", "{{ if merge }}unapprove", "{{ if merge }}submit_review",
+            "{{ quick_actions }}"]
+      - {deny: ["{{ host }}"], paths: ["/api/**"], reason: *only_daily_work}
+  - if: *under_push
+    limits: *daily_work
 
   - if: [repos]
     limits:
