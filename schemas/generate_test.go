@@ -35,10 +35,11 @@ var (
 	// Any single value is read as text.
 	text    = []string{"string", "number", "boolean"}
 	choices = map[string]any{
-		"version":        []int{1},
-		"egress.default": gatewayconf.Defaults(),
-		"log.level":      []string{"debug", "info", "warn", "error"},
-		"options.type":   plugin.Types(),
+		"version":                      []int{1},
+		"egress.default":               gatewayconf.Defaults(),
+		"log.level":                    []string{"debug", "info", "warn", "error"},
+		"egress.rules.reach.places.as": gatewayconf.PlaceKinds(),
+		"options.type":                 plugin.Types(),
 	}
 	// pages says where the keys under a top-level key are explained.
 	pages = map[string]string{"secrets": "credentials", "egress": "policy", "dns": "policy", "services": "sidecars", "docker": "docker"}

@@ -78,10 +78,8 @@ func (v *validator) rule(key string, rule *Rule) {
 	v.each(key+".deny", rule.Deny, checkTarget)
 	v.each(key+".ask", rule.Ask, checkTarget)
 	v.each(key+".paths", rule.Paths, checkPath)
-	v.each(key+".methods", rule.Methods, func(method string) error {
-		return unless(httpguts.ValidHeaderFieldName(method) && method != "*", "%q is not an HTTP method such as GET or DELETE", method)
-	})
-	for _, name := range []string{"private", "push", "graphql", "mcp", "fields", "slash_commands", "limit"} {
+	v.each(key+".methods", rule.Methods, checkMethod)
+	for _, name := range []string{"private", "push", "graphql", "mcp", "fields", "slash_commands", "reach", "limit"} {
 		if len(rule.Deny) > 0 && v.has(key+"."+name) {
 			v.fail(key+"."+name, "belongs on an allow rule, where it says what may pass")
 		}
@@ -111,6 +109,9 @@ func (v *validator) rule(key string, rule *Rule) {
 		v.notEmpty(key+".mcp", map[string][]string{"tools": rule.MCP.Tools})
 	}
 	v.notEmpty(key+".fields", rule.Fields)
+	if rule.Reach != nil {
+		v.reach(key+".reach", rule.Reach)
+	}
 	if rule.Limit != nil {
 		v.quota(key+".limit", *rule.Limit)
 	}
@@ -171,6 +172,10 @@ func (v *validator) proxy(proxy *Proxy) {
 func checkTarget(text string) error {
 	_, err := pattern.ParseTarget(text)
 	return err
+}
+
+func checkMethod(method string) error {
+	return unless(httpguts.ValidHeaderFieldName(method) && method != "*", "%q is not an HTTP method such as GET or DELETE", method)
 }
 
 func checkPath(text string) error {

@@ -81,6 +81,8 @@ type Rule struct {
 	Limit  *Quota              `yaml:"limit" json:"limit,omitempty"`
 	// SlashCommands limits the commands within a request's text.
 	SlashCommands *SlashCommands `yaml:"slash_commands" json:"slash_commands,omitempty"`
+	// Reach says where a request tells the server to reach other hosts.
+	Reach *Reach `yaml:"reach" json:"reach,omitempty"`
 	// Reason is added to the rule's refusals.
 	Reason string `yaml:"reason" json:"reason,omitempty"`
 	// Plugin names the plugin that the rule came from, if any.
@@ -92,7 +94,7 @@ func (r Rule) Conditional() bool { return len(r.Methods)+len(r.Paths) > 0 }
 
 // Limited reports whether the rule restricts what it allows.
 func (r Rule) Limited() bool {
-	return r.Push != nil || r.GraphQL != nil || r.MCP != nil || len(r.Fields) > 0 || r.SlashCommands != nil || r.Limit != nil
+	return r.Push != nil || r.GraphQL != nil || r.MCP != nil || len(r.Fields) > 0 || r.SlashCommands != nil || r.Reach != nil || r.Limit != nil
 }
 
 // Push names the only git pushes that an allow rule lets through.

@@ -2,11 +2,12 @@ package policy
 
 import (
 	"fmt"
+	"net"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
-	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
@@ -98,10 +99,7 @@ type Subject struct {
 }
 
 // Target is the host and port as a rule names them.
-func (s Subject) Target() string {
-	host, _ := pattern.ParseHost(s.Host) // it came from one
-	return Destination{host, s.Port}.String()
-}
+func (s Subject) Target() string { return net.JoinHostPort(s.Host, strconv.Itoa(int(s.Port))) }
 
 func (s Subject) String() string {
 	return strings.TrimSpace(refusal.Excerpt(s.Method) + " " + s.Target() + refusal.Excerpt(s.Path))

@@ -38,12 +38,14 @@ type rule struct {
 	asks    bool
 	private bool
 	secret  string // set on the rule that a secret's hosts imply
-	methods []string
-	paths   []pattern.Path
+	// exclusive is that secret, if its hosts take no other credential.
+	exclusive *gatewayconf.Secret
+	methods   []string
+	paths     []pattern.Path
 	// allPaths is set for `paths: ["/**"]` with no methods.
 	allPaths bool
 	push     *pushScope
-	// content holds the obligations of `graphql`, `slash_commands`, `mcp` and `fields`.
+	// content holds the obligations of `graphql`, `slash_commands`, `mcp`, `fields` and `reach`.
 	content []Obligation
 	quota   *Quota
 }
@@ -164,6 +166,13 @@ func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error)
 	if len(spec.Fields) > 0 {
 		r.content = append(r.content, &FieldLimit{rule: r, fields: spec.Fields})
 	}
+	if spec.Reach != nil {
+		limit, err := compileReach(r, *spec.Reach)
+		if err != nil {
+			return nil, err
+		}
+		r.content = append(r.content, limit)
+	}
 	if spec.Limit != nil {
 		r.quota = &Quota{Quota: *spec.Limit, Rule: name, Key: fmt.Sprint(spec.Plugin, r.targets, r.methods, spec.Paths)}
 	}
@@ -173,6 +182,9 @@ func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error)
 func compileSecret(name string, spec gatewayconf.Secret) (*rule, error) {
 	targets, err := parseAll(spec.Hosts, pattern.ParseTarget)
 	r := &rule{name: nameOf(spec.Plugin, "secret "+name), plugin: spec.Plugin, allow: true, secret: name}
+	if spec.Exclusive || spec.AWS != nil {
+		r.exclusive = &spec
+	}
 	for _, target := range targets {
 		if target.Port == 0 && !target.AnyPort && !spec.Plaintext {
 			target.Port = 443

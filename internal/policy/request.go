@@ -118,7 +118,7 @@ func (j requestJudge) decide() Decision {
 			if d.Rule == "" {
 				d.Rule = j.ruleName(at)
 			}
-			last = max(last, at)
+			last = max(last, at, j.latest(method, path))
 		}
 	}
 	byMethod, pushSeen := false, false
@@ -165,6 +165,17 @@ func (j requestJudge) decisive(method string, path readings) int {
 		}
 	}
 	return at
+}
+
+// latest returns the index of the last rule that allows some reading of the path. Its limits
+// hold too, or /upload/../send would pass with those of /upload/**.
+func (j requestJudge) latest(method string, path readings) (latest int) {
+	for _, other := range path.all[1:] {
+		if at := j.first(method, other); at < len(j.entries) && j.allows(at) {
+			latest = max(latest, at)
+		}
+	}
+	return latest
 }
 
 // deniesAlike reports whether the entry at this index, or the default, matches these segments too.

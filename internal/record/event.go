@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"net"
 	"time"
 
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -62,6 +63,10 @@ type Event struct {
 	Rule   string `json:"rule,omitempty"`
 	// Checks are the kinds of the decision's obligations.
 	Checks []string `json:"checks,omitempty"`
+	// Reaches are the hosts that the request told its server to reach, each with its port unless
+	// that is 80 or 443. Unnamed is what in it opened hosts without naming them, such as a tool.
+	Reaches []string `json:"reaches,omitempty"`
+	Unnamed []string `json:"unnamed,omitempty"`
 	// Code is that of a refusal, or with Allow that of a failure.
 	Code   refusal.Code `json:"code,omitempty"`
 	Reason string       `json:"reason,omitempty"`
@@ -87,6 +92,17 @@ func (e *Event) Refused(r *refusal.Refusal) {
 	default:
 		e.Decision = Deny
 	}
+}
+
+// ReachedHosts returns Reaches without the ports.
+func (e *Event) ReachedHosts() (hosts []string) {
+	for _, target := range e.Reaches {
+		if host, _, err := net.SplitHostPort(target); err == nil {
+			target = host
+		}
+		hosts = append(hosts, target)
+	}
+	return hosts
 }
 
 // Line is a line of the record: an event, or a message of the gateway's own.

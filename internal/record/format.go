@@ -28,7 +28,8 @@ func (f Filter) Selects(l Line) bool {
 	among := func(wanted []string, values ...string) bool {
 		return len(wanted) == 0 || slices.ContainsFunc(values, func(value string) bool { return value != "" && pattern.AnyGlob(wanted, value) })
 	}
-	return among(f.Decisions, l.Decision) && among(f.Kinds, l.Kind) && among(f.Hosts, l.Host) && among(f.Secrets, slices.Concat(l.Secrets, l.Masked)...)
+	return among(f.Decisions, l.Decision) && among(f.Kinds, l.Kind) && among(f.Hosts, append(l.ReachedHosts(), l.Host)...) &&
+		among(f.Secrets, slices.Concat(l.Secrets, l.Masked)...)
 }
 
 // The terminal's colours.
@@ -72,6 +73,7 @@ func (l Line) Format(colour bool) string {
 		paint(code, fmt.Sprintf("%-5s", outcome)), termtext.Escape(fmt.Sprintf("%-7s %-6s %-7s %3s", l.Peer, l.Kind, l.Method+l.QueryType, status)),
 		paint(faint, fmt.Sprintf("%6s %7s", size, (time.Duration(l.Duration)*time.Millisecond).Round(roundingOf(l.Duration)))),
 		termtext.Escape(target+l.Path), paint(cyan, labelled("sent", l.Secrets)), paint(yellow, labelled("masked", l.Masked)),
+		paint(yellow, labelled("reaches", slices.Concat(l.Reaches, l.Unnamed))),
 	)
 	if l.Code != "" {
 		columns = append(columns, paint(code, strings.TrimSuffix(string(l.Code)+": "+l.Reason, ": ")))

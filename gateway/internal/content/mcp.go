@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -37,7 +38,7 @@ func ReadCalls(header wire.Header, body []byte) (*Calls, error) {
 	if len(body) == 0 {
 		return c, nil
 	}
-	if _, charset, _ := strings.Cut(strings.ToLower(header.Get("Content-Type")), "charset"); !isUTF8(charset) {
+	if _, charset, _ := strings.Cut(strings.ToLower(header.Get("Content-Type")), "charset"); !form.IsUTF8(charset) {
 		return nil, errors.New("its charset is not UTF-8")
 	}
 	messages := []json.RawMessage{body}
@@ -54,11 +55,6 @@ func ReadCalls(header wire.Header, body []byte) (*Calls, error) {
 		}
 	}
 	return c, nil
-}
-
-func isUTF8(charset string) bool {
-	charset = strings.Trim(charset, ` ="`)
-	return charset == "" || charset == "utf-8" || charset == "utf8"
 }
 
 func splitBatch(body []byte) (messages []json.RawMessage, _ error) {

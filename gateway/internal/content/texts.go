@@ -29,7 +29,7 @@ func EachText(req *wire.Request, data []byte, visit func(name, text string)) err
 	mediaType, parameters, err := mime.ParseMediaType(contentType)
 	switch {
 	case contentType == "":
-	case err != nil || !isUTF8(strings.ToLower(parameters["charset"])), mediaType != "application/json" && mediaType != form.URLEncoded:
+	case err != nil || !form.IsUTF8(strings.ToLower(parameters["charset"])), mediaType != "application/json" && mediaType != form.URLEncoded:
 		return errors.New("its Content-Type is not plainly that of JSON or of a URL-encoded form")
 	case mediaType == "application/json":
 		return EachJSONText(data, visit)

@@ -42,6 +42,7 @@ type exchange struct {
 	verdict   verdict
 	overrides overrideScan
 	git       gitState
+	reach     *reachJudge // nil unless a rule has `reach`
 	swap      *credential.Swap
 	// form is the held body, if a secret has a place in it.
 	form *credential.Form
@@ -82,6 +83,7 @@ func (x *exchange) close() {
 	if x.guard != nil {
 		x.event.Masked = x.guard.Masker.Found()
 	}
+	x.noteReached()
 	if x.event.Code != "" {
 		x.session.refusedOne.Store(true)
 	}
@@ -115,7 +117,7 @@ func (x *exchange) meter() (r *refusal.Refusal) {
 	x.overrides.possible = x.req.Body != nil && override.NewScanner(x.req.Header) != nil
 	x.uploading.Store(x.req.Body != nil || x.req.Upgrade != "")
 	x.cleanups = append(x.cleanups, p.watch(v.snapshot, x.end, func(now *snapshot.Snapshot) *refusal.Refusal {
-		return v.review(now, v.route.Addrs[0], x.upload, x.isUnchecked)
+		return cmp.Or(v.review(now, v.route.Addrs[0], x.upload, x.isUnchecked), x.reach.review(now.Policy))
 	}))
 	return nil
 }
@@ -141,6 +143,9 @@ func (x *exchange) addCredentials() *refusal.Refusal {
 	}
 	x.watchOverrides()
 	x.body.Restore(held)
+	if x.reach != nil {
+		x.reach.Watch(x.req, x.end)
+	}
 	x.form = nil // its memory goes back once it is sent
 	if x.req.Body != nil {
 		x.req.Body = &meteredBody{exchange: x, source: x.req.Body, trailer: x.req.TrailerFields, isUpgrade: x.req.Upgrade != ""}
@@ -203,6 +208,7 @@ func (x *exchange) recordSecrets() *refusal.Refusal {
 		return nil
 	}
 	x.event.Secrets = x.swap.Used
+	x.noteReached()
 	return x.session.p.parts.Log.Sending(x.event)
 }
 

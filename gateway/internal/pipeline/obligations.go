@@ -29,6 +29,9 @@ func (x *exchange) authorize() *refusal.Refusal {
 		if x.verdict.Refusal != nil {
 			return x.verdict.Refusal
 		}
+		if x.reach != nil {
+			x.reach.Restart()
+		}
 		for _, obligation := range x.verdict.Obligations {
 			if r := x.meet(obligation); r != nil {
 				return r
@@ -61,6 +64,8 @@ func (x *exchange) meet(obligation policy.Obligation) *refusal.Refusal {
 		return content.CheckFields(o, &x.body)
 	case *policy.CommandLimit:
 		return content.CheckCommands(o, &x.body)
+	case *policy.ReachLimit:
+		return x.checkReach(o)
 	case policy.MethodOverride:
 		return x.overrides.start(&x.body)
 	case *policy.Quota:

@@ -96,7 +96,12 @@ func (x *exchange) tunnel(resp *wire.Response) *refusal.Refusal {
 	}
 	x.event.Status = resp.Status
 	p := &pipe{client: client, server: resp.Tunnel, upload: x.upload, end: x.end}
-	p.run(x.ctx, func() error { return p.copy(p.server, p.client, &p.up, p.upload) }, func() error { return x.tunnelDown(p, resp) })
+	down := func() error { return x.tunnelDown(p, resp) }
+	if x.reach != nil && x.reach.ReadsMessages() {
+		x.runChecked(p, down)
+	} else {
+		p.run(x.ctx, func() error { return p.copy(p.server, p.client, &p.up, p.upload) }, down)
+	}
 	x.event.BytesUp, x.event.BytesDown = p.up, p.down
 	if r := refusalIn(x.ctx); r != nil {
 		x.event.Refused(r)

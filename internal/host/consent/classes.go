@@ -120,6 +120,7 @@ var classes = map[string]class{
 	"egress.rules.*.mcp":            compared,
 	"egress.rules.*.fields":         compared,
 	"egress.rules.*.slash_commands": compared,
+	"egress.rules.*.reach":          compared,
 	"egress.rules.*.limit":          compared,
 	"egress.rules.*.reason":         harmless,
 	"egress.rules.*.Plugin":         harmless,

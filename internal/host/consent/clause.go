@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 )
@@ -17,6 +18,8 @@ type clause struct {
 	scope  policy.Scope
 	// limits spells out all else that the rule says, or is "" if it says nothing.
 	limits string
+	// shownReach stands for the rule's `reach` in a Change.
+	shownReach *gatewayconf.Reach
 }
 
 func clausesOf(rules []config.Rule) (clauses []clause) {
@@ -30,7 +33,7 @@ func clausesOf(rules []config.Rule) (clauses []clause) {
 		}
 		limits := strings.TrimPrefix(show(reflect.ValueOf(rest)), "{}")
 		for _, scope := range policy.ScopesOf(rule) {
-			clauses = append(clauses, clause{&rules[i], scope.Allow, scope.Target, scope, limits})
+			clauses = append(clauses, clause{&rules[i], scope.Allow, scope.Target, scope, limits, rule.Reach})
 		}
 	}
 	return clauses

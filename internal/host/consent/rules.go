@@ -58,6 +58,8 @@ func widenings(key string, oldRules, newRules []config.Rule, open bool) []Change
 		return nil
 	}
 	old, now := clausesOf(oldRules), clausesOf(newRules)
+	showOnlyOwnPlaces(old, newRules)
+	showOnlyOwnPlaces(now, oldRules)
 	var changes []Change
 	// heldAt[i] is the index in now of a clause that still enforces old[i], or -1.
 	heldAt := make([]int, len(old))
@@ -94,9 +96,35 @@ func widenings(key string, oldRules, newRules []config.Rule, open bool) []Change
 	return changes
 }
 
+// showOnlyOwnPlaces leaves out of each clause's text what its `reach` shares with one of others,
+// since a plugin's may fill a screen.
+func showOnlyOwnPlaces(clauses []clause, others []config.Rule) {
+	for i, c := range clauses {
+		if c.rule.Reach == nil {
+			continue
+		}
+		own := *c.rule.Reach
+		for _, other := range others {
+			if other.Reach == nil || !slices.Equal(other.Allow, c.rule.Allow) {
+				continue
+			}
+			own.Skip, own.JSON = without(own.Skip, other.Reach.Skip), without(own.JSON, other.Reach.JSON)
+			own.Places = without(own.Places, other.Reach.Places)
+		}
+		clauses[i].shownReach = &own
+	}
+}
+
+func without[T any](list, others []T) []T {
+	return slices.DeleteFunc(slices.Clone(list), func(item T) bool {
+		return slices.ContainsFunc(others, func(other T) bool { return reflect.DeepEqual(item, other) })
+	})
+}
+
 func (c clause) change(key string, removed bool, remark string) Change {
 	terms := *c.rule
 	terms.Allow, terms.Deny, terms.Ask, terms.Reason, terms.Plugin = nil, nil, nil, "", ""
+	terms.Reach = c.shownReach
 	change := Change{Key: key, Plugin: c.rule.Plugin, Removed: removed, Text: quote(c.target.String()), before: "deny ", after: remark}
 	if len(c.rule.Ask) > 0 {
 		change.before = "ask about "

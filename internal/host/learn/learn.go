@@ -75,11 +75,39 @@ func FromLog(log io.Reader, cfg gatewayconf.Config, open ...control.Relayed) (Re
 }
 
 func (l *learner) add(e record.Event) {
-	isLookup := e.Kind == "dns"
-	if !isLookup && (!slices.Contains([]string{"tcp", "tls", "http"}, e.Kind) || e.Port == 0) {
+	if e.Kind != "dns" && (!slices.Contains([]string{"tcp", "tls", "http"}, e.Kind) || e.Port == 0) {
 		return
 	}
 	l.report.Events++
+	l.addUse(e)
+	if e.Decision == record.Allow {
+		l.addReached(e)
+	}
+}
+
+// addReached counts each host that a request told its server to reach as a connection to it.
+func (l *learner) addReached(e record.Event) {
+	for _, target := range e.Reaches {
+		if host, port, err := pattern.ParseAuthority(target); err == nil {
+			l.addUse(record.Event{Kind: record.KindTLS, Decision: record.Allow, Host: host.String(), Port: cmp.Or(port, 443)})
+		} else {
+			l.addOpenEnded(Remark{e.Host, target})
+		}
+	}
+	for _, name := range e.Unnamed {
+		l.addOpenEnded(Remark{e.Host, name})
+	}
+}
+
+func (l *learner) addOpenEnded(remark Remark) {
+	_, err := pattern.ParseHost(remark.Target)
+	if list := &l.report.OpenEnded; err == nil && len(*list) < maxRemarks && !slices.Contains(*list, remark) {
+		*list = append(*list, remark)
+	}
+}
+
+func (l *learner) addUse(e record.Event) {
+	isLookup := e.Kind == "dns"
 	if isLookup && slices.Contains([]string{"AAAA", "HTTPS", "SVCB"}, e.QueryType) { // empty under any policy
 		return
 	}

@@ -19,6 +19,8 @@ type Report struct {
 	Wildcards []Remark `json:"wildcards,omitempty"`
 	// Covered need no rule: a secret or a plugin allows them, or a rule that must be kept.
 	Covered []Remark `json:"covered,omitempty"`
+	// OpenEnded are servers that were told to reach more hosts than a request named, and by what.
+	OpenEnded []Remark `json:"open_ended,omitempty"`
 	// Failed were allowed, and never reached.
 	Failed  []Remark `json:"failed,omitempty"`
 	Refused []Remark `json:"refused,omitempty"`
@@ -136,6 +138,7 @@ func (r Report) String() string {
 	}
 	writeRemarks(&text, "Shorter, if one owner has every name below it", r.Wildcards)
 	writeRemarks(&text, "Allowed by a secret, a plugin, or a rule that you must keep", r.Covered)
+	writeRemarks(&text, "Let a server reach hosts of its choice, which needs a plugin's option or a wildcard", r.OpenEnded)
 	writeRemarks(&text, "Never reached, and left out", r.Failed)
 	writeRemarks(&text, "Refused, and left out", r.Refused)
 	if r.Invalid > 0 {

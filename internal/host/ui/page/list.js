@@ -70,7 +70,7 @@ export class EventList {
     for (let i = Math.max(0, events.length - (serial - this.seen)); i < events.length; i++) {
       const e = events[i];
       if ((!outcome || e.outcome === outcome) && (kind === "traffic" ? e.kind !== "dns" : !kind || e.kind === kind) &&
-        (!text || `${e.host}${e.path ?? ""} ${e.secrets ?? ""} ${e.masked ?? ""} ${e.code ?? ""} ${e.peer}`.toLowerCase().includes(text))) {
+        (!text || `${e.host}${e.path ?? ""} ${e.reaches ?? ""} ${e.secrets ?? ""} ${e.masked ?? ""} ${e.code ?? ""} ${e.peer}`.toLowerCase().includes(text))) {
         this.shown.push(e);
       }
     }
@@ -128,6 +128,7 @@ export class EventList {
       What: `${event.peer}: ${event.method ?? event.type ?? event.kind} ${placeOf(event)}${event.path ?? ""}`,
       Rule: event.rule,
       Why: event.code && `${event.reason ?? ""} (${event.code})`,
+      Reaches: [...(event.reaches ?? []), ...(event.unnamed ?? [])].join(", "),
       Secrets: event.secrets?.join(", "),
       Masked: event.masked?.join(", "),
       Bytes: bytesOf(event) ? `${size(event.bytes_up ?? 0)} sent, ${size(event.bytes_down ?? 0)} received` : "",

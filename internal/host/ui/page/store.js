@@ -22,6 +22,8 @@
  * @property {boolean} [private]
  * @property {boolean} [approved]
  * @property {string[]} [checks]
+ * @property {string[]} [reaches]
+ * @property {string[]} [unnamed]
  * @property {string} [use]
  * @property {string} [position]
  * @property {string[]} [secrets]
