@@ -2,8 +2,11 @@ package gateway
 
 import (
 	"context"
+	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"net"
 	"net/http"
@@ -17,15 +20,20 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/core"
 	"github.com/postern-sandbox/postern/gateway/internal/dial"
 	"github.com/postern-sandbox/postern/gateway/internal/eventlog"
+	"github.com/postern-sandbox/postern/internal/atomicfile"
 	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/control"
+	"github.com/postern-sandbox/postern/internal/secret"
+	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
 // ProxyOptions configures RunProxy.
 type ProxyOptions struct {
 	// Listen is the proxy's address, such as "127.0.0.1:8080".
 	Listen string
-	// StateDir keeps the CA, the logins and the control socket. Clients trust its ca.crt.
+	// NoToken serves everyone, though Listen is not a loopback address.
+	NoToken bool
+	// StateDir keeps the CA, the token, the logins and the control socket. Clients trust its ca.crt.
 	StateDir string
 	// Log gets one JSON line for each event.
 	Log io.Writer
@@ -64,6 +72,13 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 	if err := p.Apply(setup); err != nil {
 		return err
 	}
+	token, err := proxyToken(address.Addr(), options)
+	if err != nil {
+		return err
+	}
+	if token != "" {
+		p.Parts.Secrets.Learn("the proxy's token", token)
+	}
 	if socket, err := control.Listen(filepath.Join(options.StateDir, control.SocketName)); err != nil {
 		log.Warn("commands with --state cannot reach this proxy; a shorter path may help", "error", err)
 	} else {
@@ -73,12 +88,14 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 	}
 	debug.FreeOSMemory() // what reading the configuration took
 	log.Info("listening", "address", address.String(), "ca", filepath.Join(options.StateDir, ca.CertificateFile))
-	if !address.Addr().IsLoopback() {
-		log.Warn("anyone who can reach this address can use the secrets: listen on 127.0.0.1 unless you mean that")
+	if token != "" {
+		log.Info("clients need the token in this file, as in http://postern:TOKEN@HOST:PORT", "file", filepath.Join(options.StateDir, tokenFile))
+	} else if !address.Addr().IsLoopback() {
+		log.Warn("with --no-token, anyone who can reach this address can use the secrets")
 	}
 
 	failed := make(chan error, 1)
-	go func() { failed <- p.ServeProxy(listener, "agent") }()
+	go func() { failed <- p.ServeProxy(listener, "agent", token) }()
 	for {
 		select {
 		case <-ctx.Done():
@@ -96,4 +113,30 @@ func RunProxy(ctx context.Context, options ProxyOptions) error {
 			}
 		}
 	}
+}
+
+const (
+	tokenFile      = "token"
+	minTokenLength = 16
+)
+
+// proxyToken returns what the clients of a proxy at addr must show, or "". It makes a token if there is none.
+func proxyToken(addr netip.Addr, options ProxyOptions) (string, error) {
+	if addr.IsLoopback() || options.NoToken {
+		return "", nil
+	}
+	path := filepath.Join(options.StateDir, tokenFile)
+	raw, err := textfile.Read(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		raw = []byte(rand.Text() + "\n")
+		err = atomicfile.Write(path, raw, 0o600)
+	}
+	if err != nil {
+		return "", err
+	}
+	token, err := secret.Clean(path, raw)
+	if err == nil && len(token) < minTokenLength {
+		return "", fmt.Errorf("the token in %s has fewer than %d characters: delete the file, and the proxy makes one", path, minTokenLength)
+	}
+	return token, err
 }

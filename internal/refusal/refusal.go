@@ -33,6 +33,7 @@ const (
 	ForeignCredential  Code = "foreign_credential"
 	SecretMissing      Code = "secret_missing"
 	DockerNotAllowed   Code = "docker_not_allowed"
+	ProxyTokenRequired Code = "proxy_token_required"
 )
 
 // Refusals by the operator, or for want of one.

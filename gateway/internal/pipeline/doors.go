@@ -62,10 +62,13 @@ func (p *Pipeline) ServeDNS(udp net.PacketConn, tcp net.Listener, peer string) e
 	return nil
 }
 
-// ServeProxy serves clients that were told to use an HTTP proxy.
-func (p *Pipeline) ServeProxy(l net.Listener, peer string) error {
+// ServeProxy serves clients that were told to use an HTTP proxy. Unless token is "", each connection must start with it.
+func (p *Pipeline) ServeProxy(l net.Listener, peer, token string) error {
 	return p.accept(l, peer, func(c *connection, refused *refusal.Refusal) {
 		deadline := time.Now().Add(c.timeout)
+		if token != "" && !c.authenticate(token, deadline) {
+			return
+		}
 		const connect = "CONNECT "
 		for len(c.first) < len(connect) {
 			if c.readMore(deadline) != nil {
@@ -92,14 +95,9 @@ func (p *Pipeline) ServeProxy(l net.Listener, peer string) error {
 // readConnect has goproxy take a CONNECT request and hand its tunnel over. goproxy
 // is shown the head alone, since it would drop what a client sends right behind it.
 func (c *connection) readConnect(deadline time.Time) (authority string, err error) {
-	end := headEnd(c.first)
-	for ; end < 0; end = headEnd(c.first) {
-		if len(c.first) > maxConnectHead {
-			return "", wire.ErrHeadTooLarge
-		}
-		if err := c.readMore(deadline); err != nil {
-			return "", err
-		}
+	end, err := c.readHead(deadline)
+	if err != nil {
+		return "", err
 	}
 	listener := wire.NewOneConn(wire.ReadingFrom(c.conn, bytes.NewReader(c.first[:end])))
 	c.first = c.first[end:]
@@ -118,6 +116,20 @@ func (c *connection) readConnect(deadline time.Time) (authority string, err erro
 	// Even a refused tunnel opens: clients show a refusal inside it, and hide one here.
 	_, err = io.WriteString(c.conn, "HTTP/1.1 200 Connection established\r\n\r\n")
 	return authority, err
+}
+
+// readHead reads until c.first holds a whole HTTP head, and returns its length.
+func (c *connection) readHead(deadline time.Time) (int, error) {
+	end := headEnd(c.first)
+	for ; end < 0; end = headEnd(c.first) {
+		if len(c.first) > maxConnectHead {
+			return 0, wire.ErrHeadTooLarge
+		}
+		if err := c.readMore(deadline); err != nil {
+			return 0, err
+		}
+	}
+	return end, nil
 }
 
 // headEnd returns the length of the HTTP head at the start of data, or -1.

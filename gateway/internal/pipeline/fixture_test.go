@@ -137,7 +137,7 @@ func (w *world) start(yaml string) {
 	ownUDP, ownTCP := listenBoth(t)
 	w.proxy, w.transparent = proxy.Addr().String(), transparent.Addr().String()
 	w.dnsUDP, w.dnsTCP = ownUDP.LocalAddr().String(), ownTCP.Addr().String()
-	go func() { _ = p.ServeProxy(proxy, "agent") }()
+	go func() { _ = p.ServeProxy(proxy, "agent", "") }()
 	go func() { _ = p.ServeDNS(ownUDP, ownTCP, "agent") }()
 	go func() {
 		_ = p.ServeTransparent(transparent, "agent", func(conn *net.TCPConn) (netip.AddrPort, error) {

@@ -105,7 +105,7 @@ func TestNothingPassesBeforeTheFirstSetup(t *testing.T) {
 	fresh := must(core.New(core.Options{StateDir: t.TempDir(), Log: io.Discard, Open: w.open}))
 	defer func() { _ = fresh.Close() }()
 	l := listen(t)
-	go func() { _ = fresh.ServeProxy(l, "agent") }()
+	go func() { _ = fresh.ServeProxy(l, "agent", "") }()
 	w.proxy = l.Addr().String()
 	w.wantRefusal(w.viaProxy("GET", "http://203.0.113.2/"), 403, refusal.HostNotAllowed)
 }

@@ -35,8 +35,10 @@ func (a *app) proxyCommand() *cobra.Command {
 that clients must trust to DIR/ca.crt, logs to standard output, and reads the
 configuration and secrets again on SIGHUP.
 
-It confines nothing: a program can ignore the proxy, and whoever can reach ADDR
-can have the secrets used.`,
+Unless ADDR is a loopback address, clients need the token in DIR/token, which the
+proxy makes: http://postern:TOKEN@HOST:PORT.
+
+It confines nothing: a program can ignore the proxy.`,
 		Example: `  postern proxy --listen 127.0.0.1:3128 --state ~/.local/state/postern-proxy
   curl --proxy 127.0.0.1:3128 --cacert ~/.local/state/postern-proxy/ca.crt https://example.com`,
 		Args: cobra.NoArgs,
@@ -53,6 +55,7 @@ can have the secrets used.`,
 	}
 	command.Flags().StringVar(&opts.Listen, "listen", "", "accept connections at `ADDR`, such as 127.0.0.1:3128")
 	command.Flags().StringVar(&opts.StateDir, "state", "", "keep the certificate authority in `DIR`")
+	command.Flags().BoolVar(&opts.NoToken, "no-token", false, "ask for no token, so that whoever can reach ADDR can have the secrets used")
 	cobra.CheckErr(command.MarkFlagRequired("listen"))
 	cobra.CheckErr(command.MarkFlagRequired("state"))
 	cobra.CheckErr(command.MarkFlagDirname("state"))
