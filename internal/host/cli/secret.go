@@ -72,7 +72,7 @@ func (a *app) setSecret(ctx context.Context, name string) error {
 	if len(raw) > maxSecretInput {
 		return usageError{fmt.Errorf("the input is longer than %d bytes; give only the value of %s", maxSecretInput, name)}
 	}
-	value, err := secret.Clean(name, raw)
+	value, err := secretsource.FromInput(name, raw)
 	if err != nil {
 		return usageError{err}
 	}
@@ -84,8 +84,8 @@ func (a *app) setSecret(ctx context.Context, name string) error {
 		return err
 	}
 	a.say("Stored %s in %s", name, path)
-	if os.Getenv(name) != "" {
-		a.say("Warning: the variable %s is also set, and comes first. Unset it to use the stored value.", name)
+	if exported, err := secret.Clean(name, []byte(os.Getenv(name))); err == nil && exported != value {
+		a.say("Warning: the variable %s has another value, and Postern will not choose between them: run `unset %[1]s`", name)
 	}
 	return nil
 }

@@ -19,9 +19,16 @@ type envFile struct {
 var (
 	assignment      = regexp.MustCompile(`^[\s\x{a0}]*(?:export\s+)?([A-Za-z_][A-Za-z0-9_]*)[\s\x{a0}]*=(.*)$`)
 	trailingComment = regexp.MustCompile(`\s#.*$`)
-	// plainAssignment matches NAME=value, but no credential, not even padded base64.
-	plainAssignment = regexp.MustCompile(`^\s*(?:export\s+\w+|[A-Z][A-Z0-9_]*)\s*=\s*[^=\s]`)
+	// plainAssignment matches name=value and name: value, but not padded base64.
+	plainAssignment = regexp.MustCompile(`^[\s\x{a0}]*(?:(?:export|set)\s+|\$env:)?[A-Za-z_][\w.-]*[\s\x{a0}]*(?:=\s*[^=\s]|:\s+\S)`)
+	// connectionString matches a credential that is made of pairs, such as Account=a;Key=b or sv=1&sig=b.
+	connectionString = regexp.MustCompile(`^\s*\w*[a-z]\w*=[^\s"';&]*[;&]\s*[\w ]+=`)
 )
+
+// assignsAName reports whether line is a setting, and not a credential alone.
+func assignsAName(line string) bool {
+	return plainAssignment.MatchString(line) && !connectionString.MatchString(line)
+}
 
 func parseEnvFile(path, text string) *envFile {
 	file := &envFile{path: path}

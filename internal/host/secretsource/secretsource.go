@@ -72,7 +72,7 @@ func (f finder) find(ctx context.Context, name string, source config.Source) (st
 	variable := cmp.Or(source.Env, name)
 	value, isSet := os.LookupEnv(variable)
 	if value != "" {
-		return secret.Clean(name, []byte(value))
+		return f.fromVariable(name, variable, value)
 	}
 	store, err := f.stored()
 	if err != nil {
@@ -89,6 +89,34 @@ func (f finder) find(ctx context.Context, name string, source config.Source) (st
 		"or give it `from: {file: PATH}` or `from: {command: [...]}`%s", name, state, variable, store.path, store.unreadHint())
 }
 
+// fromVariable refuses to choose between a variable and another value that is stored under its name.
+func (f finder) fromVariable(name, variable, text string) (string, error) {
+	value, err := secret.Clean(name, []byte(text))
+	if err != nil {
+		return "", err
+	}
+	store, err := f.stored()
+	if err != nil { // the variable needs no store
+		return value, nil
+	}
+	if stored, _, _ := store.lookup(variable); stored != "" && stored != value {
+		return "", fmt.Errorf("the variable %s and its line in %s have different values. To use the stored one, run `unset %[1]s`. "+
+			"To use the variable, delete that line, store it with `printenv %[1]s | postern secret set %[1]s`, "+
+			"or give the secret `from: {command: [printenv, %[1]s]}`", variable, store.path)
+	}
+	return value, nil
+}
+
+// FromInput returns the value in what was typed or piped for name. That may be its line of a .env file.
+func FromInput(name string, raw []byte) (string, error) {
+	if text, err := textfile.Decode(raw); err == nil {
+		if value, found, err := parseEnvFile("the input", text).lookup(name); found {
+			return value, err
+		}
+	}
+	return secret.Clean(name, raw)
+}
+
 // fromFile also takes a file that assigns the secret's name, as a .env does.
 func fromFile(name string, raw []byte) (string, error) {
 	if text, err := textfile.Decode(raw); err == nil {
@@ -97,7 +125,7 @@ func fromFile(name string, raw []byte) (string, error) {
 			return value, err
 		}
 		lines := file.otherLines()
-		if len(lines) > 0 && plainAssignment.MatchString(lines[0]) {
+		if len(lines) > 0 && assignsAName(lines[0]) {
 			return "", fmt.Errorf("the file for %s assigns other names and has no line %[1]s=...: add one, or keep the value alone there, in quotes", name)
 		}
 		if len(lines) == 1 {

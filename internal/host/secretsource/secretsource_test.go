@@ -69,7 +69,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 func TestValuesThatLookLikeSomethingElse(t *testing.T) {
 	for text, want := range map[string]string{
 		"TEST_KEY=café # note": "café", "TEST_KEY=#1": "#1", "MFRGG===": "MFRGG===", "QUI=": "QUI=",
-		"Account=a;Key=b": "Account=a;Key=b", "'A=b'": "A=b",
+		"Account=a;Key=b": "Account=a;Key=b", "'A=b'": "A=b", "sv=1&sig=b": "sv=1&sig=b", "user:pass": "user:pass", "'api_key=abc'": "api_key=abc",
 	} {
 		if got, err := resolve(t, home(t, map[string]string{"key": text}), from(", from: {file: key}")); got["TEST_KEY"] != want {
 			t.Errorf("a file holding %q gave %q, %v", text, got, err)
@@ -78,7 +78,7 @@ func TestValuesThatLookLikeSomethingElse(t *testing.T) {
 }
 
 func TestSources(t *testing.T) {
-	dir := home(t, map[string]string{"postern/secrets.env": "TEST_KEY=stored\nTEST_STORED=stored-too\n", "key": "from-command\r\n"})
+	dir := home(t, map[string]string{"postern/secrets.env": "TEST_KEY='exported'\nTEST_STORED=stored-too\n", "key": "from-command\r\n"})
 	t.Setenv("TEST_KEY", "exported\r")
 	t.Setenv("TEST_OTHER", "other")
 	for source, want := range map[string]string{
@@ -97,6 +97,27 @@ func TestSources(t *testing.T) {
 	}
 }
 
+func TestAVariableAndAStoredValueMustAgree(t *testing.T) {
+	dir := home(t, map[string]string{"postern/secrets.env": "TEST_KEY=hush-stored\n"})
+	t.Setenv("TEST_KEY", "hush-exported")
+	_, err := resolve(t, dir, from(""))
+	if err == nil || strings.Contains(err.Error(), "hush") || !strings.Contains(err.Error(), "`unset TEST_KEY`") {
+		t.Fatalf("got %v", err)
+	}
+	const choice = "from: {command: [printenv, TEST_KEY]}"
+	if got, _ := resolve(t, dir, from(", "+choice)); got["TEST_KEY"] != "hush-exported" || !strings.Contains(err.Error(), choice) {
+		t.Errorf("the way out of %q gave %q", err, got)
+	}
+}
+
+func TestInputMayBeTheSecretsOwnLine(t *testing.T) {
+	for text, want := range map[string]string{"export TEST_KEY='a b'\r\n": "a b", "session=abc": "session=abc", " abc\n": "abc"} {
+		if got, err := FromInput("TEST_KEY", []byte(text)); got != want {
+			t.Errorf("%q gave %q, %v", text, got, err)
+		}
+	}
+}
+
 func TestBadValuesAreRefusedByNameAndNeverByValue(t *testing.T) {
 	for _, tc := range []struct{ source, file, text, want string }{
 		{"", "other", "", "postern secret set TEST_KEY"},
@@ -108,6 +129,9 @@ func TestBadValuesAreRefusedByNameAndNeverByValue(t *testing.T) {
 		{"", "postern/secrets.env", "TEST_KEY= #hush", "TEST_KEY is empty"},
 		{", from: {file: key}", "key", "OTHER_KEY=hush\n", "no line TEST_KEY="},
 		{", from: {file: key}", "key", "export other=hush", "no line TEST_KEY="},
+		{", from: {file: key}", "key", "api_key=hush\n", "no line TEST_KEY="},
+		{", from: {file: key}", "key", "# mine\nApi-Key = \"hush\"", "no line TEST_KEY="},
+		{", from: {file: key}", "key", "api_key: hush", "no line TEST_KEY="},
 		{", from: {file: key}", "key", "A=hush\nB=hush", "no line TEST_KEY="},
 		{", from: {file: key}", "other", "", "cannot read"},
 		{", from: {file: key}", "key", "\r\n", "empty"},
