@@ -41,6 +41,8 @@ type Config struct {
 
 	index yamlfile.Index
 	roots [][]*x509.Certificate
+	// stored is set by ParseStored.
+	stored bool
 }
 
 // Agent describes the agent's container.

@@ -67,8 +67,14 @@ func withoutFile() (*Config, error) {
 }
 
 // Parse reads raw as the content of file. It reports every fault that it finds.
-func Parse(raw []byte, file string) (*Config, error) {
+func Parse(raw []byte, file string) (*Config, error) { return parse(raw, file, false) }
+
+// ParseStored is Parse for rules that some release has accepted. It does not check their spelling.
+func ParseStored(raw []byte, file string) (*Config, error) { return parse(raw, file, true) }
+
+func parse(raw []byte, file string, stored bool) (*Config, error) {
 	cfg := defaults()
+	cfg.stored = stored
 	var err error
 	if cfg.File, err = filepath.Abs(file); err != nil {
 		return nil, err

@@ -191,7 +191,9 @@ func (v *validator) addGate(name string, f *fragment) {
 	own := &validator{cfg: v.cfg, Report: yamlfile.Report{Index: f.Index}}
 	for i := range f.limits {
 		key := fmt.Sprintf("%s[%d]", f.limitsKey, i)
-		own.rule(key, &f.limits[i])
+		if !own.misspelt(key, &f.limits[i]) {
+			own.rule(key, &f.limits[i])
+		}
 		if f.limits[i].Private {
 			own.fail(key+".private", "would allow a private address, but a limit can only restrict: put it on a rule under config.egress.rules")
 		}

@@ -101,10 +101,10 @@ func (v *validator) secretHosts(key string, hosts []string) {
 		v.fail(key, "a secret goes only to the hosts bound to it: add `hosts: [api.example.com]`")
 	}
 	v.each(key, hosts, func(text string) error {
-		target, err := pattern.ParseTarget(text)
-		if err != nil {
+		if err := pattern.CheckTarget(text); err != nil {
 			return err
 		}
+		target, _ := pattern.ParseTarget(text) // it has been checked
 		return unless(!target.Wildcard || strings.Contains(target.Name, "."),
 			"%q would send the secret to anyone who registers a name under it: name the service's own domain", text)
 	})

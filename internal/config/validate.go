@@ -84,7 +84,9 @@ func (v *validator) validate() {
 	v.services()
 	v.docker(cfg.Docker)
 	v.secrets()
-	v.egress(&cfg.Egress)
+	if !v.misspeltEgress(&cfg.Egress) {
+		v.egress(&cfg.Egress)
+	}
 	v.dns(&cfg.DNS)
 	v.network(cfg.Network)
 	for i, root := range cfg.TLS.ExtraRoots {

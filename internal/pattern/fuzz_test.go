@@ -1,6 +1,7 @@
 package pattern
 
 import (
+	"slices"
 	"strings"
 	"testing"
 )
@@ -25,6 +26,23 @@ func FuzzTarget(f *testing.F) {
 		if want := target.Wildcard && strings.HasSuffix(host.Name, "."+target.Name) || !target.Wildcard && host.Name == target.Name; err == nil &&
 			target.Name != "" && target.MatchesHost(host) != want {
 			t.Errorf("%s matches %s: %v", target, host, !want)
+		}
+	})
+}
+
+// FuzzEscapePath checks that escaping changes no pattern's meaning, and that no text upsets the checks.
+func FuzzEscapePath(f *testing.F) {
+	for _, seed := range []string{"/a/:id/{x}", "/OWNER/.*/é…/a+.", "/My Files/%2F,$x", "GET https://a.test/?x", "*://u@[::1]:1/x"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		_, _ = CheckPath(text), CheckTarget(text)
+		path, err := ParsePath(text)
+		if err != nil {
+			return
+		}
+		if escaped, err := ParsePath(EscapePath(text)); err != nil || !slices.Equal(escaped.segments, path.segments) {
+			t.Errorf("%q is escaped as %q, which is %v, %v", text, EscapePath(text), escaped, err)
 		}
 	})
 }

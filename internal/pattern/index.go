@@ -2,6 +2,7 @@ package pattern
 
 import (
 	"iter"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -70,46 +71,71 @@ func (x *Index[V]) Lookup(host Host) []V {
 // PathIndex finds the few path patterns, of many, that may cover another. The zero
 // PathIndex is empty.
 type PathIndex[V any] struct {
-	// byText files each pattern under one text that starts or ends a segment of it.
-	byText map[string][]V
+	// byText files each pattern under one text that is, starts or ends a segment of it.
+	byText map[segmentText][]V
+	// cuts are those that some text has.
+	cuts []cut
+}
+
+// cut takes the first bytes of a segment or, if it is negative, the last. Zero takes it whole.
+type cut int
+
+type segmentText struct {
+	cut  cut
+	text string
 }
 
 // Add files value under the rarest of path's texts. The zero Path is found by every lookup.
 func (x *PathIndex[V]) Add(path Path, value V) {
 	if x.byText == nil {
-		x.byText = map[string][]V{}
+		x.byText = map[segmentText][]V{}
 	}
-	rarest := ""
+	var rarest segmentText
+	fewest := math.MaxInt
 	for _, segment := range path.segments {
 		start, end := literalEnds(segment)
-		for _, text := range []string{start + "*", "*" + end} {
-			if !strings.Contains(segment, "*") {
-				text = segment
-			}
-			if text != "*" && (rarest == "" || len(x.byText[text]) < len(x.byText[rarest])) {
-				rarest = text
+		texts := []segmentText{{cut(len(start)), start}, {cut(-len(end)), end}}
+		if start == segment {
+			texts = []segmentText{{0, segment}}
+		}
+		for _, text := range texts {
+			if count := len(x.byText[text]); text.text != "" && count < fewest {
+				rarest, fewest = text, count
 			}
 		}
 	}
 	x.byText[rarest] = append(x.byText[rarest], value)
+	if !slices.Contains(x.cuts, rarest.cut) {
+		x.cuts = append(x.cuts, rarest.cut)
+	}
 }
 
 // Candidates yields the value of every pattern that covers path, among some that do not.
-func (x *PathIndex[V]) Candidates(path Path) iter.Seq[V] {
-	texts := []string{""}
-	for _, segment := range path.segments {
-		texts = append(texts, segment)
-		for i := range len(segment) {
-			texts = append(texts, segment[:i+1]+"*", "*"+segment[i:])
+// The values of each list are in the order of their adding.
+func (x *PathIndex[V]) Candidates(path Path) iter.Seq[[]V] {
+	return func(yield func([]V) bool) {
+		if !yield(x.byText[segmentText{}]) {
+			return
 		}
-	}
-	return func(yield func(V) bool) {
-		for _, text := range texts {
-			for _, value := range x.byText[text] {
-				if !yield(value) {
+		for _, segment := range path.segments {
+			for _, c := range x.cuts {
+				if text := c.of(segment); text != "" && !yield(x.byText[segmentText{c, text}]) {
 					return
 				}
 			}
 		}
 	}
+}
+
+// of returns "" for a segment that is too short.
+func (c cut) of(segment string) string {
+	switch n := int(c); {
+	case max(n, -n) > len(segment):
+		return ""
+	case n > 0:
+		return segment[:n]
+	case n < 0:
+		return segment[len(segment)+n:]
+	}
+	return segment
 }

@@ -50,7 +50,7 @@ func TestThePathIndexMissesNoCoverAndOffersFewOthers(t *testing.T) {
 		index.Add(path, i)
 	}
 	for _, narrow := range paths {
-		found := slices.Collect(index.Candidates(narrow))
+		found := slices.Concat(slices.Collect(index.Candidates(narrow))...)
 		for i, wide := range paths {
 			if wide.Covers(narrow) && !slices.Contains(found, i) {
 				t.Fatalf("%v covers %v, and was not found", wide, narrow)
@@ -62,7 +62,7 @@ func TestThePathIndexMissesNoCoverAndOffersFewOthers(t *testing.T) {
 	for i := range 10_000 {
 		index.Add(Path{segments: []string{"repos", "*", fmt.Sprint("r", i, []string{"", "-*"}[i%2])}}, i)
 	}
-	if found := slices.Collect(index.Candidates(Path{segments: []string{"repos", "acme", "r77-x"}})); len(found) > 4 || !slices.Contains(found, 77) {
+	if found := slices.Concat(slices.Collect(index.Candidates(Path{segments: []string{"repos", "acme", "r77-x"}}))...); len(found) > 4 || !slices.Contains(found, 77) {
 		t.Errorf("found %d candidates", len(found))
 	}
 }

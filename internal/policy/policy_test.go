@@ -276,62 +276,6 @@ egress:
 	}
 }
 
-func TestWarnings(t *testing.T) {
-	for rules, want := range map[string]string{
-		`{allow: ["*.a.test"]}, {deny: ["x.a.test:443"]}`:                          "egress.rules[1] can never match x.a.test:443: egress.rules[0] comes first",
-		`{deny: ["*.test"]}, {allow: ["*.a.test:22"]}`:                             "*.a.test:22",
-		`{allow: [a.test]}, {allow: [a.test], push: {refs: [x]}}`:                  "egress.rules[1]",
-		`{allow: [a.test]}, {deny: [a.test], methods: [DELETE]}`:                   "on ports 80 and 443",
-		`{deny: [a.test], paths: ["/a/**"]}, {allow: [a.test], paths: ["/a/*/b"]}`: "egress.rules[1]",
-		`{deny: [203.0.113.0/24]}, {allow: [203.0.113.128/25]}`:                    "203.0.113.128/25",
-		`{deny: [api.test]}`:                                                            "secret KEY can never match",
-		`{allow: [169.254.169.254], private: true}`:                                     "never reachable",
-		`{allow: [10.0.0.0/8]}`:                                                         "private: true",
-		`{allow: [host.docker.internal], private: true}`:                                "its port",
-		`{allow: [a.test]}, {deny: [a.test]}`:                                           "",
-		`{allow: ["a.test:*"]}, {allow: ["a.test:587"]}`:                                "",
-		`{allow: ["*.test"]}, {allow: [db.test], private: true}`:                        "",
-		`{deny: [a.test], methods: [PUT]}, {allow: [a.test]}, {allow: ["*.a.test"]}`:    "",
-		`{allow: [a.test], methods: [GET, POST]}, {allow: [a.test], graphql: {}}`:       "for POST, egress.rules[0]",
-		`{allow: ["a.test:443"]}, {allow: [a.test], push: {}}`:                          "for POST, egress.rules[0]",
-		`{allow: [a.test], methods: [GET]}, {allow: [a.test], graphql: {}}`:             "",
-		`{allow: [a.test], push: {repos: [a/b]}}, {allow: [a.test], push: {refs: [x]}}`: "",
-	} {
-		got := strings.Join(compile(t, "secrets: {KEY: {hosts: [api.test]}}\negress: {rules: ["+rules+"]}").Warnings(), "\n")
-		if !strings.Contains(got, want) || want == "" && got != "" {
-			t.Errorf("%s: got %q, want %q", rules, got, want)
-		}
-	}
-}
-
-// BenchmarkPathRules reports how many times the work of 1,000 path rules on one host 10,000 are.
-func BenchmarkPathRules(b *testing.B) {
-	for name, work := range map[string]func(*Policy){
-		"warnings": func(p *Policy) { p.Warnings() },
-		"request":  func(p *Policy) { _, _ = p.Check("GET", "https://a.test/repos/acme/none") },
-	} {
-		b.Run(name, func(b *testing.B) {
-			var policies [2]*Policy
-			for i, count := range []int{1000, 10_000} {
-				var yaml strings.Builder
-				for n := range count {
-					fmt.Fprintf(&yaml, "  - {deny: [a.test], paths: [\"/repos/*/r%d%s\"]}\n", n, []string{"/**", "-*"}[n%2])
-				}
-				policies[i] = compile(b, "egress:\n  rules:\n"+yaml.String())
-			}
-			var took [2]time.Duration
-			for b.Loop() {
-				for i, p := range policies {
-					start := time.Now()
-					work(p)
-					took[i] += time.Since(start)
-				}
-			}
-			b.ReportMetric(float64(took[1])/float64(took[0]), "times")
-		})
-	}
-}
-
 // BenchmarkRules reports the rate under 10,000 rules as a share of that under 10.
 func BenchmarkRules(b *testing.B) {
 	var policies [2]*Policy

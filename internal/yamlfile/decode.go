@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -122,6 +123,8 @@ func (d *Decoder) spend() bool {
 	return d.nodes < maxNodes
 }
 
+var inCurlyQuotes = regexp.MustCompile(`^[“”„‘’«][^“”]*[“”‘’»]$`)
+
 func (d *Decoder) isText(node *yaml.Node, key string) bool {
 	switch {
 	case node.Kind != yaml.ScalarNode:
@@ -130,6 +133,8 @@ func (d *Decoder) isText(node *yaml.Node, key string) bool {
 		d.Fail(key, "has no value: give one, or remove the key")
 	case strings.HasPrefix(node.Tag, "!") && !strings.HasPrefix(node.Tag, "!!"):
 		d.Fail(key, "starts with !, which YAML reads as a tag: put the value in quotes")
+	case node.Style == 0 && inCurlyQuotes.MatchString(node.Value):
+		d.Fail(key, "is in curly quotes, which YAML keeps as part of the value: use straight quotes")
 	case textfile.Undecodable(node.Value):
 		d.Fail(key, "is not valid UTF-8: save the file as UTF-8")
 	case strings.ContainsRune(node.Value, 0):

@@ -52,6 +52,7 @@ var mistakes = []struct {
 	{regexp.MustCompile("^```"), "remove the ``` lines that came with the copied text"},
 	{regexp.MustCompile(`^[^#]*\x{a0}`), "replace the no-break space with an ordinary one"},
 	{regexp.MustCompile(`^[^#"']*[\[,:-]\s*\*[.*]`), `put a value that starts with * in quotes, as in "*.example.com"`},
+	{regexp.MustCompile(`^[^#"']*\[[^#"']*[/$.]\{`), "put a value that holds { } in quotes; in a rule, write * for a part that varies"},
 	{regexp.MustCompile(`[\x00-\x08\x0b\x0c\x0e-\x1f]`), "remove the control character, and save the file as UTF-8"},
 }
 

@@ -41,11 +41,13 @@ func (a *app) rule(ctx context.Context, ruling ui.Ruling) error {
 	for _, arg := range ruling.About {
 		if questionID.MatchString(arg) {
 			ids = append(ids, arg)
-		} else if target, err := pattern.ParseTarget(arg); err != nil {
-			return usageError{err}
-		} else {
-			targets = append(targets, target)
+			continue
 		}
+		if err := pattern.CheckTarget(arg); err != nil {
+			return usageError{err}
+		}
+		target, _ := pattern.ParseTarget(arg) // it has been checked
+		targets = append(targets, target)
 	}
 	if ruling.Once || ruling.UntilRestart {
 		return a.answer(ctx, ruling, ids, targets)

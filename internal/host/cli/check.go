@@ -39,7 +39,7 @@ The exit status is 0 if it would be allowed, and 1 if not.`,
 }
 
 func (a *app) check(ctx context.Context, method, target string, asJSON bool) error {
-	_, gateway, err := a.loadGateway(ctx)
+	cfg, gateway, err := a.loadGateway(ctx)
 	if err != nil {
 		return err
 	}
@@ -47,11 +47,15 @@ func (a *app) check(ctx context.Context, method, target string, asJSON bool) err
 	if err != nil {
 		return err
 	}
+	warnings, err := rules.Verify(cfg.Errorf)
+	if err != nil {
+		return err
+	}
 	report, err := rules.Check(method, target)
 	if err != nil {
 		return usageError{err}
 	}
-	for _, warning := range rules.Warnings() {
+	for _, warning := range warnings {
 		a.say("Warning: %s", warning)
 	}
 	if err := a.report(report, asJSON); err != nil {

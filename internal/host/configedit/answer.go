@@ -13,12 +13,14 @@ import (
 	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
+var errNoRule = errors.New("no rule can name just this request: answer with --once or --until-restart")
+
 // Answer returns raw, the content of file, with a rule that allows or denies exactly
 // subject, which the rule ruleName asked about. The agent chose the subject, so no wildcard in it may take effect.
 func Answer(raw []byte, file string, subject policy.Subject, ruleName string, allow, private bool) (*Result, error) {
 	target, err := pattern.ParseTarget(subject.Target())
 	if err != nil || target.Wildcard || strings.ContainsAny(subject.Method+subject.Path, "* ") || strings.Contains(strings.ToUpper(subject.Path), "%2A") {
-		return nil, errors.New("no rule can name just this request: answer with --once or --until-restart")
+		return nil, errNoRule
 	}
 	switch {
 	case subject.Method == "" && allow:
@@ -31,7 +33,7 @@ func Answer(raw []byte, file string, subject policy.Subject, ruleName string, al
 		return nil, err
 	}
 	own, at := r.Config.Egress.OwnRules(), 0
-	rule := config.Rule{Deny: []string{target.String()}, Methods: []string{subject.Method}, Paths: []string{subject.Path}}
+	rule := config.Rule{Deny: []string{target.String()}, Methods: []string{subject.Method}, Paths: []string{pattern.EscapePath(subject.Path)}}
 	if allow {
 		for at < len(own) && gatewayconf.RuleKey(at) != ruleName {
 			at++
@@ -44,13 +46,19 @@ func Answer(raw []byte, file string, subject policy.Subject, ruleName string, al
 		}
 		rule.Allow, rule.Deny, rule.Private = rule.Deny, nil, rule.Private || private
 	}
-	if err == nil {
-		err = r.add(rule, at)
-	}
 	if err != nil {
 		return nil, err
 	}
+	if pattern.CheckPath(rule.Paths[0]) != nil || !slices.Contains(pattern.Methods, subject.Method) {
+		return nil, errNoRule
+	}
+	if err := r.add(rule, at); err != nil {
+		return nil, err
+	}
 	r.note("Added %s for %s", r.place(gatewayconf.RuleKey(at)), termtext.Escape(subject.String()))
+	if err := r.settle(); err != nil {
+		return nil, err
+	}
 	return r, nil
 }
 

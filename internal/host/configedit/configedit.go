@@ -12,6 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
@@ -24,11 +25,77 @@ type Result struct {
 	Notes []string
 
 	file string
+	// wasValid is set if the text before the edit would not be refused as a user's file.
+	wasValid bool
 }
 
+// open also takes the rules that an earlier release accepted, though it would refuse them in a user's file.
 func open(raw []byte, file string) (*Result, error) {
 	cfg, err := config.Parse(raw, file)
-	return &Result{Text: raw, Config: cfg, file: file}, err
+	if err != nil {
+		stored, storedErr := config.ParseStored(raw, file)
+		if storedErr != nil {
+			return nil, err
+		}
+		return &Result{Text: raw, Config: stored, file: file}, nil
+	}
+	r := &Result{Text: raw, Config: cfg, file: file}
+	fault, err := r.firstFault()
+	r.wasValid = fault == nil
+	return r, err
+}
+
+// firstFault returns the first rule that fails open, or nil.
+func (r *Result) firstFault() (*policy.Finding, error) {
+	rules, err := compile(r.Config)
+	if err != nil {
+		return nil, err
+	}
+	for _, finding := range rules.Findings() {
+		if finding.FailsOpen {
+			return &finding, nil
+		}
+	}
+	return nil, nil
+}
+
+// settle keeps a valid file valid. It takes a target out of each allow or ask that the edit has
+// left with no effect on it, which changes no verdict, and fails on any other fault.
+func (r *Result) settle() error {
+	for r.wasValid {
+		fault, err := r.firstFault()
+		if err != nil {
+			return err
+		}
+		if fault == nil {
+			if _, err := config.Parse(r.Text, r.file); err != nil {
+				return fmt.Errorf("nothing was changed, as the file would be refused: %w", err)
+			}
+			return nil
+		}
+		own := r.Config.Egress.OwnRules()
+		if fault.Rule < 0 || len(own[fault.Rule].Deny) > 0 || own[fault.Rule].Limited() {
+			return fmt.Errorf("nothing was changed, as the file would be refused: %s", fault)
+		}
+		kind, targets := targetsOf(&own[fault.Rule])
+		target := (*targets)[fault.Target]
+		if err := r.removeTarget(fault.Rule, fault.Target); err != nil {
+			return err
+		}
+		r.note("Removed a narrower %s of %s, which would now have no effect", kind, target)
+	}
+	return nil
+}
+
+// targetsOf returns the key and the list of a rule's targets.
+func targetsOf(rule *config.Rule) (key string, _ *[]string) {
+	switch {
+	case len(rule.Deny) > 0:
+		return "deny", &rule.Deny
+	case len(rule.Ask) > 0:
+		return "ask", &rule.Ask
+	}
+	return "allow", &rule.Allow
 }
 
 func (r *Result) note(format string, args ...any) {
@@ -48,13 +115,14 @@ func (r *Result) add(rule config.Rule, at int) error {
 	return r.edit(want, func(d *document) []splice { return d.addRule(rule, at) })
 }
 
-func (r *Result) removeDenied(rule, target int) error {
+func (r *Result) removeTarget(rule, target int) error {
 	want := slices.Clone(r.Config.Egress.Rules)
-	want[rule].Deny = slices.Delete(slices.Clone(want[rule].Deny), target, target+1)
-	if len(want[rule].Deny) == 0 {
+	key, targets := targetsOf(&want[rule])
+	*targets = slices.Delete(slices.Clone(*targets), target, target+1)
+	if len(*targets) == 0 {
 		want = slices.Delete(want, rule, rule+1)
 	}
-	return r.edit(want, func(d *document) []splice { return d.removeDenied(rule, target) })
+	return r.edit(want, func(d *document) []splice { return d.removeTarget(rule, key, target) })
 }
 
 // edit makes the planned splices, if they give the wanted rules and change nothing else.
@@ -64,7 +132,7 @@ func (r *Result) edit(rules []config.Rule, plan func(*document) []splice) error 
 	raw, err := apply(r.Text, plan)
 	var got *config.Config
 	if err == nil {
-		got, err = config.Parse(raw, r.file)
+		got, err = config.ParseStored(raw, r.file) // settle is strict
 	}
 	if err != nil || !sameSettings(got, &want) {
 		return fmt.Errorf("the rules of %s are laid out in a way that cannot be edited safely, such as with anchors or `<<`, "+

@@ -37,15 +37,20 @@ func (r reach) samples() []pattern.Host {
 	return []pattern.Host{{Addr: r.Prefix.Addr()}, {Addr: middle}}
 }
 
-// probe returns what cfg's policy decides for connections all over r.
-func (r reach) probe(cfg *config.Config) ([]policy.Decision, error) {
+// compile returns cfg's policy, and reads no file.
+func compile(cfg *config.Config) (*policy.Policy, error) {
 	withoutFiles := *cfg
 	withoutFiles.TLS.ExtraRoots = nil
 	gateway, err := withoutFiles.Gateway()
 	if err != nil {
 		return nil, err
 	}
-	rules, err := policy.New(gateway)
+	return policy.New(gateway)
+}
+
+// probe returns what cfg's policy decides for connections all over r.
+func (r reach) probe(cfg *config.Config) ([]policy.Decision, error) {
+	rules, err := compile(cfg)
 	if err != nil {
 		return nil, err
 	}

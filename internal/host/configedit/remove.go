@@ -6,8 +6,8 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// removeDenied takes one target out of a deny rule, or the rule if it has no other.
-func (d *document) removeDenied(rule, target int) []splice {
+// removeTarget takes one target out of a rule's list at key, or the rule if it has no other.
+func (d *document) removeTarget(rule int, key string, target int) []splice {
 	_, egress := member(d.root, "egress")
 	if egress == nil {
 		return nil
@@ -16,7 +16,7 @@ func (d *document) removeDenied(rule, target int) []splice {
 	if rules == nil || rule >= len(rules.Content) {
 		return nil
 	}
-	if _, targets := member(rules.Content[rule], "deny"); targets != nil && len(targets.Content) > 1 {
+	if _, targets := member(rules.Content[rule], key); targets != nil && len(targets.Content) > 1 {
 		return d.removeItem(targets, target)
 	}
 	return d.removeItem(rules, rule)

@@ -2,6 +2,7 @@ package configedit
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -24,15 +25,21 @@ func Allow(raw []byte, file string, targets []pattern.Target, private bool) (*Re
 			return nil, err
 		}
 	}
-	// From the top down, so that the places in the notes stay true.
+	var added []string
 	for left := slices.Clone(targets); len(left) > 0; {
 		at := r.placeFor(slices.MinFunc(left, func(a, b pattern.Target) int { return r.placeFor(a) - r.placeFor(b) }))
 		here := slices.DeleteFunc(slices.Clone(left), func(target pattern.Target) bool { return r.placeFor(target) != at })
 		left = slices.DeleteFunc(left, func(target pattern.Target) bool { return slices.Contains(here, target) })
-		if err := r.allowAt(at, here, private); err != nil {
+		listed, err := r.allowAt(at, here, private)
+		if err != nil {
 			return nil, err
 		}
+		added = append(added, listed...)
 	}
+	if err := r.settle(); err != nil {
+		return nil, err
+	}
+	r.noteAllowed(targets, added, private)
 	for _, target := range targets {
 		if err := r.confirmAllowed(reach{target, true}); err != nil {
 			return nil, err
@@ -53,33 +60,47 @@ func (r *Result) placeFor(target pattern.Target) int {
 	return len(own)
 }
 
-// allowAt adds a rule for those of the targets that no plain rule above it allows.
-func (r *Result) allowAt(at int, targets []pattern.Target, private bool) error {
+// allowAt adds a rule for those of the targets that no plain rule above it allows, and returns them.
+func (r *Result) allowAt(at int, targets []pattern.Target, private bool) (added []string, _ error) {
 	own, rule := r.Config.Egress.OwnRules(), config.Rule{Private: private}
 	if at < len(own) {
 		if err := r.keepsLimits(at); err != nil {
-			return err
+			return nil, err
 		}
 		rule.Private = private || own[at].Private
 	}
 	for _, target := range targets {
-		wanted := reach{target, true}
-		if i := slices.IndexFunc(own[:at], func(old config.Rule) bool {
-			return len(old.Allow) > 0 && !old.Conditional() && (old.Private || !private) && slices.ContainsFunc(reaches(old), wanted.within)
-		}); i >= 0 {
-			r.note("%s is allowed by %s", target, r.place(gatewayconf.RuleKey(i)))
-		} else if !slices.Contains(rule.Allow, target.String()) {
+		if allowedBy(own[:at], target, private) < 0 && !slices.Contains(rule.Allow, target.String()) {
 			rule.Allow = append(rule.Allow, target.String())
 		}
 	}
 	if len(rule.Allow) == 0 {
-		return nil
+		return nil, nil
 	}
-	if err := r.add(rule, at); err != nil {
-		return err
+	return rule.Allow, r.add(rule, at)
+}
+
+// allowedBy returns the first rule that allows every request to target, or -1.
+func allowedBy(rules []config.Rule, target pattern.Target, private bool) int {
+	return slices.IndexFunc(rules, func(rule config.Rule) bool {
+		return len(rule.Allow) > 0 && !rule.Conditional() && (rule.Private || !private) && slices.ContainsFunc(reaches(rule), reach{target, true}.within)
+	})
+}
+
+// noteAllowed names the rule for each target, once all edits are made and the places are final.
+func (r *Result) noteAllowed(targets []pattern.Target, added []string, private bool) {
+	addedTo := map[int][]string{}
+	for _, target := range targets {
+		switch at := allowedBy(r.Config.Egress.OwnRules(), target, private); {
+		case !slices.Contains(added, target.String()):
+			r.note("%s is allowed by %s", target, r.place(gatewayconf.RuleKey(at)))
+		case !slices.Contains(addedTo[at], target.String()):
+			addedTo[at] = append(addedTo[at], target.String())
+		}
 	}
-	r.note("Allowed %s with %s", strings.Join(rule.Allow, ", "), r.place(gatewayconf.RuleKey(at)))
-	return nil
+	for _, at := range slices.Sorted(maps.Keys(addedTo)) {
+		r.note("Allowed %s with %s", strings.Join(addedTo[at], ", "), r.place(gatewayconf.RuleKey(at)))
+	}
 }
 
 func (r *Result) undoDeny(target pattern.Target) error {
@@ -88,7 +109,7 @@ func (r *Result) undoDeny(target pattern.Target) error {
 			if len(rule.Deny) == 0 || denied.Target != target || rule.Conditional() {
 				continue
 			}
-			if err := r.removeDenied(i, j); err != nil {
+			if err := r.removeTarget(i, j); err != nil {
 				return err
 			}
 			r.note("Removed the deny of %s", target)
@@ -164,6 +185,9 @@ func Deny(raw []byte, file string, targets []pattern.Target) (*Result, error) {
 		if err := r.add(rule, 0); err != nil {
 			return nil, err
 		}
+	}
+	if err := r.settle(); err != nil {
+		return nil, err
 	}
 	for _, target := range targets {
 		unwanted := reach{target, false}

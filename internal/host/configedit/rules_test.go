@@ -64,7 +64,9 @@ func TestEditsTakeEffect(t *testing.T) {
 		{`{deny: [x.a.test]}`, "allow *.a.test", "y.a.test", "x.a.test", "still refuses"},
 		{`{deny: [203.0.113.0/25]}`, "allow 203.0.113.0/24", "203.0.113.200", "203.0.113.1", "still refuses"},
 		{`{allow: [a.test], methods: [POST], push: {repos: [x]}}`, "allow a.test", "GET a.test", "POST a.test/y/git-receive-pack", "still limits"},
-		{`{allow: [a.test], methods: [GET]}`, "allow a.test", "POST a.test", "b.test", "the others pass too"},
+		{`{allow: [a.test], methods: [GET]}`, "allow a.test", "POST a.test", "b.test", "Removed a narrower allow of a.test"},
+		{`{allow: [b.test, a.test], methods: [GET]}, {deny: [a.test]}`, "allow a.test", "POST a.test", "POST b.test", "Allowed a.test with egress.rules[1]"},
+		{`{allow: ["*.test"], methods: [GET]}`, "allow a.test", "POST a.test", "POST b.test", "the others pass too"},
 		{`{deny: [a.test, b.test]}, {allow: ["*.test"]}`, "allow a.test", "a.test", "b.test", "Removed the deny of a.test"},
 		{`{ask: [a.corp.test]}, {deny: [admin.corp.test]}`, "allow *.corp.test", "b.corp.test", "admin.corp.test", "still refuses"},
 		{`{ask: [a.corp.test]}`, "allow *.corp.test", "b.corp.test", "a.corp.test", "still asks"},
@@ -97,6 +99,19 @@ func TestAllowSaysWhatStandsInItsWay(t *testing.T) {
 		if _, err := run("version: 1\negress: {"+test.egress+"}", "allow "+test.targets); err == nil || !strings.Contains(err.Error(), test.want) {
 			t.Errorf("%+v gave %v", test, err)
 		}
+	}
+}
+
+func TestADenyThatWouldBeRefusedIsNotWritten(t *testing.T) {
+	if _, err := run("version: 1\n", "deny all"); err == nil || !strings.Contains(err.Error(), "nothing was changed") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestRulesThatAnEarlierReleaseAcceptedCanBeEdited(t *testing.T) {
+	got := mustRun(t, `{version: 1, egress: {rules: [{deny: [a.test], methods: [DELTE], paths: ["/{id}"]}, {allow: [b.test], methods: [GET]}]}}`, "deny c.test")
+	if allows(got, "c.test") || len(got.Config.Egress.Rules) != 3 {
+		t.Errorf("got %s", got.Text)
 	}
 }
 
@@ -135,6 +150,9 @@ func TestAllowLiftsNoNarrowerRuleAndDenyLeavesNoGap(t *testing.T) {
 		}
 		before, denied := must(open([]byte(text), "postern.yaml")), mustRun(t, text, "deny a.test")
 		allowed, err := run(text, "allow a.test")
+		if before.wasValid && (must(denied.firstFault()) != nil || err == nil && must(allowed.firstFault()) != nil) {
+			t.Errorf("an edit of\n%swrote a file that is refused", text)
+		}
 		for _, request := range []string{"GET a.test/b", "DELETE a.test/b", "GET a.test/a", "GET b.test/b", "GET http://a.test/b"} {
 			was, isOther := report(before, request), strings.Contains(request, "b.test")
 			if allows(denied, request) != (isOther && was.Allowed) {

@@ -41,13 +41,17 @@ type use struct {
 	records bool
 	// refused is the code of the last refusal.
 	refused refusal.Code
+	// methods are those of the requests that only the default allowed.
+	methods []string
 }
 
 type learner struct {
 	locked *policy.Policy
 	plain  map[string]bool // by name, the rules that only list targets
-	uses   map[policy.Destination]*use
-	report Report
+	// narrowed holds where an allow lists methods or paths, which an allow of the whole host would leave idle.
+	narrowed map[policy.Destination]bool
+	uses     map[policy.Destination]*use
+	report   Report
 }
 
 // FromLog reads a log that was written under cfg, or under an earlier form of it.
@@ -58,9 +62,14 @@ func FromLog(log io.Reader, cfg gatewayconf.Config, open ...control.Relayed) (Re
 	if err != nil {
 		return Report{}, err
 	}
-	l := &learner{locked: locked, plain: map[string]bool{}, uses: map[policy.Destination]*use{}}
+	l := &learner{locked: locked, plain: map[string]bool{}, narrowed: map[policy.Destination]bool{}, uses: map[policy.Destination]*use{}}
 	for i, rule := range cfg.Egress.OwnRules() {
 		l.plain[gatewayconf.RuleKey(i)] = !rule.Conditional() && !rule.Limited()
+		for _, scope := range policy.ScopesOf(rule) {
+			if scope.Allow && rule.Conditional() && !rule.Limited() {
+				l.narrowed[policy.Destination{Host: scope.Target.Sample(), Port: cmp.Or(scope.Target.Port, 443)}] = true
+			}
+		}
 	}
 	if err := readEvents(log, l.add); err != nil {
 		return Report{}, fmt.Errorf("reading the log: %w", err)
@@ -158,6 +167,9 @@ func (l *learner) judge(u *use, dest policy.Destination, e record.Event) {
 		u.refused = r.Code
 	case r != nil:
 		u.raise(needed, "")
+		if slices.Contains(pattern.Methods, e.Method) && !slices.Contains(u.methods, e.Method) {
+			u.methods = append(u.methods, e.Method)
+		}
 	case e.Kind != "dns" && (plain || !isOwn && e.Private):
 		u.raise(listed, "")
 	default:

@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/config"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
+	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/record"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -75,7 +76,6 @@ egress:
         - cdn.a.example
         - b.example
         - "b.example:22"
-        - mixed.example
         - "203.0.113.7"
         - "[2001:db8::1]:5432"
     - allow:
@@ -90,6 +90,9 @@ egress:
     # Used, and allowed by your own rules: leave out if you keep those
     - allow:
         - x.mine.example
+    - allow:
+        - "mixed.example:443"
+      methods: [POST]
 # Allowed by a secret, a plugin, or a rule that you must keep:
 #   get.example:443 (egress.rules[1])
 #   api.shop.example:443 (secret KEY)
@@ -112,8 +115,26 @@ egress:
 			t.Errorf("%s (-want +got):\n%s", name, diff)
 		}
 	}
-	if got := gateway(want).Egress; len(got.Rules) != 4 || got.Default != gatewayconf.DefaultDeny {
+	if got := gateway(want).Egress; len(got.Rules) != 5 || got.Default != gatewayconf.DefaultDeny {
 		t.Errorf("the report loads as %+v", got)
+	}
+}
+
+func TestLearntRulesLeaveNoAllowIdle(t *testing.T) {
+	const own = "    - {allow: [a.example, 'b.example:443', c.example], methods: [GET]}\n"
+	request := func(host string, port uint16, method string) record.Event {
+		return record.Event{Kind: "http", Host: host, Port: port, Method: method}
+	}
+	log := logOf(request("a.example", 443, "PUT"), request("a.example", 80, "PUT"), request("b.example", 80, "PUT"), request("c.example", 443, "DELTE"))
+	learnt := must(FromLog(strings.NewReader(log), gateway("egress:\n  default: ask\n  rules:\n"+own))).String()
+	pasted := must(policy.New(gateway(strings.Replace(learnt, "your own\n", "\n"+own, 1))))
+	if findings := pasted.Findings(); len(findings) > 0 {
+		t.Errorf("%s\nhas %v", learnt, findings)
+	}
+	for url, want := range map[string]bool{"https://a.example": true, "http://a.example": true, "http://b.example": true, "https://b.example": false} {
+		if got := must(pasted.Check("PUT", url)); got.Allowed != want {
+			t.Errorf("%s\ngives %s", learnt, got)
+		}
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/postern-sandbox/postern/internal/host/configedit"
 	"github.com/postern-sandbox/postern/internal/policy"
+	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
 // Report holds the rules that a log suggests, and what was left out of them.
@@ -33,6 +34,7 @@ type Report struct {
 // Rule is an entry for egress.rules.
 type Rule struct {
 	Allow   []string `json:"allow"`
+	Methods []string `json:"methods,omitempty"`
 	Private bool     `json:"private,omitempty"`
 	// Why is "used", "looked_up" or "listed".
 	Why string `json:"why"`
@@ -76,7 +78,7 @@ func (l *learner) finish() Report {
 		case covered:
 			r.Covered = append(r.Covered, Remark{whole, u.why})
 		case listed, needed:
-			r.allow(dest, u.outcome, u.private || dest.Host.Addr.IsValid() && l.locked.Classify(dest.Host.Addr) == policy.Private)
+			l.allow(dest, u)
 		}
 	}
 	r.Rules = slices.DeleteFunc(r.Rules, func(rule Rule) bool { return len(rule.Allow) == 0 })
@@ -88,16 +90,23 @@ func (l *learner) finish() Report {
 }
 
 // allow names the port unless it is a web port of a public host.
-func (r *Report) allow(dest policy.Destination, result outcome, private bool) {
-	why, target := whyUsed, dest.String()
-	private = private || dest.Host.Name == policy.HostMachine
+func (l *learner) allow(dest policy.Destination, u *use) {
+	r, why, target := &l.report, whyUsed, dest.String()
+	private := u.private || dest.Host.Name == policy.HostMachine || dest.Host.Addr.IsValid() && l.locked.Classify(dest.Host.Addr) == policy.Private
 	switch {
 	case dest.Port == 0:
 		why, private = whyLookedUp, false
-	case result == listed:
+	case u.outcome == listed:
 		why = whyListed
+	case l.narrowed[dest] && len(u.methods) == 0:
+		r.Refused = append(r.Refused, Remark{target, string(refusal.RequestNotAllowed)})
+		return
+	case l.narrowed[dest]:
+		r.Rules = append(r.Rules, Rule{Allow: []string{target}, Methods: slices.Sorted(slices.Values(u.methods)), Private: private, Why: whyUsed})
+		return
 	}
-	if !private && slices.Contains([]uint16{0, 80, 443}, dest.Port) {
+	narrowedOnWeb := l.narrowed[policy.Destination{Host: dest.Host, Port: 80}] || l.narrowed[policy.Destination{Host: dest.Host, Port: 443}]
+	if !private && (!narrowedOnWeb || dest.Port == 0) && slices.Contains([]uint16{0, 80, 443}, dest.Port) {
 		target = target[:strings.LastIndexByte(target, ':')]
 	}
 	rule := &r.Rules[slices.IndexFunc(r.Rules, func(rule Rule) bool { return rule.Why == why && rule.Private == private })]
@@ -131,6 +140,9 @@ func (r Report) String() string {
 		text.WriteString("    - allow:\n")
 		for _, target := range rule.Allow {
 			fmt.Fprintf(&text, "        - %s\n", configedit.Quote(target))
+		}
+		if len(rule.Methods) > 0 {
+			fmt.Fprintf(&text, "      methods: [%s]\n", strings.Join(rule.Methods, ", "))
 		}
 		if rule.Private {
 			text.WriteString("      private: true\n")

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -127,6 +128,10 @@ func (s *Sandbox) editFile(policy *lock, file string, edit func([]byte) (*config
 	accepted, err := consent.PlanEdit(raw, result.Config, edit)
 	if err == nil {
 		_, err = checkPolicy(result.Config, s.Progress)
+	}
+	if err != nil && s.cfg != nil { // a fault that the file had before is named by its present line
+		_, before := checkPolicy(s.cfg, io.Discard)
+		err = cmp.Or(before, err)
 	}
 	if err == nil && !bytes.Equal(result.Text, old) {
 		err = rewrite(file, old, result.Text, policy.path(backupFile))

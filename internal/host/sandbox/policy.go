@@ -42,7 +42,11 @@ func checkPolicy(cfg *config.Config, warnings io.Writer) (gatewayconf.Config, er
 	if err != nil {
 		return gateway, err
 	}
-	for _, warning := range rules.Warnings() {
+	doubts, err := rules.Verify(cfg.Errorf)
+	if err != nil {
+		return gateway, err
+	}
+	for _, warning := range doubts {
 		fmt.Fprintln(warnings, "Warning:", warning)
 	}
 	if proxy := cfg.Egress.Proxy; proxy != nil && proxy.InlinePassword != "" {
