@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -49,7 +50,16 @@ func (v *validator) misspelt(key string, rule *Rule) (found bool) {
 	} else {
 		each("ask", rule.Ask, v.checkRefusedTarget)
 	}
-	each("paths", rule.Paths, pattern.CheckPath)
+	if len(rule.Allow) > 0 {
+		each("paths", rule.Paths, pattern.CheckPath)
+	} else {
+		each("paths", rule.Paths, checkRefusedPath)
+	}
+	if len(rule.Methods) == 1 && strings.EqualFold(rule.Methods[0], "CONNECT") {
+		each("methods", rule.Methods, func(string) error {
+			return errors.New("no request is judged as CONNECT: for every connection to the host, leave `methods` out")
+		})
+	}
 	each("methods", rule.Methods, func(method string) error { return checkKnownMethod(method, len(rule.Allow) == 0 || rule.Limited()) })
 	if rule.Push != nil {
 		each("push.repos", rule.Push.Repos, func(repo string) error { return checkRepository(repo, slices.Concat(rule.Allow, rule.Ask)) })
@@ -65,10 +75,29 @@ func (v *validator) misspelt(key string, rule *Rule) (found bool) {
 	return found
 }
 
+var (
+	// strayMark matches a name, with no port, that has kept a list's dash or Markdown's emphasis.
+	strayMark = regexp.MustCompile(`^-[^:]*$|[-_]$`)
+	// dotStar matches what is "any text" in a regular expression, and a dot and any text in a pattern.
+	dotStar = regexp.MustCompile(`([^*/])\.\*`)
+)
+
+// checkRefusedPath also refuses /admin.*, which would leave /admin and /admin/users open.
+func checkRefusedPath(text string) error {
+	if err := pattern.CheckPath(text); err != nil || !dotStar.MatchString(text) {
+		return err
+	}
+	return fmt.Errorf("%q would need a dot there, as regular expressions are not supported: for any text write %q, with /** after it for what lies below. "+
+		"If you mean the dot, write %q", text, dotStar.ReplaceAllString(text, "${1}*"), dotStar.ReplaceAllString(text, "${1}%2E*"))
+}
+
 // checkRefusedTarget also refuses a bare word, such as `all` or `github`, unless the file uses it as a host.
 func (v *validator) checkRefusedTarget(text string) error {
 	if err := pattern.CheckTarget(text); err != nil {
 		return err
+	}
+	if strayMark.MatchString(text) {
+		return fmt.Errorf("%q has a stray mark at one end: write %s. If the name really has it, write \"%[1]s:*\"", text, strings.Trim(text, "-_"))
 	}
 	if target, _ := pattern.ParseTarget(text); strings.ContainsAny(target.String(), ".:") {
 		return nil

@@ -51,9 +51,16 @@ func TestARuleThatCanMatchNothingIsAnErrorWithTheFix(t *testing.T) {
 		path(`/users/\d+`):                                 "would match only the very text",
 		path("/admin$"):                                    "would match only the very text",
 		path("/admin."):                                    "would match only the very text",
-		path("/admin "):                                    "would match only the very text",
-		path("/a, /b"):                                     "one entry is one path",
+		path("/admin "):                                    "holds a space",
+		path("/a, /b"):                                     "an entry of its own",
 		path("/My Files"):                                  `write "/My%20Files"`,
+		path("/admin.*"):                                   `write "/admin*"`,
+		method("connect"):                                  "leave `methods` out",
+		method("UPDATE"):                                   "not a known HTTP method",
+		"deny: [-example.com]":                             "write example.com",
+		"deny: [_example.com_]":                            "write example.com",
+		"deny: [s3.REGION.amazonaws.com]":                  `"s3.*.amazonaws.com"`,
+		"deny: [LOCATION-ai.apis.example]":                 `"*-ai.apis.example"`,
 		path("^/admin"):                                    "regular expression",
 		path("/search?q=x"):                                `write "/search"`,
 		path("/admin#keys"):                                `write "/admin"`,
@@ -107,12 +114,12 @@ func TestRulesThatMeanWhatTheySayPass(t *testing.T) {
 	_, err := Parse([]byte(`version: 1
 egress:
   rules:
-  - deny: [bücher.example, пример.рф, 例え。jp, "a\u200b.example", xn--ls8h.example, localhost, "intranet:*", db]
+  - deny: [bücher.example, пример.рф, 例え。jp, "a\u200b.example", xn--ls8h.example, localhost, ID.EXAMPLE.COM, _srv._tcp.example, "-a.example:443", "intranet:*", db]
     methods: [delete, Propfind, LIST]
-    paths: ["/@acme/**", "/v1/models/*:generate", "/api/admin.*", "/$batch", "/c++/é", "/*.*", "/.git/**", "/a...b", "/!azure", "/x/%7B1%7D", "/browse/PROJ"]
+    paths: ["/@acme/**", "/v1/models/*:generate", "/api/admin%2E*", "/$batch", "/c++/é", "/*.*", "/.git/**", "/a...b", "/!azure", "/x/%7B1%7D", "/browse/PROJ"]
     reason: “Delete” is not “archive”
   - {allow: ["db:5432"], private: true}
-  - {allow: [a.test], methods: [RPC_IN_DATA]}
+  - {allow: [a.test], methods: [RPC_IN_DATA], paths: ["/api/chat.*"]}
   - {allow: [a.test], mcp: {deny_tools: [admin.users.delete, "delete_*", "files/remove"]}, push: {repos: [acme/shop.git, "acme/*"], refs: ["agent/*"]}}
 `), FileName)
 	if err != nil {

@@ -36,7 +36,13 @@ func CheckCharacters(text string) error {
 // variable matches the ways in which manuals and templates mark a part that varies.
 var variable = regexp.MustCompile(`\$?\{+[^{}]*\}+|<[^<>]*>|\$[A-Za-z_]\w*|(?i:%7B[a-z_-]+%7D)`)
 
+// capitals matches the words that manuals write in capitals for a part that varies.
+const capitals = `(OWNER|REPO|REPOSITORY|ORG|USER|USERNAME|TEAM|PROJECT|BRANCH|BUCKET|PATH|REGION|LOCATION|ACCOUNT|TENANT|HOST|HOSTNAME|SUBDOMAIN|` +
+	`([A-Z]+[_-])*(ID|NAME|NUMBER|SLUG|SHA)|YOUR[_-][A-Z_-]+)`
+
 var (
+	// namedLabel matches a variable before a domain in lower case, as in s3.REGION.amazonaws.com.
+	namedLabel   = regexp.MustCompile(`(?P<before>^|[.-])` + capitals + `(?P<after>[.-].*[a-z].*\.)`)
 	urlParts     = regexp.MustCompile(`^(?:[A-Za-z*][\w+.*-]*://)?(?:[^/@]*@)?([^/?#]*)([^?#]*)`)
 	mixedScripts = regexp.MustCompile(`[a-z][^.]*[\p{Cyrillic}\p{Greek}]|[\p{Cyrillic}\p{Greek}][^.]*[a-z]`)
 )
@@ -46,6 +52,10 @@ func CheckTarget(text string) error {
 	target, err := ParseTarget(text)
 	if err != nil {
 		return explainTarget(text, err)
+	}
+	if namedLabel.MatchString(text) {
+		return fmt.Errorf("%q holds a variable in capitals, which nothing fills in: write the name in lower case, or %q",
+			text, namedLabel.ReplaceAllString(text, "${before}*${after}"))
 	}
 	if !strings.ContainsFunc(text, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return nil
@@ -100,8 +110,7 @@ var (
 	// anyDepth matches a segment that stands for the rest of a path in some router or manual.
 	anyDepth = regexp.MustCompile(`^(\(?\.[*+]\)?\$?|\.\.\.+|…|\*(path|filepath|splat|rest)|:\w+[*+]|\{[*+]\w+\}|\{\w+(\.\.\.|\+|=\*\*)\}|\[+\.\.\.\w+\]+)$`)
 	// namedSegment matches a variable that starts a segment: :id, [id], OWNER, TEAM_ID or YOUR_TEAM.
-	namedSegment = regexp.MustCompile(`^(:[A-Za-z_]\w*|\[\w+\]|(OWNER|REPO|REPOSITORY|ORG|USER|USERNAME|TEAM|PROJECT|BRANCH|BUCKET|PATH|` +
-		`([A-Z]+[_-])*(ID|NAME|NUMBER|SLUG|SHA)|YOUR[_-][A-Z_-]+)(\.git)?$)`)
+	namedSegment = regexp.MustCompile(`^(:[A-Za-z_]\w*|\[\w+\]|` + capitals + `(\.git)?$)`)
 	// oddInSegment matches what belongs to regular expressions, lists and prose more often than to a path.
 	oddInSegment = regexp.MustCompile(`[ "'` + "`" + `$&(),;<>\[\\\]^{|}]|^\.\*|\.\+|\.$`)
 	// dollarSegments are fixed parts of OData's and Google's APIs.
@@ -127,9 +136,12 @@ func CheckPath(text string) error {
 		return nil
 	}
 	problem := CheckCharacters(text)
-	if problem == nil {
-		problem = fmt.Errorf("would match only the very text %q, and one entry is one path: "+
-			"write * for a segment that varies, and ** for any number of them", segments[odd])
+	switch {
+	case problem != nil:
+	case strings.ContainsAny(withStars(segments[odd]), " ,;"):
+		problem = errors.New("holds a space or a separator: give each path an entry of its own, with nothing around it")
+	default:
+		problem = fmt.Errorf("would match only the very text %q: write * for a segment that varies, and ** for any number of them", segments[odd])
 	}
 	message := fmt.Sprintf("%q %v", text, problem)
 	for i, segment := range segments {
@@ -209,7 +221,7 @@ func EscapePath(path string) string {
 // Methods lists the methods of HTTP and WebDAV, and those of some caches and secret stores, the usual ones first.
 var Methods = strings.Fields(`GET HEAD POST PUT PATCH DELETE OPTIONS TRACE CONNECT QUERY
 	ACL BASELINE-CONTROL BIND CHECKIN CHECKOUT COPY LABEL LINK LOCK MERGE MKACTIVITY MKCALENDAR MKCOL MKREDIRECTREF MKWORKSPACE
-	MOVE ORDERPATCH PROPFIND PROPPATCH REBIND REPORT SEARCH UNBIND UNCHECKOUT UNLINK UNLOCK UPDATE UPDATEREDIRECTREF VERSION-CONTROL
+	MOVE ORDERPATCH PROPFIND PROPPATCH REBIND REPORT SEARCH UNBIND UNCHECKOUT UNLINK UNLOCK UPDATEREDIRECTREF VERSION-CONTROL
 	BAN PURGE LIST SCAN TRACK NOTIFY SUBSCRIBE UNSUBSCRIBE`)
 
 // CheckMethod returns an error unless text is one word that could be a method.
