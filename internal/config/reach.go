@@ -51,6 +51,10 @@ func (v *validator) reachPlace(key string, place *gatewayconf.Place) {
 	v.each(key+".sends", place.Sends, checkMethod)
 	v.reachConditions(key+".if", place.If)
 	v.reachConditions(key+".unless", place.Unless)
+	v.reachConditions(key+".unless_any", place.UnlessAny)
+	if len(place.Unless) > 0 && len(place.UnlessAny) > 0 {
+		v.fail(key+".unless_any", "cannot be used together with `unless`: keep one")
+	}
 	if text := place.Option + place.Hint; len(text) > maxReason || strings.ContainsFunc(text, unicode.IsControl) {
 		v.fail(key, "expected `option` and `hint` to be one line of at most %d bytes", maxReason)
 	}

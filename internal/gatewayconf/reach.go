@@ -37,6 +37,8 @@ type Place struct {
 	If map[string][]string `yaml:"if" json:"if,omitempty"`
 	// Unless holds members, with their values, that together make the place harmless.
 	Unless map[string][]string `yaml:"unless" json:"unless,omitempty"`
+	// UnlessAny is Unless for members of which each is enough.
+	UnlessAny map[string][]string `yaml:"unless_any" json:"unless_any,omitempty"`
 	// Methods and Paths select requests, as in a rule.
 	Methods []string `yaml:"methods" json:"methods,omitempty"`
 	Paths   []string `yaml:"paths" json:"paths,omitempty"`

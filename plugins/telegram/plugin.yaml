@@ -13,6 +13,9 @@ options:
   retries:
     type: int
     description: How often a turn that a restart interrupted is repeated without asking
+  previews:
+    type: bool
+    description: Let Telegram fetch links and files from hosts that the policy refuses
   command:
     type: list
     description: The agent, in place of agent.command
@@ -42,7 +45,18 @@ config:
 # would carry data to strangers.
 limits:
   - allow: [api.telegram.org]
-    paths: ["/bot*/getMe", "/bot*/getUpdates", "/bot*/getFile", "/bot*/deleteWebhook"]
+    paths: ["/bot*/getMe", "/bot*/getUpdates", "/bot*/deleteWebhook"]
+  # Wherever Telegram takes a file's ID, it also takes a URL.
+  - allow: [api.telegram.org]
+    paths: ["/bot*/getFile"]
+    reach:
+      places:
+        - &file
+          as: url
+          at: [file_id, photo, document, audio, video, voice, thumbnail, thumb, cover]
+          is_not: ["attach://*"]
+          option: previews
+          allowed: "{{ previews }}"
   - {allow: [api.telegram.org], methods: [GET, HEAD], paths: ["/file/bot*/**"]}
   - allow: [api.telegram.org]
     paths:
@@ -57,5 +71,28 @@ limits:
       - /bot*/setMessageReaction
     fields: {chat_id: ["{{ chats }}"]}
     reason: the bot writes only to the option chats
+    reach:
+      json: [link_preview_options, entities]
+      places:
+        - *file
+        # Only a text message gets a preview. A caption or a button does not.
+        - as: text
+          paths: &texts ["/bot*/sendMessage"]
+          at: [text]
+          unless_any: &off {link_preview_options.is_disabled: ["true"], disable_web_page_preview: ["true", "True", "1"]}
+          option: previews
+          allowed: "{{ previews }}"
+          hint: &hint 'or turn the preview off with link_preview_options={"is_disabled":true}'
+        - {as: url, paths: *texts, at: [entities.url, link_preview_options.url], unless_any: *off, option: previews, allowed: "{{ previews }}", hint: *hint}
+        # Markup can spell a link in more ways than the gateway can read.
+        - {as: unnamed, paths: *texts, at: [parse_mode], unless_any: *off, option: previews, allowed: "{{ previews }}", hint: *hint}
+        # The newer switch overrules the older.
+        - as: unnamed
+          at: [link_preview_options]
+          if: {disable_web_page_preview: ["*"]}
+          unless: {link_preview_options.is_disabled: ["true"]}
+          option: previews
+          allowed: "{{ previews }}"
+          hint: *hint
   - deny: [api.telegram.org]
     reason: the bot may only receive, and write to the listed chats

@@ -27,6 +27,10 @@ var (
 		labelRune + `+(?:[` + dots + `]` + labelRune + `+)+)(:\d{1,5}\b)?)([/?#][\w/.~%?=&#+:@-]*)?`)
 	// markup is what HTML and Markdown remove from a text, so that the letters around it join.
 	markup = regexp.MustCompile("</?[A-Za-z][A-Za-z-]*(?:\\s[^<>]*)?>|\\]\\([^()\\s]*\\)|\\|\\||[\\\\*~`\\[]|\\B_+\\b|\\b_+\\B")
+	// unseen is what Telegram removes before it looks for links, with its kind.
+	unseen = regexp.MustCompile(`[\r\p{Cf}\p{Mn}\p{Zl}\p{Zp}]`)
+	// beyondASCII ends a name for some services, as an emoji does in "example.com🙂".
+	beyondASCII = regexp.MustCompile(`[^\x00-\x7f]`)
 )
 
 // parseLinks returns each URL and bare name that a chat service might fetch for a preview,
@@ -37,7 +41,8 @@ func parseLinks(text string, isCut bool) ([]policy.Remote, error) {
 	}
 	var remotes []policy.Remote
 	shown := html.UnescapeString(markup.ReplaceAllString(text, ""))
-	for _, reading := range slices.Compact([]string{text, html.UnescapeString(text), shown}) {
+	seen := unseen.ReplaceAllString(text, "")
+	for _, reading := range slices.Compact([]string{text, seen, beyondASCII.ReplaceAllString(seen, " "), html.UnescapeString(text), shown}) {
 		for _, url := range linksIn(reading) {
 			found, err := parseURL(url, len(url) > maxValue)
 			if err != nil {

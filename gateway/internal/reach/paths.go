@@ -2,6 +2,7 @@ package reach
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -35,6 +36,10 @@ type selector struct {
 type scopeKind struct {
 	root       *node
 	conditions []condition
+	// oneIsEnough is set for `unless_any`.
+	oneIsEnough bool
+	// inQuery is set once the query has had a member that an `unless` names.
+	inQuery bool
 }
 
 type condition struct {
@@ -54,8 +59,9 @@ func compile(limit *policy.ReachLimit, places []*policy.Place) *node {
 	for _, place := range places {
 		for _, in := range orTop(place.In) {
 			start := root.at(in)
-			if len(place.If)+len(place.Unless) > 0 {
-				kind := &scopeKind{&node{}, append(conditionsOf(place.If, true), conditionsOf(place.Unless, false)...)}
+			conditions := slices.Concat(conditionsOf(place.If, true), conditionsOf(place.Unless, false), conditionsOf(place.UnlessAny, false))
+			if len(conditions) > 0 {
+				kind := &scopeKind{root: &node{}, conditions: conditions, oneIsEnough: len(place.UnlessAny) > 0}
 				start.scopes, start = append(start.scopes, kind), kind.root
 			}
 			for _, path := range orTop(place.At) {

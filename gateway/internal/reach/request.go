@@ -29,7 +29,7 @@ func (c *Checker) Check(limit *policy.ReachLimit, req policy.Request, b *body.Bo
 		request: refusal.Excerpt(req.Method + " " + path), kept: c.memory.NewBuffer(c.ctx),
 	}
 	w := k.newWalker()
-	w.inQuery = true
+	w.inQuery, w.bodyFollows = true, b.Request.Body != nil
 	if r := k.settle(readPairs(w, []byte(query))); r != nil {
 		return r
 	}

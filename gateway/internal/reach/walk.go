@@ -14,6 +14,8 @@ import (
 
 const (
 	maxDepth = 512
+	// sureDepth is what every server reads. Telegram stops at 100 levels, and acts on the members before.
+	sureDepth = 64
 	// maxName, maxValue and maxText bound what is kept of a member's name, of a URL or a
 	// type, and of a text or a string that holds JSON.
 	maxName, maxValue, maxText = 256, 16 << 10, 256 << 10
@@ -44,7 +46,9 @@ type walker struct {
 	waiting int
 	// inQuery leaves out the places that are about the whole request.
 	inQuery, sawBody bool
-	folded           []byte
+	// bodyFollows is set for the query of a request that has a body too.
+	bodyFollows bool
+	folded      []byte
 }
 
 type level struct {
@@ -66,21 +70,46 @@ type state struct {
 
 // scope is an object in which a place has conditions.
 type scope struct {
+	kind    *scopeKind
 	tests   []test
 	waiting []finding
+	// isDoubtful is set if the server may not act on the object's `unless` members.
+	isDoubtful bool
 }
 
-// applies reports whether each `if` holds, and not every `unless`.
+// applies reports whether each `if` holds, and `unless` does not make the place harmless.
 func (s *scope) applies() bool {
-	hasUnless, isHarmless := false, true
+	var unless, held int
 	for _, t := range s.tests {
-		if t.isIf && !t.met {
+		switch {
+		case t.isIf && !t.met:
 			return false
-		} else if !t.isIf {
-			hasUnless, isHarmless = true, isHarmless && t.met && !t.failed
+		case t.isIf:
+		case t.met && !t.failed:
+			unless, held = unless+1, held+1
+		default:
+			unless++
 		}
 	}
-	return !hasUnless || !isHarmless
+	return s.isDoubtful || held == 0 || held < unless && !s.kind.oneIsEnough
+}
+
+// weighQuery doubts an `unless` that the other of query and body could overrule:
+// servers differ on which of the two wins.
+func (w *walker) weighQuery(s *scope) {
+	if w.inQuery && slices.ContainsFunc(s.tests, func(t test) bool { return !t.isIf && t.entered > 0 }) {
+		s.kind.inQuery = true
+	}
+	s.isDoubtful = s.isDoubtful || w.inQuery && w.bodyFollows || !w.inQuery && s.kind.inQuery
+}
+
+// doubtOpenScopes is for a document that a server may stop reading before its end.
+func (w *walker) doubtOpenScopes() {
+	for _, l := range w.levels {
+		for _, s := range l.scopes {
+			s.isDoubtful = true
+		}
+	}
 }
 
 // test is a condition within one object. Any reading meets an `if`. An `unless` lets a request
@@ -112,11 +141,20 @@ func (w *walker) open(isList bool) error {
 	if len(w.levels) > maxDepth {
 		return fmt.Errorf("it is nested more than %d levels deep", maxDepth)
 	}
+	if len(w.levels) == sureDepth {
+		w.doubtOpenScopes()
+	}
 	outer := w.top().next
 	w.levels = slices.Grow(w.levels, 1)[:len(w.levels)+1] // with the memory of an earlier level
 	l := w.top()
 	*l = level{isList: isList, inside: l.inside[:0], next: l.next[:0], name: l.name[:0]}
 	if isList {
+		for _, s := range outer {
+			// A server that expects a switch does not read [true] as true.
+			if t := s.test; t != nil && !slices.Contains(t.values, "*") {
+				t.failed = true
+			}
+		}
 		l.next = append(l.next, outer...)
 		return nil
 	}
@@ -132,7 +170,7 @@ func (w *walker) open(isList bool) error {
 
 func (l *level) openScopes(kinds []*scopeKind) {
 	for _, kind := range kinds {
-		in := &scope{tests: make([]test, len(kind.conditions))}
+		in := &scope{kind: kind, tests: make([]test, len(kind.conditions))}
 		for i := range in.tests {
 			in.tests[i].condition = &kind.conditions[i]
 			l.inside = append(l.inside, state{test: &in.tests[i]})
@@ -147,6 +185,7 @@ func (w *walker) close() error {
 	w.levels = w.levels[:len(w.levels)-1]
 	w.top().index++
 	for _, in := range scopes {
+		w.weighQuery(in)
 		applies := in.applies()
 		for _, f := range in.waiting {
 			w.waiting -= f.size()
