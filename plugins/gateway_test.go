@@ -44,7 +44,7 @@ func parse(t *testing.T, text string) *config.Config {
 // A call is a line of a table: "OUTCOME METHOD HOST/PATH [| DETAIL]...".
 //
 // The outcome is "pass"; "anon" for a pass on which the placeholder must stay as it
-// is; or a refusal's code. A detail is "Name: value" for a header, "form BODY",
+// is; or a refusal's code. A detail is "Name: value" for a header, "form BODY", "json BODY",
 // "graphql DOCUMENT", "push REF [CAPABILITY]" (or "create" or "delete"), or "says TEXT" for a refusal's words.
 // $NAME is a secret's placeholder, and basic(USER:PASSWORD) a Basic credential.
 type call struct {
@@ -72,6 +72,8 @@ func parseCall(line string, secret func(name string) string) call {
 			c.says = text
 		case "form":
 			contentType, c.body = "application/x-www-form-urlencoded", text
+		case "json":
+			contentType, c.body = "application/json", text
 		case "graphql":
 			contentType, c.body = "application/json", fmt.Sprintf(`{"query": %q}`, text)
 		case "push", "create", "delete":

@@ -85,6 +85,10 @@ func (p *Place) Unnamed(what string) *refusal.Refusal {
 	return r
 }
 
+// AllowsNamed reports whether the hosts at the place pass unjudged. In a list of hosts,
+// Allowed is only for the entry *.
+func (p *Place) AllowsNamed() bool { return p.Allowed && p.As != gatewayconf.AsHost }
+
 // Named words the refusal of a host that stood at where.
 func (p *Place) Named(remote Remote, where string, cause *refusal.Refusal) *refusal.Refusal {
 	r := *cause
@@ -92,7 +96,7 @@ func (p *Place) Named(remote Remote, where string, cause *refusal.Refusal) *refu
 	if r.RetryAfter == 0 && r.Code != refusal.ApprovalDenied && r.Code != refusal.ApprovalTimeout && r.Code != refusal.Unanswered {
 		r.Code = refusal.ReachNotAllowed
 	}
-	if p.Option != "" {
+	if p.Option != "" && p.As != gatewayconf.AsHost {
 		r.Remediation += "; or to " + p.setOption()
 	}
 	r.Remediation = p.withHint(r.Remediation)

@@ -23,6 +23,7 @@ const (
 	GraphQLNotAllowed  Code = "graphql_not_allowed"
 	ToolNotAllowed     Code = "tool_not_allowed"
 	FieldNotAllowed    Code = "field_not_allowed"
+	ReachNotAllowed    Code = "reach_not_allowed"
 	AWSNotAllowed      Code = "aws_not_allowed"
 	LoginRequired      Code = "login_required"
 	MailPortClosed     Code = "mail_port_closed"

@@ -144,7 +144,7 @@ func (c *check) judgeFinding(f finding) *refusal.Refusal {
 	default:
 		remotes, err = parseHosts(f.value, f.As == gatewayconf.AsDomain)
 	}
-	if err != nil && !f.Allowed {
+	if err != nil && !f.AllowsNamed() {
 		return c.settle(fmt.Errorf("at %s, %w", f.where, err))
 	}
 	for _, remote := range remotes {
@@ -163,10 +163,10 @@ func (c *check) isLocal(remote policy.Remote) bool {
 
 func (c *check) judgeRemote(f finding, remote policy.Remote) *refusal.Refusal {
 	var r *refusal.Refusal
-	if !f.Allowed {
+	if !f.AllowsNamed() {
 		r = c.judge.Remote(remote)
 	}
-	hasRoom := c.noteRemote(noted{remote, r == nil && !f.Allowed})
+	hasRoom := c.noteRemote(noted{remote, r == nil && !f.AllowsNamed()})
 	switch {
 	case r != nil:
 		return shown(f.Named(remote, f.where, r))
