@@ -255,7 +255,7 @@ func (p *placer) makeFolder(name string) error {
 	return p.root.Mkdir(name, 0o777)
 }
 
-// clear frees a name that is unexpectedly taken, and loses nothing.
+// clear frees a name that is unexpectedly taken. It deletes empty folders, and renames anything else.
 func (p *placer) clear(name string, info fs.FileInfo) error {
 	if info.IsDir() && p.holdsOnlyFolders(name) {
 		return p.root.RemoveAll(name)

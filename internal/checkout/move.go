@@ -308,7 +308,7 @@ func (r *Repo) lockFiles(move Move) []string {
 	return locks
 }
 
-// pendingRefs returns the changes that are still to be made, and those that someone else has overtaken.
+// pendingRefs returns the changes that are still to be made, and those whose ref someone else has moved meanwhile.
 func (r *Repo) pendingRefs(ctx context.Context, refs []RefChange) (pending, overtaken []RefChange, _ error) {
 	names := make([]OID, len(refs))
 	for i, ref := range refs {

@@ -216,9 +216,8 @@ func checkAmount(dir string, paths []string) error {
 		len(paths), total>>20, MaxPaths, MaxBytes>>20, largest)
 }
 
-// hash stores the file at each change's path as git would add it over From, and
-// returns the changes with that as To. It uses an index of those paths alone. The flags
-// are those of git update-index.
+// hash stores the file at each change's path as `git add` would, and returns the changes with To
+// set to the result. It uses a temporary index that holds each From. The flags are git update-index's.
 func (r *Repo) hash(ctx context.Context, changes []Change, flags ...string) ([]Change, error) {
 	changes = slices.Clone(changes)
 	disk := r.disk()

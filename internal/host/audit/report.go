@@ -9,29 +9,30 @@ import (
 	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
-// Check is the result of one.
+// Check is the result of one check.
 type Check struct {
 	Name   string `json:"name"`
 	Passed bool   `json:"passed"`
-	// Summary says what holds if it has passed.
+	// Summary says what is true if the check has passed.
 	Summary string   `json:"summary"`
 	Faults  []string `json:"faults,omitempty"`
 	Fix     string   `json:"fix,omitempty"`
 }
 
-// Report is checks in their order.
+// Report lists checks in the order in which they ran.
 type Report []Check
 
 // Add notes a check, which has passed if there are no faults.
 func (r *Report) Add(name, summary, fix string, faults ...string) {
 	check := Check{Name: name, Summary: summary, Faults: slices.DeleteFunc(faults, func(fault string) bool { return fault == "" })}
-	if check.Passed = len(check.Faults) == 0; !check.Passed {
+	check.Passed = len(check.Faults) == 0
+	if !check.Passed {
 		check.Fix = fix
 	}
 	*r = append(*r, check)
 }
 
-// Failed reports whether any check has.
+// Failed reports whether any check has failed.
 func (r Report) Failed() bool {
 	return slices.ContainsFunc(r, func(check Check) bool { return !check.Passed })
 }

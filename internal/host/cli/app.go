@@ -95,6 +95,17 @@ func (a *app) openLauncher(ctx context.Context) (*sandbox.Launcher, error) {
 	return launcher, nil
 }
 
+// actionOn is action for a command that first opens something, such as a sandbox.
+func actionOn[T any](open func(context.Context) (T, error), run func(context.Context, T, []string) error) func(*cobra.Command, []string) error {
+	return action(func(ctx context.Context, args []string) error {
+		opened, err := open(ctx)
+		if err != nil {
+			return err
+		}
+		return run(ctx, opened, args)
+	})
+}
+
 // recoverApply finishes an apply or undo that was interrupted. A failure must not take `pause` or `down` away.
 func (a *app) recoverApply(ctx context.Context, s *sandbox.Sandbox) {
 	if private, err := s.Copy(); err == nil {

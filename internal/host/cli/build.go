@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/host/image"
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) buildCommand() *cobra.Command {
@@ -19,11 +20,7 @@ Plain Compose needs it where no image registry answers: the base is then
 made from this machine's Debian packages.`,
 		Example: "  postern build && docker compose up -d",
 		Args:    cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			s, err := a.openLauncher(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openLauncher, func(ctx context.Context, s *sandbox.Launcher, _ []string) error {
 			if err := s.Build(ctx); err != nil {
 				return err
 			}

@@ -10,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/postern-sandbox/postern/internal/host/demo"
-	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) demoCommand() *cobra.Command {
@@ -36,8 +35,7 @@ Without a Docker engine it shows what it can through "postern proxy".`,
 			brokenPipes := make(chan os.Signal, 1)
 			signal.Notify(brokenPipes, syscall.SIGPIPE)
 			defer signal.Stop(brokenPipes)
-			color := sandbox.IsTerminal(a.stdout) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
-			return demo.Run(ctx, demo.Options{Executable: executable, Out: a.stdout, Progress: a.stderr, Color: color})
+			return demo.Run(ctx, demo.Options{Executable: executable, Out: a.stdout, Progress: a.stderr, Color: a.colours()})
 		}),
 	}
 }

@@ -19,11 +19,7 @@ a terminal when standard input, output and error all are one.`,
 		Example: `  postern exec
   postern exec -- git status
   postern exec -- wc -l < notes.txt`,
-		RunE: action(func(ctx context.Context, args []string) error {
-			s, err := a.openSandbox(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openSandbox, func(ctx context.Context, s *sandbox.Sandbox, args []string) error {
 			return a.execute(ctx, s, sandbox.Process{Args: args})
 		}),
 	}

@@ -56,11 +56,7 @@ func (a *app) namesOneTask() bool { return a.task.given || a.sandboxName != "" }
 
 // withControl makes the RunE of a command of the running gateway.
 func (a *app) withControl(run func(context.Context, control.Operator) error) func(*cobra.Command, []string) error {
-	return action(func(ctx context.Context, _ []string) error {
-		gateway, err := a.openControl(ctx)
-		if err != nil {
-			return err
-		}
+	return actionOn(a.openControl, func(ctx context.Context, gateway control.Client, _ []string) error {
 		defer gateway.Close()
 		return run(ctx, gateway)
 	})

@@ -42,7 +42,8 @@ or request appears when it ends. A filter may be repeated, and all filters must 
 			for i, host := range filter.Hosts {
 				filter.Hosts[i] = strings.TrimSuffix(strings.ToLower(host), ".")
 			}
-			if err = a.logs(ctx, query, filter, asJSON); query.Follow && ctx.Err() != nil {
+			err = a.logs(ctx, query, filter, asJSON)
+			if query.Follow && ctx.Err() != nil {
 				return nil
 			}
 			return err

@@ -4,6 +4,8 @@ import (
 	"context"
 
 	"github.com/spf13/cobra"
+
+	"github.com/postern-sandbox/postern/internal/host/sandbox"
 )
 
 func (a *app) reloadCommand() *cobra.Command {
@@ -17,11 +19,7 @@ Changes to the containers themselves, such as mounts, ports or a new secret's
 variable, need "postern up"; reload says when it sees one.`,
 		Example: "  postern secret set GITHUB_TOKEN && postern reload",
 		Args:    cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			s, err := a.openLauncher(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openLauncher, func(ctx context.Context, s *sandbox.Launcher, _ []string) error {
 			needUp, err := s.Reload(ctx)
 			if err != nil {
 				return err

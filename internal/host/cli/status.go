@@ -22,11 +22,7 @@ from those in the configuration.`,
 		Example: `  postern status
   postern status --json | jq -r .state`,
 		Args: cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			s, err := a.openSandbox(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openSandbox, func(ctx context.Context, s *sandbox.Sandbox, _ []string) error {
 			status, err := s.Status(ctx)
 			if err != nil {
 				return err

@@ -43,7 +43,8 @@ token: whoever has it can change the sandbox's rules.`,
 				return fmt.Errorf("%w; name another with --port", err)
 			}
 			page.Host = listener.Addr().String()
-			if fmt.Fprintln(a.stdout, page.URL()); open {
+			fmt.Fprintln(a.stdout, page.URL())
+			if open {
 				browser.Open(page.URL())
 			}
 			return serve(ctx, listener, page.Handler())

@@ -26,11 +26,7 @@ and asks first.`,
   postern up --task fix-login
   postern up -c ci/postern.yaml`,
 		Args: cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			s, err := a.openLauncher(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openLauncher, func(ctx context.Context, s *sandbox.Launcher, _ []string) error {
 			if !dryRun {
 				return s.Up(ctx, sandbox.StartWorkload)
 			}

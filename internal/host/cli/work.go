@@ -76,11 +76,7 @@ The sandbox need not be running.`,
 		Example: `  postern diff
   postern diff --stat
   postern diff src`,
-		RunE: action(func(ctx context.Context, args []string) error {
-			private, err := a.openCopy(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openCopy, func(ctx context.Context, private *workcopy.Copy, args []string) (err error) {
 			if opts.Paths, err = pathsIn(private.Folder, args); err != nil {
 				return err
 			}
@@ -204,11 +200,7 @@ this by itself. A conflict names its files, and changes neither side.`,
 		Example: `  postern sync
   postern sync --conflicts`,
 		Args: cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			private, err := a.openCopyWithSecrets(ctx)
-			if err != nil {
-				return err
-			}
+		RunE: actionOn(a.openCopyWithSecrets, func(ctx context.Context, private *workcopy.Copy, _ []string) error {
 			synced, err := private.Sync(ctx, markers)
 			if err == nil {
 				a.say("%s", synced)
@@ -229,11 +221,8 @@ func (a *app) discardCommand() *cobra.Command {
 copy like your folder again. Ignored files in the copy, such as build results, stay.`,
 		Example: "  postern discard",
 		Args:    cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error {
-			private, err := a.openCopyWithSecrets(ctx)
-			if err == nil {
-				err = private.Discard(ctx, force)
-			}
+		RunE: actionOn(a.openCopyWithSecrets, func(ctx context.Context, private *workcopy.Copy, _ []string) error {
+			err := private.Discard(ctx, force)
 			if err == nil {
 				a.say("The agent's copy is like your folder again")
 			}
@@ -265,7 +254,8 @@ changes to a tracked file.`,
 
 // inSandbox reads an argument of cp that names a path in the sandbox.
 func inSandbox(arg string) (name string, ok bool) {
-	if name, ok = strings.CutPrefix(arg, ":"); !ok {
+	name, ok = strings.CutPrefix(arg, ":")
+	if !ok {
 		name, ok = strings.CutPrefix(arg, "agent:")
 	}
 	if strings.HasPrefix(name+"/", "~/") {

@@ -2,7 +2,7 @@ package debian
 
 import (
 	"archive/tar"
-	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -13,7 +13,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moby/moby/api/pkg/stdcopy"
 	"github.com/moby/moby/api/types/container"
 	"github.com/moby/moby/api/types/jsonstream"
 	"github.com/moby/moby/client"
@@ -21,12 +20,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/host/engine"
 )
 
-const (
-	// cleanupTimeout bounds the removal of what an interrupted build leaves.
-	cleanupTimeout = time.Minute
-	// shownOutput is how much of a failed script's output its error holds.
-	shownOutput = 2 << 10
-)
+// cleanupTimeout bounds the removal of what an interrupted build leaves.
+const cleanupTimeout = time.Minute
 
 func temporaryName() string { return "postern-debian-" + strings.ToLower(rand.Text()) }
 
@@ -56,42 +51,16 @@ func readImage(ctx context.Context, docker *engine.Engine, image string, argv ..
 // runScript runs script as root in a new container of that name, with the folder debs as a
 // tar archive on its standard input. The caller removes the container.
 func runScript(ctx context.Context, docker *engine.Engine, name, image, script, debs string) error {
-	_, err := docker.API.ContainerCreate(ctx, client.ContainerCreateOptions{
-		Name: name,
-		// A commit cannot clear an entrypoint, so the container has none.
-		Config:     &container.Config{Image: image, User: "0:0", Entrypoint: []string{""}, Cmd: []string{"/bin/sh", "-c", script}, OpenStdin: true, StdinOnce: true},
-		HostConfig: &container.HostConfig{NetworkMode: "none", LogConfig: container.LogConfig{Type: "none"}},
-	})
+	// A commit cannot clear an entrypoint, so the container has none. A failure quotes standard error.
+	config := container.Config{Image: image, User: "0:0", Entrypoint: []string{""}, Cmd: []string{"/bin/sh", "-c", "exec >&2\n" + script}}
+	stream, err := docker.Start(ctx, name, config, container.HostConfig{NetworkMode: "none"})
 	if err != nil {
 		return err
 	}
-	attached, err := docker.API.ContainerAttach(ctx, name, client.ContainerAttachOptions{Stream: true, Stdin: true, Stdout: true, Stderr: true})
-	if err != nil {
-		return err
-	}
-	defer attached.Close()
-	defer context.AfterFunc(ctx, attached.Close)()
-	if _, err := docker.API.ContainerStart(ctx, name, client.ContainerStartOptions{}); err != nil {
-		return err
-	}
-	sent := make(chan error, 1)
-	go func() {
-		archive := tar.NewWriter(attached.Conn)
-		sent <- errors.Join(archive.AddFS(os.DirFS(debs)), archive.Close())
-		_ = attached.CloseWrite() // the script may have ended already
-	}()
-	var output bytes.Buffer
-	_, _ = stdcopy.StdCopy(&output, &output, attached.Reader) // the exit status says more
-	exit := docker.API.ContainerWait(ctx, name, client.ContainerWaitOptions{})
-	select {
-	case err := <-exit.Error:
-		return err
-	case result := <-exit.Result:
-		if result.StatusCode != 0 {
-			return fmt.Errorf("the script failed; its output ended with:\n%s", output.Bytes()[max(0, output.Len()-shownOutput):])
-		}
-		return <-sent
-	}
+	archive := tar.NewWriter(stream)
+	sendErr := errors.Join(archive.AddFS(os.DirFS(debs)), archive.Close())
+	_, err = stream.Output()
+	return cmp.Or(err, sendErr)
 }
 
 // commit saves a container as tag, with the entrypoint and command of the image from.

@@ -121,15 +121,21 @@ func (e *Engine) ExecOutput(ctx context.Context, containerID string, argv ...str
 	return stream.Output()
 }
 
-// RunOnce starts a container that keeps no log, and removes itself when its process ends.
-// Its input ends when the Stream is closed, or when this program dies. The image is not pulled.
+// RunOnce is Start for a container that removes itself when its process ends.
 func (e *Engine) RunOnce(ctx context.Context, config container.Config, host container.HostConfig) (*Stream, error) {
+	host.AutoRemove = true
+	return e.Start(ctx, "", config, host)
+}
+
+// Start creates and starts a container that keeps no log. Its input ends when the Stream is
+// closed, or when this program dies. The image is not pulled.
+func (e *Engine) Start(ctx context.Context, name string, config container.Config, host container.HostConfig) (*Stream, error) {
 	config.OpenStdin, config.StdinOnce = true, true
 	config.AttachStdin, config.AttachStdout, config.AttachStderr = true, true, true
-	host.AutoRemove, host.LogConfig = true, container.LogConfig{Type: "none"}
+	host.LogConfig = container.LogConfig{Type: "none"}
 	// An interrupted call could leave a container whose ID nobody knows.
 	uninterrupted := context.WithoutCancel(ctx)
-	created, err := e.API.ContainerCreate(uninterrupted, client.ContainerCreateOptions{Config: &config, HostConfig: &host})
+	created, err := e.API.ContainerCreate(uninterrupted, client.ContainerCreateOptions{Name: name, Config: &config, HostConfig: &host})
 	if err != nil {
 		return nil, e.Explain(ctx, err)
 	}

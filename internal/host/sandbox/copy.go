@@ -215,7 +215,7 @@ func (s *Sandbox) dialCopy(ctx context.Context) (io.ReadWriteCloser, error) {
 	return stream, nil
 }
 
-// Reaching returns private as it must be dialed to reach a path in the sandbox: only the agent sees what lies outside the volume.
+// Reaching sets private up to reach the path name. A path outside the volume is reached through the running agent.
 func (s *Sandbox) Reaching(private *workcopy.Copy, name string) *workcopy.Copy {
 	if !path.IsAbs(name) {
 		name = path.Join(contract.Workspace, name)

@@ -31,7 +31,7 @@ const exitLooks = 3
 // exitInterval lies between two looks. It is a variable for the tests, whose engine has no such delay.
 var exitInterval = 100 * time.Millisecond
 
-// failStart stops an agent that this `up` has started, and returns the best account of cause.
+// failStart stops an agent that this `up` has started, and returns cause, or the log of a container that has exited.
 func (s *Sandbox) failStart(ctx context.Context, in applied, cause error) error {
 	cause = cmp.Or(s.watchForExit(ctx, in), cause)
 	if agent := in.created.Container(plan.Agent); !agent.Running() {

@@ -79,7 +79,7 @@ func locate(selector Selector, preferStarted bool) (location, error) {
 	return at, nil
 }
 
-// climbToStarted moves a location without a file up to the nearest folder in which a sandbox was started without one.
+// climbToStarted is for a folder with no postern.yaml in or above it. It moves at up to the nearest folder in which a sandbox was started.
 func (at *location) climbToStarted() {
 	for dir := filepath.Dir(at.file); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		file := filepath.Join(dir, config.FileName)

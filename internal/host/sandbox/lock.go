@@ -12,8 +12,8 @@ import (
 	"github.com/postern-sandbox/postern/internal/config"
 )
 
-// lock is a folder in Postern's state that is locked against other commands. There are two kinds,
-// and a command that needs both takes the sandbox's first.
+// lock is a folder in Postern's state that is locked against other commands. A command
+// that needs both calls lockSandbox before lockPolicy.
 type lock struct {
 	dir  string
 	file *os.File

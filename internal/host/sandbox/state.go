@@ -92,7 +92,7 @@ func readRegistrations() (all []registration) {
 		}
 	}
 	slices.SortFunc(all, func(a, b registration) int { return b.written.Compare(a.written) })
-	// A task that has started since its project's folder was renamed speaks for the others.
+	// If a task has started since its project's folder was renamed, the other tasks take the new path from it.
 	for i, r := range all {
 		newest := all[slices.IndexFunc(all, func(other registration) bool { return other.id.Project == r.id.Project && other.Owner == r.Owner })]
 		if isGone(r.folder()) {

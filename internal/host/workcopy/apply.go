@@ -156,7 +156,8 @@ func (plan *applyPlan) everything(ctx context.Context, taken func(string) bool) 
 	return err
 }
 
-// takenBranches reports whether a name is one that apply must not give to a branch, or whose branch it must not move.
+// takenBranches returns a test for the branches that apply must not move or create: those that
+// are checked out, and new ones that git would take for something else.
 func (p *part) takenBranches(ctx context.Context) (func(name string) bool, error) {
 	records, err := p.Git("worktree", "list", "--porcelain", "-z").Records(ctx)
 	return func(name string) bool {

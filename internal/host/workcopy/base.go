@@ -94,7 +94,7 @@ func (p *part) advanceBase(ctx context.Context) error {
 
 func always(string) bool { return true }
 
-// keepModes gives your files the base's modes where your git does not trust the disk's, and you have not staged one.
+// keepModes is for core.fileMode=false. It gives your files the modes that they have in the base, unless you have staged a new mode.
 func (p *part) keepModes(ctx context.Context) error {
 	if p.Config.Get("core.filemode") != "false" {
 		return nil

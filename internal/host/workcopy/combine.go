@@ -20,7 +20,7 @@ const (
 
 func isAside(ref string) bool { return strings.HasPrefix(ref, asideFromAgent) }
 
-// side is one of the two that a merge combines.
+// side is yours or the agent's snapshot, as an input of a merge.
 type side struct {
 	checkout.Snapshot
 	// switched is set if it has checked out another branch since the base.
@@ -198,7 +198,7 @@ func (c *combination) mergeHeads(ctx context.Context) error {
 	return err
 }
 
-// branches brings the other branches. One that taken accepts must not be moved or made.
+// branches combines the branches that are not checked out. It neither moves nor creates one for which taken is true.
 func (c *combination) branches(taken func(name string) bool) {
 	// The copy follows you to another branch, unless the agent has commits of its own, or a branch that can go on.
 	follow := c.toAgent && c.theirs.switched && (c.ours.Branch == c.base.Follows || c.rewound) && c.result.Head == c.theirs.Head
@@ -240,7 +240,7 @@ func (c *combination) branch(name string, taken func(name string) bool) {
 	}
 }
 
-// clashes reports whether a new ref could not exist beside the others, as files are named.
+// clashes reports whether git could not create name beside refs: a ref is a file, so a/b excludes both a and A/B.
 func clashes(name string, refs map[string]checkout.OID) bool {
 	for other := range refs {
 		shorter, longer := other+"/", name+"/"

@@ -91,7 +91,7 @@ func (d *delivery) deliver(ctx context.Context, merges map[*part]*combination) e
 	return d.saveManifest(now)
 }
 
-// agentsOwn reports whether the agent's snapshot has a file, which no extra may then replace or remove.
+// agentsOwn reports whether the agent has added the file name. No extra may replace or remove such a file.
 func (d *delivery) agentsOwn(ctx context.Context, name string) bool {
 	for _, p := range slices.Backward(d.parts) {
 		if inner, inside := strings.CutPrefix(name, p.path+"/"); inside || p.path == "" {

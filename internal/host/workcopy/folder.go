@@ -25,8 +25,8 @@ type part struct {
 	*checkout.Repo
 	// path leads to it from the folder, and is "" for the outermost.
 	path string
-	// filesOnly is set where no history is copied: for a subfolder of a repository, and for
-	// a folder with none. That has a repository of Postern's own, and is private too.
+	// filesOnly is set where no history is copied: for a subfolder of a repository, and for a folder
+	// without git. The latter is also private, which means that its repository is Postern's own.
 	filesOnly, private bool
 	// orphaned is set if the user's folder cannot be read.
 	orphaned bool
@@ -258,8 +258,8 @@ func (s *session) takeSnapshot(ctx context.Context, p *part) (err error) {
 	return nil
 }
 
-// keepWithheld puts the base's version of each file that you have, and that your snapshot
-// leaves out, into that snapshot. A newly hidden file does count as deleted.
+// keepWithheld keeps a file that is now ignored or withheld from counting as deleted: your snapshot
+// gets the base's version of it. A file that agent.hide now names does count as deleted.
 func (s *session) keepWithheld(ctx context.Context, p *part, base checkout.OID) error {
 	kept, err := p.StillThere(ctx, base, p.yours.Files)
 	if err != nil {
@@ -274,8 +274,8 @@ func (s *session) keepWithheld(ctx context.Context, p *part, base checkout.OID) 
 	return err
 }
 
-// forgetChanged leaves in a private repository's index only what needs no screening again.
-// That index is only a cache, which spares reading every file each time.
+// forgetChanged removes the changed, ignored and hidden files from a private repository's index, so
+// that they are screened again. That index is only a cache, which spares reading every file each time.
 func (s *session) forgetChanged(ctx context.Context, p *part) error {
 	for _, lock := range []string{"index.lock", "HEAD.lock", "refs/heads/folder.lock"} {
 		_ = os.Remove(filepath.Join(p.GitDir, lock)) // left by a command that was killed, if it is there
@@ -309,7 +309,7 @@ func (p *part) remember(ctx context.Context) error {
 	return p.Git("update-ref", "HEAD", string(commit)).Run(ctx)
 }
 
-// giveBack hands to the owner of folder what root has made under paths, as under sudo.
+// giveBack is for a command run with sudo. It gives the files that root has made under paths to the owner of folder.
 func giveBack(folder string, paths ...string) {
 	info, err := os.Stat(folder)
 	if err != nil || os.Geteuid() != 0 || info.Sys().(*syscall.Stat_t).Uid == 0 {

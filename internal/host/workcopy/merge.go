@@ -90,7 +90,7 @@ func (p *part) overlay(ctx context.Context, tree, from checkout.OID, take func(p
 	return p.Edit(ctx, tree, taken)
 }
 
-// settle takes from's entry for each conflict that may accepts, and leaves the others.
+// settle resolves each conflict for which may is true, by taking its entry from the tree from.
 func (p *part) settle(ctx context.Context, m merged, from checkout.OID, may func(path string) bool) (settled merged, err error) {
 	conflicts := setOf(m.conflicts)
 	settled.conflicts = slices.DeleteFunc(slices.Clone(m.conflicts), may)
@@ -134,7 +134,7 @@ func (p *part) onlyStaged(ctx context.Context, s checkout.Snapshot) (pathSet, er
 	return staged, err
 }
 
-// restage returns the index of s once its HEAD has the tree committed. What is staged stays so.
+// restage returns the index that s should have after its HEAD has moved to the tree committed. Staged changes stay staged.
 func (p *part) restage(ctx context.Context, s checkout.Snapshot, committed checkout.OID) (merged, error) {
 	index, err := p.mergeTrees(ctx, s.Committed, s.Index, committed)
 	if err != nil || len(index.conflicts) == 0 {

@@ -215,7 +215,7 @@ func linkStaysInside(name, target string) bool {
 // maxCompared bounds the part of a file that a review reads.
 const maxCompared = 4 << 20
 
-// contents returns the blob that entry picks of each change, or "" if that is none.
+// contents returns, for each change, the content of the side that entry picks, or "" if that side is no blob.
 func (p *part) contents(ctx context.Context, changes []checkout.Change, entry func(checkout.Change) checkout.Entry) ([]string, error) {
 	var ids []checkout.OID
 	for _, change := range changes {

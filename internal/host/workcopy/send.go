@@ -108,7 +108,7 @@ func (o *outbox) addObjects(ctx context.Context, p *part, wants, haves []checkou
 	return o.addLargeFiles(p, large)
 }
 
-// checkHidden fails if agent.hide matches any of the paths, which describe may spell.
+// checkHidden fails if agent.hide matches any of paths. describe, if set, words the path at an index for the error.
 func (o *outbox) checkHidden(p *part, paths []string, describe func(int) string) error {
 	var found []string
 	checked := map[string]bool{"": true}
@@ -132,7 +132,7 @@ func (o *outbox) checkHidden(p *part, paths []string, describe func(int) string)
 	return nil
 }
 
-// describeObject names a file, with the commit that brought it unless it is as that now.
+// describeObject names an object for the user: a file by its path and the first commit that has it.
 func describeObject(ctx context.Context, p *part, cut *checkout.Repo, wants []checkout.OID, id checkout.OID, name string) string {
 	if name == "" {
 		return fmt.Sprintf("the commit, tag or tree %.12s", id)

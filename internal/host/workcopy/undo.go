@@ -26,7 +26,7 @@ func (c *Copy) Undo(ctx context.Context) (Undone, error) { return c.undo(ctx, fa
 // UndoIfLatest is Undo for the default task, and refuses if another task has applied since.
 func (c *Copy) UndoIfLatest(ctx context.Context) (Undone, error) { return c.undo(ctx, true) }
 
-// requireLatestApply goes by the refs' dates, which are in seconds, so a task wins a tie.
+// requireLatestApply fails if a named task has applied later than this one, or within the same second.
 func (p *part) requireLatestApply(ctx context.Context) error {
 	tasks := strings.TrimSuffix(p.refs, "/") + "--"
 	refs, err := p.Git("for-each-ref", "--count=1", "--sort=refname", "--sort=-committerdate", "--format=%(refname)", p.refs+undoRefs, tasks+"*/"+undoRefs+"*").Lines(ctx)
@@ -157,7 +157,7 @@ func (u *undoing) revert(ctx context.Context) (result checkout.Snapshot, err err
 	return result, err
 }
 
-// revertRefs returns the changes that put back the other branches, where you have not moved or checked out one.
+// revertRefs returns the changes that put the other branches back. It leaves those that you have since moved or checked out.
 func (u *undoing) revertRefs(ctx context.Context) (changes []checkout.RefChange, _ error) {
 	worktrees, err := u.Git("worktree", "list", "--porcelain", "-z").Records(ctx)
 	for _, ref := range u.Refs {
@@ -171,7 +171,7 @@ func (u *undoing) revertRefs(ctx context.Context) (changes []checkout.RefChange,
 	return changes, err
 }
 
-// exact returns the bytes from before the apply, for each file that gets its content from then back.
+// exact returns Move.Exact: the original bytes of each file that the undo restores completely.
 func (u *undoing) exact(ctx context.Context, files []checkout.Change, result checkout.OID) (map[string]checkout.OID, error) {
 	changedSince, err := u.differing(ctx, u.Before.Files, result)
 	kept, keptErr := u.Existing(ctx, slices.Collect(maps.Values(u.Exact)))

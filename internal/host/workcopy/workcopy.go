@@ -192,7 +192,7 @@ func (s *session) copiedParts() (parts []*part) {
 	return parts
 }
 
-// idle fails if either side is in the middle of a git operation.
+// idle fails if your folder is in the middle of a git operation, or with agentToo if the copy is.
 func (s *session) idle(agentToo bool) error {
 	for _, p := range s.parts {
 		if p.status.Busy != "" {
