@@ -11,7 +11,7 @@ import (
 func TestTheBotWritesOnlyToListedChats(t *testing.T) {
 	w := newWorld(t, "")
 	w.values["TELEGRAM_BOT_TOKEN"] = "777:real-token"
-	const plugin = "plugins: {telegram: {chats: [42, -100], command: [cat]}}"
+	const plugin = "plugins: {telegram: {chats: [42, -100], users: [42], command: [cat]}}"
 	w.apply(plugin)
 	w.addRecords("api.telegram.org. 60 A 203.0.113.30")
 	w.serve("api.telegram.org:443", func(out http.ResponseWriter, r *http.Request) {

@@ -178,7 +178,7 @@ func TestInit(t *testing.T) {
 	switchedOn := regexp.MustCompile(`(?m)^( *)# `).ReplaceAllString(read(t, "other.yaml"), "$1")
 	cfg, err := config.Parse([]byte(switchedOn), "other.yaml")
 	check(t, err)
-	if len(cfg.Plugins) == 0 || cfg.Secrets["STRIPE_KEY"].Hosts == nil || len(cfg.Egress.Rules) != 1 {
+	if len(cfg.Plugins) == 0 || cfg.Secrets["STRIPE_KEY"].Hosts == nil || len(cfg.Egress.OwnRules()) != 1 {
 		t.Errorf("the commented-out keys gave %+v", cfg)
 	}
 }

@@ -164,6 +164,7 @@ func TestSources(t *testing.T) {
 		{"share: true, workspace: work, mounts: ['work/out:/out']", "", "lies in DIR/work (agent.workspace)"},
 		{"share: true, workspace: work, mounts: ['data/inner:/inner']", "mounts: ['data:/data']", "lies in DIR/data (services.db.mounts[0])"},
 		{"share: true, workspace: work, mounts: ['data/inner:/inner']", "mounts: ['data:/data:ro']", ""},
+		{"workspace: work, mounts: ['work/out:/out']", "", ""},
 		{"share: true, workspace: work/sub, mounts: ['work:/all']", "", "agent.mounts[0]: mounting DIR/work would let the agent replace the workspace"},
 		{"share: true, workspace: work, mounts: ['work/sub:/workspace/sub:ro']", "mounts: ['work/sub/deep:/seed:ro']", ""},
 		{"share: true, workspace: work, mounts: ['work/sub/deep:/workspace/sub/deep:ro']", "", "replace it"},

@@ -8,6 +8,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/postern-sandbox/postern/internal/config"
+	"github.com/postern-sandbox/postern/internal/contract"
 )
 
 func TestNamesCannotCollide(t *testing.T) {
@@ -83,6 +84,23 @@ func TestCPUsAreCapped(t *testing.T) {
 		cfg.Agent.Limits.CPUs = configured
 		if got := must(New(cfg, Options{MaxCPUs: 2}))(t).Container(Agent).Limits.CPUs; got != want {
 			t.Errorf("cpus %v on 2: got %v, want %v", configured, got, want)
+		}
+	}
+}
+
+func TestTheInitIsToldWhatEachPartOfTheCopyMustShow(t *testing.T) {
+	s := must(New(parse(t, "version: 1\nname: shop\nservices: {db: {image: a, mounts: ['seed:/seed']}}", "seed/"), Options{}))(t)
+	got := []string{s.Container("db").Env[contract.SubpathsVar], s.Container(Agent).Env[contract.SubpathsVar]}
+	if diff := cmp.Diff([]string{`{"/seed":"/postern-shop_workspace/_data/seed"}`, ""}, got); diff != "" || !s.HasSubpaths() {
+		t.Errorf("(-want +got):\n%s", diff)
+	}
+}
+
+func TestOnlyLiveMountsExposeAFile(t *testing.T) {
+	for agent, want := range map[string]bool{"": false, "share: true": true, "mounts: ['work/out:/out']": false, "mounts: ['work/out:/out:unsafe']": true} {
+		cfg := parse(t, "version: 1\nagent: {workspace: work, "+agent+"}", "work/out/")
+		if got := Exposes(cfg, cfg.Dir+"/work/out/.env"); got != want {
+			t.Errorf("with {%s}: exposed = %t", agent, got)
 		}
 	}
 }

@@ -38,6 +38,8 @@ type Engine struct {
 	LacksImage func(name string) bool
 	// Before, if set, is called before each request, as "POST /networks/create", and may run other commands.
 	Before func(route string)
+	// Fails, if set, reports whether the engine fails a request.
+	Fails func(route string) bool
 	// Created, if set, may change each new container.
 	Created func(*Container)
 
@@ -94,6 +96,10 @@ func (e *Engine) serve(w http.ResponseWriter, r *http.Request) {
 	path := strings.TrimPrefix(r.URL.Path, "/v1.41")
 	if e.Before != nil {
 		e.Before(r.Method + " " + path)
+	}
+	if e.Fails != nil && e.Fails(r.Method+" "+path) {
+		http.Error(w, "the engine has failed", http.StatusInternalServerError)
+		return
 	}
 	parts := append(strings.Split(path[1:], "/"), "", "")
 	kind, id, action := parts[0], parts[1], parts[2]
