@@ -65,12 +65,14 @@ func (n *internet) wantKeyAt(t *testing.T, host, path string) {
 
 func (s *sandbox) testForges(t *testing.T) {
 	const push = `git clone -q "$1" .; git commit -q --allow-empty -m "$*"; shift; git push origin "$@"`
-	for branch, remote := range map[string]string{"agent/hub": "git@github.com:" + GitPath[1:], "agent/lab": "ssh://git@gitlab.com" + GitPath} {
-		s.client(t, push, remote, "HEAD:refs/heads/"+branch).want(t, 0, "[new branch]")
-		s.client(t, push, remote, "HEAD:refs/heads/main").want(t, 1, "remote rejected", "allows pushes only to")
-	}
-	s.client(t, push, "git@github.com:"+GitPath[1:], "+HEAD:refs/heads/agent/hub").want(t, 0, "forced update")
+	// Both hosts serve one repository, so to github.com a branch made through gitlab.com is someone else's.
+	hub, lab := "git@github.com:"+GitPath[1:], "ssh://git@gitlab.com"+GitPath
+	s.client(t, push, lab, "HEAD:refs/heads/agent/lab").want(t, 0, "[new branch]")
+	s.client(t, push, lab, "HEAD:refs/heads/main").want(t, 1, "remote rejected", "the option push names the refs")
 	s.client(t, push, "git@gitlab.com:"+GitPath[1:], "HEAD:refs/heads/agent/merge", "-o", "merge_request.auto_merge").want(t, 1, "no push options")
+	s.client(t, push, hub, "HEAD:refs/heads/agent/hub").want(t, 0, "[new branch]")
+	s.client(t, push, hub, "+HEAD:refs/heads/agent/hub").want(t, 0, "forced update")
+	s.client(t, push, hub, "+HEAD:refs/heads/agent/lab").want(t, 1, "remote rejected", "did not create this one")
 }
 
 func (s *sandbox) testPullRequest(t *testing.T) {
