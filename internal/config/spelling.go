@@ -69,6 +69,12 @@ func (v *validator) misspelt(key string, rule *Rule) (found bool) {
 		each("mcp.tools", rule.MCP.Tools, checkTool)
 		each("mcp.deny_tools", rule.MCP.DenyTools, checkTool)
 	}
+	if rule.Reach != nil {
+		for i, place := range rule.Reach.Places {
+			each(fmt.Sprintf("reach.places[%d].paths", i), place.Paths, checkRefusedPath)
+			each(fmt.Sprintf("reach.places[%d].methods", i), place.Methods, func(method string) error { return checkKnownMethod(method, true) })
+		}
+	}
 	for _, name := range slices.Sorted(maps.Keys(rule.Fields)) {
 		each("fields."+name, rule.Fields[name], checkFieldValue)
 	}
