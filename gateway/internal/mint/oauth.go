@@ -108,20 +108,22 @@ func (s *Source) request(ctx context.Context, c client, params url.Values, scope
 	} else if c.Method != "" {
 		methods = []string{c.Method}
 	}
+	lenient := *s.client
+	lenient.Transport = wholeSeconds{s.client.Transport}
 	var first error
 	for _, method := range methods {
 		flow.AuthStyle = oauth2.AuthStyleInParams
 		if method == byBasic {
 			flow.AuthStyle = oauth2.AuthStyleInHeader
 		}
-		answer, err := flow.Token(context.WithValue(ctx, oauth2.HTTPClient, s.client))
+		answer, err := flow.Token(context.WithValue(ctx, oauth2.HTTPClient, &lenient))
 		if err == nil {
 			return s.newLogin(c, answer)
 		}
 		// Try the other method only after a clear refusal. The library would also retry after
 		// a lost answer, and using a refresh token twice can revoke the login.
 		err = explain(c.TokenURL, err)
-		if refused, ok := errors.AsType[serverError](err); !ok || refused.code == "invalid_grant" || refused.status >= http.StatusTooManyRequests {
+		if refused, ok := errors.AsType[serverError](err); !ok || refused.refusesGrant() || refused.status >= http.StatusTooManyRequests {
 			return storedLogin{}, err
 		}
 		first = cmp.Or(first, err)
@@ -159,9 +161,12 @@ func (e serverError) Error() string {
 }
 
 func (e serverError) needsLogin() bool {
-	// bad_refresh_token is GitHub's name for invalid_grant.
-	return slices.Contains([]string{"invalid_grant", "invalid_client", "unauthorized_client", "bad_refresh_token"}, e.code) ||
-		e.code == "" && e.status == http.StatusUnauthorized
+	return e.refusesGrant() || e.code == "invalid_client" || e.code == "unauthorized_client" || e.code == "" && e.status == http.StatusUnauthorized
+}
+
+// refusesGrant knows the standard's name for a dead refresh token, GitHub's and Slack's.
+func (e serverError) refusesGrant() bool {
+	return slices.Contains([]string{"invalid_grant", "bad_refresh_token", "invalid_refresh_token"}, e.code)
 }
 
 func explain(address string, err error) error {
