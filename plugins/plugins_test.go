@@ -21,6 +21,7 @@ var samples = map[string]string{
 	"push": `["agent/*"]`, "repos": "[acme/shop]", "read_repos": "[acme/lib]", "mutations": "[addComment]", "methods": "[chat.postMessage]",
 	"app_id": "1", "app_repos": "[acme/shop]", "app_permissions": "['contents:read']", "region": "eu-west-1", "services": "[s3]", "regions": "[eu-west-1]",
 	"allow_calls": "['sts:AssumeRole']", "tools": "[a]", "deny_tools": "[b]", "token_dir": "a/b", "client_id": "a",
+	"allow_foreign": "[a.example]", "bedrock": "eu-west-1",
 }
 
 // needed holds the options that a plugin's others cannot do without.

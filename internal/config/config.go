@@ -73,11 +73,13 @@ type Agent struct {
 	Copy []string `yaml:"copy"`
 	Hide []string `yaml:"hide"`
 	// Depth is how many commits of each branch the private copy gets; 0 is all.
-	Depth    int               `yaml:"depth"`
-	Env      map[string]string `yaml:"env"`
-	Ports    []Port            `yaml:"ports"`
-	ReadOnly bool              `yaml:"read_only"`
-	Limits   Resources         `yaml:"limits"`
+	Depth int               `yaml:"depth"`
+	Env   map[string]string `yaml:"env"`
+	// Secrets are patterns for the names of those that the agent may use.
+	Secrets  []string  `yaml:"secrets"`
+	Ports    []Port    `yaml:"ports"`
+	ReadOnly bool      `yaml:"read_only"`
+	Limits   Resources `yaml:"limits"`
 }
 
 // Mount is a bind mount, written "SOURCE:TARGET[:FLAGS]" with the flags ro, rw and unsafe.

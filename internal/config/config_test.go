@@ -52,6 +52,7 @@ func TestParseFillsInDefaultsHoweverTheFileWasSaved(t *testing.T) {
 		Workspace: "/srv/shop/src", Mounts: []Mount{{Source: "/srv/data", Target: "/data", ReadOnly: true}}, Hide: []string{".env"},
 		Env: map[string]string{"VERSION": "1.10", "EMPTY": ""}, Ports: []Port{{3000, 3000}, {8080, 80}}, Limits: Resources{512 << 20, 1.5, 4096},
 	}
+	want.Agent.Secrets, want.Docker.Secrets = []string{"*"}, []string{"*"}
 	want.Secrets = map[string]Secret{
 		"API_KEY":  {Binding: gatewayconf.Binding{Hosts: []string{"api.test"}, Placeholder: "postern-placeholder-api-key", Headers: []string{"Authorization", "X-Api-Key"}}},
 		"FILE_KEY": {Binding: gatewayconf.Binding{Hosts: []string{"api.test"}, Placeholder: "postern-placeholder-file-key", Headers: []string{"X-Key"}}, From: Source{File: "/srv/shop/keys/a"}},

@@ -13,6 +13,10 @@ type Docker struct {
 	Image string `yaml:"image"`
 	// Limits bound the engine and all its containers together.
 	Limits Resources `yaml:"limits"`
+	// Secrets are patterns for those of the agent's that the engine and its containers may use.
+	Secrets []string `yaml:"secrets"`
+	// AllowOldEngine starts an engine with known flaws without a question.
+	AllowOldEngine bool `yaml:"allow_old_engine"`
 }
 
 func (v *validator) docker(docker Docker) {

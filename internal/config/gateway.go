@@ -24,9 +24,11 @@ func (c *Config) Gateway() (gatewayconf.Config, error) {
 			roots.Write(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw}))
 		}
 	}
-	secrets := map[string]gatewayconf.Secret{}
+	secrets, peers := map[string]gatewayconf.Secret{}, c.peersBySecret()
 	for name, secret := range c.Secrets {
-		secrets[name] = secret.ForGateway()
+		sent := secret.ForGateway()
+		sent.Peers = peers[name]
+		secrets[name] = sent
 	}
 	return gatewayconf.Config{
 		Secrets:    secrets,

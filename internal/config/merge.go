@@ -19,7 +19,7 @@ var (
 	// may set the rest.
 	pluginKeys = []string{
 		"agent.image", "agent.packages", "agent.steps", "agent.command", "agent.interactive", "agent.channel", "agent.mounts", "agent.volumes", "agent.files",
-		"agent.restart", "agent.git", "agent.hide", "agent.env", "agent.ports", "services", "docker.enabled", "secrets", "egress.rules",
+		"agent.restart", "agent.git", "agent.hide", "agent.env", "agent.ports", "services", "docker.enabled", "docker.secrets", "secrets", "egress.rules",
 	}
 	// gatheredLists take the entries of every source. Any other list is one value.
 	gatheredLists = regexp.MustCompile(`^((agent|services\.[^.]+)\.(packages|steps|mounts|git|hide|ports)|egress\.rules)$`)

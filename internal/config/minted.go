@@ -134,6 +134,7 @@ var (
 	appRepo       = regexp.MustCompile(`^[\w-]+/[\w.-]+$`)
 	appPermission = regexp.MustCompile(`^[a-z_]+:(read|write|admin)$`)
 	awsWord       = regexp.MustCompile(`^[a-z0-9*-]+$`)
+	awsHost       = regexp.MustCompile(`^[a-z0-9*][a-z0-9*._-]*$`)
 	awsCall       = regexp.MustCompile(`^[a-z0-9-]+:[A-Za-z0-9*]+$`)
 )
 
@@ -168,6 +169,9 @@ func (v *validator) aws(key string, aws *AWS) {
 	v.each(key+".regions", aws.Regions, word)
 	v.each(key+".allow_calls", aws.AllowCalls, func(call string) error {
 		return unless(awsCall.MatchString(call), "got %q, expected a service and an operation, such as ecr:GetAuthorizationToken", call)
+	})
+	v.each(key+".allow_foreign", aws.AllowForeign, func(host string) error {
+		return unless(awsHost.MatchString(host), "got %q, expected a host's name in lower case, such as shop.s3.amazonaws.com, or \"*\" for all", host)
 	})
 	v.notEmpty(key, map[string][]string{"services": aws.Services, "regions": aws.Regions})
 }

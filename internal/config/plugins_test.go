@@ -94,7 +94,7 @@ secrets: {A_KEY: {from: {file: key}}}
 egress: {rules: [{deny: [b.test]}]}`, mergedPlugins)
 
 	wantEqual(t, "agent", Agent{
-		Workspace: cfg.Dir, ReadOnly: true, Limits: defaults().Agent.Limits,
+		Workspace: cfg.Dir, Secrets: []string{"*"}, ReadOnly: true, Limits: defaults().Agent.Limits,
 		Packages: []string{"jq", "git"}, Command: []string{"a"}, Ports: []Port{{3000, 3000}},
 		Env:    map[string]string{"MODE": "turbo", "EDITOR": "vim", "REPOS": "p/q,r/s", "GO": "{{.Name}} {{ x }}"},
 		Mounts: []Mount{{Source: cfg.Dir + "/a/bin", Target: "/opt/a", ReadOnly: true}, {Source: cfg.Dir + "/files", Target: "/data"}},

@@ -38,7 +38,7 @@ type Service struct {
 	ReadyTimeout time.Duration `yaml:"ready_timeout"`
 	// Egress gives the sidecar a link to the gateway.
 	Egress bool `yaml:"egress"`
-	// Secrets names those whose placeholders it gets.
+	// Secrets names those that it may use, and whose placeholders it gets.
 	Secrets []string `yaml:"secrets"`
 }
 

@@ -80,6 +80,7 @@ func (v *validator) validate() {
 	} else if !sandboxName.MatchString(cfg.Name) || len(cfg.Name) > 40 {
 		v.fail("name", "got %q, expected at most 40 lower-case letters and digits, with single - or _ between them", cfg.Name)
 	}
+	v.peerSecrets()
 	v.agent(&cfg.Agent)
 	v.services()
 	v.docker(cfg.Docker)

@@ -9,6 +9,9 @@ import (
 	"strings"
 )
 
+// AgentPeer names the agent: its service and its link.
+const AgentPeer = "agent"
+
 // DindPeer names the Docker sidecar: its service, its link, and the Docker API's host in the agent.
 const DindPeer = "dind"
 

@@ -1,5 +1,7 @@
 package gatewayconf
 
+import "slices"
+
 // SecretMark stands for the value in a secret's `path` and `set` templates.
 const SecretMark = "{secret}"
 
@@ -12,7 +14,12 @@ type Secret struct {
 	AWS       *AWS       `json:"aws,omitempty"`
 	// Inputs maps a key such as ClientSecret to the name of its value.
 	Inputs map[string]string `json:"inputs,omitempty"`
+	// Peers are those that may use the secret. It is nil in a setup from before secrets had peers.
+	Peers []string `json:"peers,omitzero"`
 }
+
+// UsableBy reports whether a peer may use the secret.
+func (s Secret) UsableBy(peer string) bool { return s.Peers == nil || slices.Contains(s.Peers, peer) }
 
 // Binding ties a secret to hosts, and to places in their requests.
 type Binding struct {
@@ -59,6 +66,8 @@ type AWS struct {
 	Regions  []string `yaml:"regions" json:"regions,omitempty"`
 	// AllowCalls are "SERVICE:OPERATION", and pass although they give out credentials.
 	AllowCalls []string `yaml:"allow_calls" json:"allow_calls,omitempty"`
+	// AllowForeign are the hosts that also take other credentials, and writes with none.
+	AllowForeign []string `yaml:"allow_foreign" json:"allow_foreign,omitempty"`
 }
 
 // The keys of Secret.Inputs.

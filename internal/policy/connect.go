@@ -38,7 +38,7 @@ type ruleList func(entries []entry, fallback *refusal.Refusal) Decision
 // throughGates holds traffic to each gate that has entries, and to the rules after them.
 func (p *Policy) throughGates(dest Destination, entries []entry, decide ruleList) Decision {
 	if len(entries) == 0 || entries[0].gate == 0 {
-		decision := decide(entries, p.refuseByDefault(dest))
+		decision := decide(withoutStrangers(entries, dest), p.refuseByDefault(dest))
 		if decision.Refusal == unlisted {
 			decision.Refusal = notListed(dest)
 		}

@@ -38,6 +38,7 @@ type rule struct {
 	asks    bool
 	private bool
 	secret  string // set on the rule that a secret's hosts imply
+	signs   bool   // whether that secret is an AWS key
 	// exclusive is that secret, if its hosts take no other credential.
 	exclusive *gatewayconf.Secret
 	methods   []string
@@ -181,7 +182,7 @@ func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error)
 
 func compileSecret(name string, spec gatewayconf.Secret) (*rule, error) {
 	targets, err := parseAll(spec.Hosts, pattern.ParseTarget)
-	r := &rule{name: nameOf(spec.Plugin, "secret "+name), plugin: spec.Plugin, allow: true, secret: name}
+	r := &rule{name: nameOf(spec.Plugin, "secret "+name), plugin: spec.Plugin, allow: true, secret: name, signs: spec.AWS != nil}
 	if spec.Exclusive || spec.AWS != nil {
 		r.exclusive = &spec
 	}

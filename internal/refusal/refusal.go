@@ -33,6 +33,7 @@ const (
 	InspectionRequired Code = "inspection_required"
 	ForeignCredential  Code = "foreign_credential"
 	SecretMissing      Code = "secret_missing"
+	SecretNotAllowed   Code = "secret_not_allowed"
 	DockerNotAllowed   Code = "docker_not_allowed"
 	ProxyTokenRequired Code = "proxy_token_required"
 )

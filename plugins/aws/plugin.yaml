@@ -17,6 +17,9 @@ options:
     type: list
     pattern: '[a-z0-9-]+:[A-Za-z0-9*]+'
     description: Calls to let through although they give the agent a credential, such as ecr:GetAuthorizationToken
+  allow_foreign:
+    type: list
+    description: Hosts that also take other credentials, presigned URLs and unsigned writes; "*" is all
   session_token:
     type: bool
     description: The key is a temporary one; use AWS_SESSION_TOKEN too
@@ -32,10 +35,13 @@ config:
       aws:
         secret_access_key: {env: AWS_SECRET_ACCESS_KEY}
         allow_calls: ["{{ allow_calls }}"]
+        allow_foreign: ["{{ allow_foreign }}"]
   agent:
     env:
       AWS_SECRET_ACCESS_KEY: postern-placeholder-aws-secret-access-key
       AWS_EC2_METADATA_DISABLED: "true"
+      # Otherwise clients first ask for a session's key, which is a real credential.
+      AWS_S3_DISABLE_EXPRESS_SESSION_AUTH: "true"
 when:
   - if: [region]
     config: {agent: {env: {AWS_REGION: "{{ region }}", AWS_DEFAULT_REGION: "{{ region }}"}}}

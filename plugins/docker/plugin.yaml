@@ -12,8 +12,12 @@ options:
   push:
     type: bool
     description: Allow pushes to Docker Hub too
+  secrets:
+    type: list
+    default: ["*"]
+    description: Those of the agent's secrets that the engine and its containers may use; [] is none
 config:
-  docker: {enabled: true}
+  docker: {enabled: true, secrets: ["{{ secrets }}"]}
   agent:
     env:
       DOCKER_HOST: tcp://dind:2375

@@ -129,7 +129,7 @@ func (g *Gateway) Apply(setup contract.Setup) error {
 	if err != nil {
 		return g.redacted(err)
 	}
-	g.Parts.Secrets.Configure(next.Values)
+	g.Parts.Secrets.Configure(next.Values, next.KeyIDs...)
 	g.Parts.Log.SetLevel(next.Level)
 	for _, source := range next.Sources {
 		source.Activate()

@@ -15,6 +15,7 @@ import (
 	"github.com/postern-sandbox/postern/gateway/internal/mint"
 	"github.com/postern-sandbox/postern/gateway/internal/sigv4"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
+	"github.com/postern-sandbox/postern/internal/contract"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
@@ -49,7 +50,9 @@ func NewStore(bindings map[string]gatewayconf.Secret, values map[string]string, 
 
 // Swap applies the secrets bound to one request's destination.
 type Swap struct {
-	ctx     context.Context
+	ctx  context.Context
+	peer string
+	// secrets include those that the peer may not use, so that their placeholders are refused.
 	secrets []*secret
 	// Used names the secrets that were put in.
 	Used   []string
@@ -59,9 +62,9 @@ type Swap struct {
 	swaps   int
 }
 
-// For returns the Swap of the named secrets. Without TLS only `plaintext` ones count.
-func (s Store) For(ctx context.Context, names []string, secure bool) *Swap {
-	swap := &Swap{ctx: ctx}
+// For returns the Swap of the named secrets, for a peer's request. Without TLS only `plaintext` ones count.
+func (s Store) For(ctx context.Context, peer string, names []string, secure bool) *Swap {
+	swap := &Swap{ctx: ctx, peer: peer}
 	for _, name := range names {
 		if secure || s[name].Plaintext {
 			swap.secrets = append(swap.secrets, s[name])
@@ -94,7 +97,12 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 	for i, field := range req.Header {
 		req.Header[i].Value = s.inHeader(field)
 	}
-	for _, c := range s.secrets {
+	var withheld *secret
+	for _, c := range s.those(injects) {
+		if !c.UsableBy(s.peer) {
+			withheld = c
+			continue
+		}
 		for _, name := range slices.Sorted(maps.Keys(c.Set)) {
 			req.Header.Set(name, strings.ReplaceAll(c.Set[name], gatewayconf.SecretMark, s.use(c)))
 		}
@@ -113,20 +121,54 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 			Remediation: "Send each credential once",
 		}
 	}
+	// Without the `set` headers, a credential that they would have replaced could pass.
+	if withheld != nil && len(s.Used) == 0 {
+		return cmp.Or(s.lacking, s.notAllowed(withheld))
+	}
 	return s.lacking
 }
 
+func injects(c *secret) bool { return len(c.Set) > 0 }
+
+// notAllowed refuses the use of a secret that is not the peer's.
+func (s *Swap) notAllowed(c *secret) *refusal.Refusal {
+	who, key := "the sidecar "+s.peer, "services."+s.peer+".secrets"
+	switch s.peer {
+	case contract.AgentPeer:
+		who, key = "the agent", "agent.secrets"
+	case contract.DindPeer:
+		who, key = "the agent's Docker engine and its containers", "the option secrets of the plugin docker, or docker.secrets,"
+	}
+	return &refusal.Refusal{
+		Code: refusal.SecretNotAllowed, Rule: "secret " + c.name,
+		Message:     fmt.Sprintf("the request needs the secret %s, which is not given to %s", c.name, who),
+		Remediation: fmt.Sprintf("Ask the operator to add %s to %s and run: postern up", c.name, key),
+	}
+}
+
 // AWS returns the request as one to sign, if it is signed with the placeholder of a secret.
-func (s *Swap) AWS(req *wire.Request, host string) (*sigv4.Request, *refusal.Refusal) {
-	for _, c := range s.secrets {
-		if c.aws == nil {
+// On a key's hosts it refuses other credentials.
+func (s *Swap) AWS(req *wire.Request, host string) (call *sigv4.Request, r *refusal.Refusal) {
+	keys := s.those(func(c *secret) bool { return c.aws != nil })
+	for _, c := range keys {
+		if !c.aws.IsIn(req) {
 			continue
 		}
-		if call, r := c.aws.Claim(req, host); call != nil || r != nil {
-			return call, r
+		if !c.UsableBy(s.peer) {
+			return nil, s.notAllowed(c)
+		}
+		if call, r = c.aws.Claim(req, host); r != nil {
+			return nil, r
+		}
+		break
+	}
+	for _, c := range keys {
+		own := func(value string) bool { return call.HasSignature(value) || !s.foreign(value) }
+		if r := c.aws.RefuseForeign(req, host, sigv4.Others{Own: own, Inject: slices.ContainsFunc(s.secrets, injects)}); r != nil {
+			return nil, r
 		}
 	}
-	return nil, nil
+	return call, nil
 }
 
 // Rejected says that the server did not accept the request's credential.
@@ -140,6 +182,10 @@ func queryNames(c *secret) []string { return c.Query }
 func formNames(c *secret) []string  { return c.Form }
 
 func (s *Swap) use(c *secret) string {
+	if !c.UsableBy(s.peer) {
+		s.lacking = cmp.Or(s.lacking, s.notAllowed(c))
+		return ""
+	}
 	value := c.value
 	if c.source != nil {
 		value = s.mint(c)

@@ -13,7 +13,7 @@ import (
 
 func swapFor(t *testing.T, binding gatewayconf.Binding, secure bool) *Swap {
 	binding.Placeholder = "fake"
-	return NewStore(map[string]gatewayconf.Secret{"KEY": {Binding: binding}}, map[string]string{"KEY": "re/al"}, nil).For(t.Context(), []string{"KEY"}, secure)
+	return NewStore(map[string]gatewayconf.Secret{"KEY": {Binding: binding}}, map[string]string{"KEY": "re/al"}, nil).For(t.Context(), "agent", []string{"KEY"}, secure)
 }
 
 func TestASecretGoesOnlyToItsPlaces(t *testing.T) {

@@ -22,11 +22,12 @@ const (
 
 // Registry holds every value that is masked and redacted.
 type Registry struct {
-	masks, redactions atomic.Pointer[Set]
+	masks, masksWithoutIDs, redactions atomic.Pointer[Set]
 
 	mu     sync.Mutex
 	fixed  []Secret            // those in force, then the retired
 	minted map[string][]string // by name, the newest first
+	ids    []string            // those of the fixed values that are the IDs of keys
 }
 
 // NewRegistry returns a Registry that knows no value.
@@ -39,12 +40,16 @@ func NewRegistry() *Registry {
 // Masks returns the values known now.
 func (r *Registry) Masks() *Set { return r.masks.Load() }
 
+// MasksWithoutIDs is Masks without the IDs of keys.
+func (r *Registry) MasksWithoutIDs() *Set { return r.masksWithoutIDs.Load() }
+
 // Redact replaces the known values in text, also where the gateway has changed their
 // case, as it does in a host name or a method.
 func (r *Registry) Redact(text string) string { return r.redactions.Load().Replace(text, Redacted) }
 
-// Configure puts values in force, and retires the others.
-func (r *Registry) Configure(values []Secret) {
+// Configure puts values in force, and retires the others. ids are those values that
+// only name a key, and open nothing by themselves.
+func (r *Registry) Configure(values []Secret, ids ...string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	limit := len(values) + maxRetired
@@ -53,7 +58,13 @@ func (r *Registry) Configure(values []Secret) {
 			values = append(values, old)
 		}
 	}
-	r.fixed = values
+	known := slices.Concat(ids, r.ids)
+	r.fixed, r.ids = values, nil
+	for _, secret := range values {
+		if slices.Contains(known, secret.Value) {
+			r.ids = append(r.ids, secret.Value)
+		}
+	}
 	r.compile()
 }
 
@@ -91,4 +102,8 @@ func (r *Registry) compile() {
 	}
 	r.redactions.Store(newSet(needles))
 	r.masks.Store(masks)
+	if len(r.ids) > 0 {
+		masks = NewSet(slices.DeleteFunc(all, func(secret Secret) bool { return slices.Contains(r.ids, secret.Value) }))
+	}
+	r.masksWithoutIDs.Store(masks)
 }

@@ -154,7 +154,7 @@ func (x *exchange) addCredentials() *refusal.Refusal {
 		return nil
 	}
 	x.swap.Used = append(x.swap.Used, x.signing.Secret())
-	return x.signing.Sign(held, time.Now(), x.req.Memory.NewBuffer(x.ctx), func(err error) {
+	return x.signing.Sign(held, time.Now().Add(x.signing.Skew(x.event.Start)), x.req.Memory.NewBuffer(x.ctx), func(err error) {
 		r, _ := errors.AsType[*refusal.Refusal](err)
 		x.end(cmp.Or(r, refusal.Invalid(err.Error())))
 	})
@@ -193,6 +193,9 @@ func (x *exchange) send() *refusal.Refusal {
 		return r
 	}
 	x.cleanups = append(x.cleanups, resp.Close)
+	if x.guard != nil && x.signing.GetsObject(resp.Status) { // a log of CloudTrail's holds the key's ID, and has a checksum
+		x.guard.Masker = x.session.p.parts.Secrets.MasksWithoutIDs().Masker(v.Secrets)
+	}
 	if resp.Status == http.StatusUnauthorized {
 		x.swap.Rejected()
 	}

@@ -84,7 +84,7 @@ func (x *exchange) isUnchecked(obligation policy.Obligation) bool {
 }
 
 func (x *exchange) newSwap(ctx context.Context) *credential.Swap {
-	return x.verdict.snapshot.Credentials.For(ctx, x.verdict.Secrets, x.secure)
+	return x.verdict.snapshot.Credentials.For(ctx, x.session.peer, x.verdict.Secrets, x.secure)
 }
 
 // holdForCredentials reads the body if a secret has a place in it, or a signature covers it.

@@ -2,45 +2,36 @@ package sigv4
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/awshost"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-var (
-	hostRegion = regexp.MustCompile(`(?:^|\.|\.s3-)([a-z]{2}(?:-gov|-iso[a-z]?)?-(?:north|south|east|west|central)(?:east|west)?-\d+)\.(?:amazonaws\.com|amazonaws\.com\.cn|api\.aws)$`)
-	// On these hosts the server is some customer's, and would see the request.
-	customerHost = regexp.MustCompile(`\.(execute-api|elb|compute|compute-1)\.(?:[a-z0-9-]+\.)?amazonaws\.com(?:\.cn)?$`)
-)
-
-// checkScope judges the service and region that the signature is for. AWS honours a
-// signature for no others, so that is enough to hold the key to them.
+// checkScope judges the service and region that the signature is for, and the host. AWS honours
+// a signature for no other scope, but any server would see the key's ID and session token.
 func (r *Request) checkScope(host string) *refusal.Refusal {
-	limits := r.key.spec.AWS
-	region, customer := hostRegion.FindStringSubmatch(host), customerHost.FindStringSubmatch(host)
+	limits, server := r.key.spec.AWS, awshost.Parse(host)
 	service, signedRegion := refusal.Excerpt(r.service), refusal.Excerpt(r.region)
+	nameIt := fmt.Sprintf("ask the operator to add that name, with no star, to the hosts of %s and run: postern reload", r.key.name)
 	switch {
 	case len(limits.Services) > 0 && !pattern.AnyGlob(limits.Services, r.service):
 		return r.key.refuse(fmt.Sprintf("the service %s is not listed", service), r.key.askToChange("services"))
 	case len(limits.Regions) > 0 && !pattern.AnyGlob(limits.Regions, r.region):
 		return r.key.refuse(fmt.Sprintf("the region %s is not listed", signedRegion), r.key.askToChange("regions"))
-	case region != nil && region[1] != r.region:
-		return r.key.refuse(fmt.Sprintf("the signature is for %s, but %s is in %s", signedRegion, host, region[1]), "Sign it for the host's own region")
-	case customer == nil:
-	case customer[1] != apiGateway || r.service != apiGateway:
-		return r.key.refuse(fmt.Sprintf("the signature is for %s, but %s is a customer's server", service, host), "Send it to the AWS service's own host")
-	case !r.key.namesHost(host):
-		return r.key.refuse(host+" may be anybody's API, and would see the key's ID and session token",
-			"Ask the operator to add that name, with no star, to the hosts of "+r.key.name+" and run: postern reload")
+	case server.Region != "" && server.Region != r.region:
+		return r.key.refuse(fmt.Sprintf("the signature is for %s, but %s is in %s", signedRegion, host, server.Region), "Sign it for the host's own region")
+	case server.Owner == awshost.Outside || server.Serves(r.service) || r.key.namesHost(host):
+		return nil
+	case server.Owner == awshost.Customer:
+		return r.key.refuse(host+" may be anybody's server, and would see the key's ID and session token", "If it is yours, "+nameIt)
 	}
-	return nil
+	return r.key.refuse(fmt.Sprintf("the signature is for %s, but %s is not known as an endpoint of that service", service, host),
+		"Send it to the service's own host. If it is one, "+nameIt)
 }
-
-const apiGateway = "execute-api"
 
 // namesHost reports whether the key is bound to host by its full name.
 func (k *Key) namesHost(host string) bool {
@@ -59,6 +50,9 @@ var issuers = map[string][]issuer{
 	"sts": nil,
 	"iam": named("CreateAccessKey", "CreateLoginProfile", "UpdateLoginProfile", "CreateServiceSpecificCredential",
 		"ResetServiceSpecificCredential", "UploadSSHPublicKey", "UploadSigningCertificate", "CreateVirtualMFADevice"),
+	"acm":                 named("ExportCertificate"),
+	"athena":              named("CreatePresignedNotebookUrl", "GetSessionEndpoint"),
+	"license-manager":     named("GetAccessToken"),
 	"cognito-identity":    named("GetCredentialsForIdentity", "GetOpenIdToken", "GetOpenIdTokenForDeveloperIdentity"),
 	"cognito-idp":         named("AdminInitiateAuth", "AdminRespondToAuthChallenge"),
 	"ec2":                 named("GetPasswordData", "CreateKeyPair"),
@@ -72,6 +66,22 @@ var issuers = map[string][]issuer{
 	"secretsmanager":      named("GetSecretValue", "BatchGetSecretValue"),
 	"ssm":                 named("CreateActivation", "GetAccessToken"),
 
+	"bedrock-agentcore": {
+		{operation: "GetResourceApiKey", path: "identities/api-key"}, {operation: "GetResourceOauth2Token", path: "identities/oauth2/token"},
+		{operation: "GetWorkloadAccessToken", path: "identities/getworkloadaccesstoken"},
+	},
+	"datazone": {{operation: "GetEnvironmentCredentials", path: "/credentials"}, {operation: "GetConnection", query: "withSecret"}},
+	"deadline": {
+		{operation: "AssumeRoleForRead", path: "/read-roles"}, {operation: "AssumeQueueRoleForUser", path: "/user-roles"},
+		{operation: "AssumeFleetRoleForWorker", path: "/fleet-roles"}, {operation: "AssumeQueueRoleForWorker", path: "/queue-roles"},
+	},
+	"finspace-api": {
+		{operation: "GetProgrammaticAccessCredentials", path: "credentials/programmatic"},
+		{operation: "GetExternalDataViewAccessDetails", path: "/external-access-details"},
+	},
+	"iot": {{operation: "CreateKeysAndCertificate", path: "keys-and-certificate"}, {operation: "CreateProvisioningClaim", path: "/provisioning-claim"}},
+
+	"connect":       {{operation: "GetFederationToken", path: "user/federate"}},
 	"codeartifact":  {{operation: "GetAuthorizationToken", path: "authorization-token"}},
 	"eks-auth":      {{operation: "AssumeRoleForPodIdentity", path: "assume-role"}},
 	"lakeformation": {{operation: "GetTemporaryCredentials", path: "credentials"}, {operation: "AssumeDecoratedRoleWithSAML", path: "assumedecoratedrole"}},
@@ -134,7 +144,11 @@ func (r *Request) checkCall(body []byte) *refusal.Refusal {
 	}
 	for _, name := range found {
 		if call := r.service + ":" + name; !pattern.AnyGlob(r.key.spec.AWS.AllowCalls, call) {
-			return r.key.refuse(fmt.Sprintf("%q would hand a real credential to the agent", refusal.Excerpt(call)), r.key.askToChange("allow_calls"))
+			remedy := r.key.askToChange("allow_calls")
+			if r.service == "s3express" {
+				remedy = "Set AWS_S3_DISABLE_EXPRESS_SESSION_AUTH=true, so that the client signs each request with the key"
+			}
+			return r.key.refuse(fmt.Sprintf("%q would hand a real credential to the agent", refusal.Excerpt(call)), remedy)
 		}
 	}
 	return nil

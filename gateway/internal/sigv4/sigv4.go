@@ -71,19 +71,28 @@ var (
 	digestText    = regexp.MustCompile(`^[0-9a-f]{64}$`)
 )
 
-// Claim returns nil for a request that is not signed with the key's placeholder.
-func (k *Key) Claim(req *wire.Request, host string) (*Request, *refusal.Refusal) {
+// IsIn reports whether the request is signed or presigned with the key's placeholder.
+func (k *Key) IsIn(req *wire.Request) bool {
+	_, credential, _ := strings.Cut(req.Header.Get("Authorization"), "Credential=")
+	return k.owns(credential) || k.presigns(req)
+}
+
+func (k *Key) owns(credential string) bool {
+	return strings.HasPrefix(credential, k.spec.Placeholder+"/")
+}
+
+func (k *Key) presigns(req *wire.Request) bool {
 	_, query, _ := strings.Cut(req.Target, "?")
-	own := func(credential string) bool { return strings.HasPrefix(credential, k.spec.Placeholder+"/") }
-	if slices.ContainsFunc(policy.FormValues(query, "X-Amz-Credential"), own) {
-		return nil, k.refuse("a URL that is presigned in the sandbox holds only the placeholder", "Make the call with an AWS client")
-	}
-	value := req.Header.Get("Authorization")
-	if _, credential, _ := strings.Cut(value, "Credential="); !own(credential) {
-		return nil, nil
-	}
-	parts := authorization.FindStringSubmatch(value)
+	return slices.ContainsFunc(policy.FormValues(query, "X-Amz-Credential"), k.owns) ||
+		slices.Contains(policy.FormValues(query, "AWSAccessKeyId"), k.spec.Placeholder)
+}
+
+// Claim takes a request that the key IsIn, and refuses it unless the key signs for its scope and host.
+func (k *Key) Claim(req *wire.Request, host string) (*Request, *refusal.Refusal) {
+	parts := authorization.FindStringSubmatch(req.Header.Get("Authorization"))
 	switch {
+	case k.presigns(req):
+		return nil, k.refuse("a URL that is presigned in the sandbox holds only the placeholder", "Make the call with an AWS client")
 	case parts == nil:
 		return nil, k.refuse("its signature is not "+algorithm+", the one kind that the gateway makes", "Use a regional endpoint, which takes Signature Version 4")
 	case k.missing != "":
@@ -97,6 +106,29 @@ func (k *Key) Claim(req *wire.Request, host string) (*Request, *refusal.Refusal)
 
 // Secret returns the name of the key.
 func (r *Request) Secret() string { return r.key.name }
+
+// HasSignature reports whether value is the header that Sign will replace. r may be nil.
+func (r *Request) HasSignature(value string) bool {
+	return r != nil && value == r.req.Header.Get("Authorization")
+}
+
+// maxSkew bounds how far a client can move a signature's time.
+const maxSkew = 24 * time.Hour
+
+// Skew returns how far the client's time was ahead when the request arrived. SDKs correct
+// their time by AWS's answers, which keeps them working when the machine's clock is wrong.
+func (r *Request) Skew(arrived time.Time) time.Duration {
+	signed, err := time.Parse("20060102T150405Z", r.req.Header.Get("X-Amz-Date"))
+	if skew := signed.Sub(arrived); err == nil && skew.Abs() <= maxSkew {
+		return skew
+	}
+	return 0
+}
+
+// GetsObject reports whether a response with this status holds what S3 has stored. r may be nil.
+func (r *Request) GetsObject(status int) bool {
+	return r != nil && r.isS3() && r.req.Method == http.MethodGet && (status == http.StatusOK || status == http.StatusPartialContent)
+}
 
 // NeedsBody reports whether Sign must see the whole body.
 func (r *Request) NeedsBody() bool { return !r.req.Header.Has(hashHeader) || r.callInBody() }
@@ -175,9 +207,12 @@ func (k *Key) refuse(why, remedy string) *refusal.Refusal {
 	return &refusal.Refusal{Code: refusal.AWSNotAllowed, Rule: "secret " + k.name, Message: "the call of AWS is refused: " + why, Remediation: remedy}
 }
 
-func (k *Key) askToChange(key string) string {
+func (k *Key) askToChange(key string) string { return policy.AskToChange(k.option(key)) }
+
+// option names the place where the user sets a key of the `aws` section.
+func (k *Key) option(key string) string {
 	if k.spec.Plugin != "" {
-		return policy.AskToChange(fmt.Sprintf("the option %s of the plugin %s", key, k.spec.Plugin))
+		return fmt.Sprintf("the option %s of the plugin %s", key, k.spec.Plugin)
 	}
-	return policy.AskToChange(fmt.Sprintf("secrets.%s.aws.%s", k.name, key))
+	return fmt.Sprintf("secrets.%s.aws.%s", k.name, key)
 }

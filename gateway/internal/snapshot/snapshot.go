@@ -44,8 +44,9 @@ type Snapshot struct {
 	Dialer      *dial.Dialer
 	Upstream    *upstream.Client
 	Nameserver  *nameserver.Server
-	// Values are the secrets to mask.
+	// Values are the secrets to mask, and KeyIDs those of them that are the IDs of AWS keys.
 	Values     []mask.Secret
+	KeyIDs     []string
 	Level      slog.Level
 	ExtraRoots string
 	Warnings   []string
@@ -155,6 +156,9 @@ func (s *Snapshot) checkValues(setup contract.Setup) error {
 		}
 		if len(value) < shortSecret {
 			s.Warnings = append(s.Warnings, name+" is so short that ordinary text may match it, and be masked")
+		}
+		if setup.Config.Secrets[name].AWS != nil {
+			s.KeyIDs = append(s.KeyIDs, value)
 		}
 		before := len(s.Values)
 		for owner, spec := range setup.Config.Secrets {

@@ -51,12 +51,15 @@ type permissions struct {
 	Default string             `json:"default"`
 	Rules   []config.Rule      `json:"rules,omitempty"`
 	Gates   []gatewayconf.Gate `json:"gates,omitempty"`
+	// Withheld and given are the results of secretScopes.
+	Withheld map[string][]string `json:"withheld,omitempty"`
+	given    map[string][]string
 }
 
 // beyond returns what s permits and accepted does not. What can do most harm comes
 // last, where a long list cannot push it off the screen.
 func (s permissions) beyond(accepted permissions) []Change {
-	changes := slices.Concat(s.rulesBeyond(accepted), s.valuesBeyond(accepted))
+	changes := slices.Concat(s.rulesBeyond(accepted), s.valuesBeyond(accepted), s.scopesBeyond(accepted))
 	if s.Name != accepted.Name {
 		changes = append(changes, Change{Key: "name", Text: quote(s.Name), Was: quote(accepted.Name)})
 	}

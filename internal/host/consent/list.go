@@ -48,6 +48,7 @@ func list(cfg *config.Config, earlier writableFolders) (listing, error) {
 	l := &lister{cfg: cfg, writable: slices.Compact(writable), contents: contents{}}
 	l.walk(root)
 	current := permissions{Name: cfg.Name, Values: l.permissions, Default: cfg.Egress.Default, Rules: cfg.Egress.Rules, Gates: cfg.Egress.Gates}
+	current.given, current.Withheld = secretScopes(cfg)
 	return listing{current, l.writable, l.contents}, l.err
 }
 

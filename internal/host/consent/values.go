@@ -43,6 +43,10 @@ func (l *lister) share(n node) {
 	l.add(n, "true").Text = "the agent writes your folder directly, including files that this machine runs"
 }
 
+func (l *lister) oldEngine(n node) {
+	l.add(n, "true").Text = "the Docker sidecar may be an engine that " + contract.OldEngineRisk
+}
+
 func (l *lister) mount(n node, mount config.Mount) {
 	n.class = additive
 	g := l.addPath(n, mount.Source, " at "+quote(mount.Target))

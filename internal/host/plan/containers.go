@@ -201,7 +201,7 @@ func (p planner) agent() (Container, error) {
 		// Under Postern the container outlives its job, for the sake of sessions. Plain Compose shows its exit.
 		c.Restart, spec.Stay = false, !p.Plain
 	}
-	p.setEnvironment(&c, true, agent.Env, p.cfg.SecretNames())
+	p.setEnvironment(&c, true, agent.Env, p.cfg.SecretsOf(Agent))
 	c.Env[contract.AgentSpecVar] = encode(spec)
 	for _, git := range []struct{ name, value, fallback string }{
 		{contract.GitNameVar, p.Git.Name, "GIT_AUTHOR_NAME"},

@@ -16,7 +16,7 @@ import (
 // The containers that are Postern's own. The others are named after their sidecars.
 const (
 	Gateway = "gateway"
-	Agent   = "agent"
+	Agent   = contract.AgentPeer
 	Dind    = contract.DindPeer
 )
 

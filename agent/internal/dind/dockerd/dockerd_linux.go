@@ -9,9 +9,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/postern-sandbox/postern/internal/atomicfile"
@@ -57,7 +55,7 @@ func Prepare(l contract.Link, warn func(any)) ([]string, error) {
 	if err != nil {
 		return nil, fmt.Errorf("ask the engine for its version: %w", err)
 	}
-	warning := warningAbout(string(version))
+	warning := contract.OldEngineWarning(string(version))
 	if warning != "" {
 		warn("warning: " + warning)
 	}
@@ -84,24 +82,6 @@ func LeaveWrapper() error {
 	dirs := slices.DeleteFunc(strings.Split(os.Getenv("PATH"), ":"), func(dir string) bool { return dir == wrapperDir })
 	// runc would mount that socket in the container.
 	return errors.Join(os.Setenv("PATH", strings.Join(dirs, ":")), os.Unsetenv("NOTIFY_SOCKET"))
-}
-
-var versionNumber = regexp.MustCompile(`(\d+)\.(\d+)[\w.+-]*`)
-
-// warningAbout takes what `dockerd --version` prints. 29.7 closed the last known
-// ways out through calls that the gateway must allow.
-func warningAbout(text string) string {
-	version := "of an unknown version"
-	if match := versionNumber.FindStringSubmatch(text); match != nil {
-		major, _ := strconv.Atoi(match[1])
-		minor, _ := strconv.Atoi(match[2])
-		version = match[0]
-		if slices.Compare([]int{major, minor}, []int{29, 7}) >= 0 {
-			return ""
-		}
-	}
-	return fmt.Sprintf("the Docker sidecar's engine is %s, older than 29.7, and has known flaws by which a build or `docker cp` "+
-		"can take the sidecar over. Pull or `docker load` a newer one, and name it in docker.image", version)
 }
 
 // awaitReady waits for the daemon's sd_notify message, since only the gateway may use the daemon's port.
