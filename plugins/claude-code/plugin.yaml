@@ -1,6 +1,5 @@
 version: 1
-description: Claude Code as the agent, with an Anthropic API key
-requires: [anthropic]
+description: Claude Code as the agent, with an Anthropic API key or on Amazon Bedrock
 detect:
   files: [CLAUDE.md, .claude]
   env: [ANTHROPIC_API_KEY]
@@ -14,6 +13,13 @@ options:
     default: latest
     pattern: '[0-9A-Za-z][0-9A-Za-z.+-]*'
     description: The version or tag of @anthropic-ai/claude-code
+  bedrock:
+    type: string
+    pattern: '[a-z0-9-]+'
+    description: Use Amazon Bedrock in this region, such as us-east-1, with the key of the plugin aws
+  bedrock_key:
+    type: bool
+    description: With bedrock, use the API key AWS_BEARER_TOKEN_BEDROCK in place of the plugin aws
 config:
   egress:
     rules:
@@ -37,6 +43,18 @@ config:
             "projects": {"/workspace": {"hasTrustDialogAccepted": true}}
           }
 when:
+  - if: [not bedrock]
+    requires: [anthropic]
+  - if: [bedrock]
+    config: {agent: {env: {CLAUDE_CODE_USE_BEDROCK: "1", AWS_REGION: "{{ bedrock }}"}}}
+  - if: [bedrock, not bedrock_key]
+    requires: [aws]
+  - if: [bedrock, bedrock_key]
+    config:
+      secrets:
+        AWS_BEARER_TOKEN_BEDROCK:
+          hosts: ["bedrock-runtime.{{ bedrock }}.amazonaws.com", "bedrock.{{ bedrock }}.amazonaws.com"]
+          exclusive: true
   - if: [install]
     requires: [node]
     config:
