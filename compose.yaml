@@ -97,7 +97,7 @@ services:
       - gateway
       - run
     environment:
-      POSTERN_CONFIG_0: '{"secrets":{"ANTHROPIC_API_KEY":{"hosts":["api.anthropic.com"],"placeholder":"postern-placeholder-anthropic-api-key","headers":["Authorization","X-Api-Key"]}},"egress":{"default":"allow","limits":{"connections":4096,"dns_per_second":2000,"header_size":262144,"handshake":30000000000,"ask":300000000000}},"dns":{},"link_block":"100.127.0.0/16","log":{"level":"info"}}'
+      POSTERN_CONFIG_0: '{"secrets":{"ANTHROPIC_API_KEY":{"hosts":["api.anthropic.com"],"placeholder":"postern-placeholder-anthropic-api-key","headers":["Authorization","X-Api-Key"],"peers":["agent"]}},"egress":{"default":"allow","limits":{"connections":4096,"dns_per_second":2000,"header_size":262144,"handshake":30000000000,"ask":300000000000}},"dns":{},"link_block":"100.127.0.0/16","log":{"level":"info"}}'
       POSTERN_GATEWAY: '{"links":[{"peer":"agent","index":0,"block":"100.127.0.0/16"}]}'
       POSTERN_SECRET_ANTHROPIC_API_KEY: ${ANTHROPIC_API_KEY:-}
     restart: unless-stopped

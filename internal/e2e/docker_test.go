@@ -39,14 +39,15 @@ func TestDocker(t *testing.T) {
 	}
 	command{Args: []string{"git", "init", "--quiet", s.workspace}}.run(t).want(t, 0)
 	s.writeShop(t)
+	asked := s.withoutConsent(t)
 	up := s.postern(t, "up")
 	up.want(t, 0, "online")
 	base, err := os.ReadFile("testdata/docker/base.sh")
 	check(t, err)
 	s.client(t, string(base)).want(t, 0, "sha256:")
 	version := s.exec(t, "docker", "version", "--format", "{{.Server.Version}}").want(t, 0)
-	if old := versions.LessThan(version, "29.7"); old != strings.Contains(up.Stderr, "older than 29.7") {
-		t.Errorf("the engine is %s, but %s", version, up)
+	if old := versions.LessThan(version, "29.7"); old != strings.Contains(up.Stderr, "older than 29.7") || old != asked {
+		t.Errorf("the engine is %s, and consent was asked: %v, but %s", version, asked, up)
 	}
 
 	t.Run("with its clients", func(t *testing.T) {
@@ -63,6 +64,20 @@ func TestDocker(t *testing.T) {
 	})
 	t.Run("restarts", s.testRestarts)
 	t.Run("operator", s.testOperator)
+}
+
+// withoutConsent runs `up` with the configuration accepted and no more, and reports whether it asked about the engine.
+func (s dockerSandbox) withoutConsent(t *testing.T) (asked bool) {
+	s.postern(t, "build").want(t, 0)
+	up := command{Args: []string{filepath.Join(binDir, "postern"), "up"}, Dir: s.dir, Env: s.env}.run(t)
+	if up.Status == 0 {
+		return false
+	}
+	up.want(t, 1, "could take over this machine", "docker.allow_old_engine", "--yes")
+	if made := s.containers(t); len(made) > 0 {
+		t.Errorf("without consent it made %q", made)
+	}
+	return true
 }
 
 func (s dockerSandbox) testStreams(t *testing.T) {

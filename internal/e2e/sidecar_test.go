@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/postern-sandbox/postern/internal/contract"
+	"github.com/postern-sandbox/postern/internal/host/engine"
+	"github.com/postern-sandbox/postern/internal/host/plan"
 	"github.com/postern-sandbox/postern/internal/link"
 )
 
@@ -15,11 +17,11 @@ const stockEntrypoint = `chown -R redis:redis /data && chmod 700 /data && ls /da
 	`exec setpriv --reuid redis --regid redis --clear-groups --inh-caps=-all --bounding-set=-all "$@"`
 
 // sidecars returns real Redis with no way out, in the image of the clients, and a
-// sidecar with egress whose image has a user, a command and a health check of its own.
+// sidecar with egress whose image has a user, a command, a volume and a health check of its own.
 func (s *sandbox) sidecars(t *testing.T) (cache, fetcher string) {
 	t.Helper()
 	write(t, filepath.Join(s.dir, "fetcher", "Dockerfile"), fmt.Sprintf(
-		"FROM %s\nUSER nobody\nHEALTHCHECK CMD false\nENTRYPOINT [%q]\nCMD [\"serve\", \":7000\", \"fetcher here\"]\n", toolsImage, probe))
+		"FROM %s\nRUN install -d -o nobody /store\nVOLUME /store\nUSER nobody\nHEALTHCHECK CMD false\nENTRYPOINT [%q]\nCMD [\"serve\", \":7000\", \"fetcher here\"]\n", toolsImage, probe))
 	mount := fmt.Sprintf("mounts: [%q]", filepath.Join(binDir, "probe")+":"+probe+":ro")
 	cache = fmt.Sprintf(`cache: {packages: [%s], entrypoint: [sh, -c, %q, sh], volumes: {data: /data}, ready: [redis-cli, ping], %s,
   command: [redis-server, --dir, /data, --protected-mode, "no", --save, "3600", "1"]}`, strings.Join(clientPackages, ", "), stockEntrypoint, mount)
@@ -37,7 +39,10 @@ func TestSidecars(t *testing.T) {
 	n := newInternet(t)
 	s := newSandbox(t, n, settings{})
 	cacheText, fetcherText := s.sidecars(t)
-	s.configure(t, withClients(settings{Egress: "default: deny", Services: cacheText + ",\n  " + fetcherText}))
+	s.configure(t, withClients(settings{
+		Egress: "default: deny", Services: cacheText + ",\n  " + fetcherText,
+		Secrets: fmt.Sprintf("%s: {hosts: [%s, %s]}, AGENTS: {hosts: [%[2]s], from: {env: %[1]s}}", keyVar, apiHost, gitHost),
+	}))
 	s.postern(t, "up").want(t, 0, "online")
 	cache, fetcher, gateway := s.container(t, "cache"), s.container(t, "fetcher"), s.container(t, "gateway")
 	stored := func(t *testing.T, from place) error {
@@ -83,6 +88,12 @@ func TestSidecars(t *testing.T) {
 		fetcher.enter(t, "curl", "-sS", "-m", "30", "https://other.example.test/").want(t, 0, "host_not_allowed")
 		s.wantNoKey(t, "docker inspect of the sidecar", docker(t, "inspect", string(fetcher)).want(t, 0, placeholder))
 	})
+	t.Run("only its own secrets", func(t *testing.T) {
+		const call = `curl -sS -m 30 -H "Authorization: Bearer $1" https://` + apiHost + WhoAmIPath
+		place(fetcher.enter).shell(t, call, "postern-placeholder-agents").want(t, 0, "secret_not_allowed", "services.fetcher.secrets")
+		s.shell(t, call, "postern-placeholder-agents").want(t, 0, "you are ****")
+		s.wantAudit(t, nil)
+	})
 	t.Run("restarts", func(t *testing.T) {
 		docker(t, "stop", string(cache)).want(t, 0) // Redis saves only if the signal reaches it
 		s.postern(t, "status").want(t, 0, "online", "cache    exited", "fetcher  running")
@@ -104,7 +115,10 @@ func TestSidecarsComeAndGo(t *testing.T) {
 	}
 	with := func(keys string) string { return strings.Replace(fetcherText, "{", "{"+keys+", ", 1) }
 	configure(cacheText, with(`ready: [sh, -c, "echo still loading; false"], ready_timeout: 3s`))
+	anonymous := s.leaveOldSidecar(t, "fetcher", "install -o nobody -m 600 /dev/null /store/first; chown nobody /store")
 	s.postern(t, "up").want(t, 1, "fetcher was not ready", "still loading")
+	place(s.container(t, "fetcher").enter).shell(t, "echo first >>/store/first; echo second >/store/second").want(t, 0)
+	docker(t, "volume", "inspect", anonymous).want(t, 1)
 	s.postern(t, "status").want(t, 0, "not ready")
 	configure(cacheText, with("user: absent"))
 	s.postern(t, "up").want(t, 1, "the fetcher exited", "services.fetcher.user")
@@ -113,7 +127,10 @@ func TestSidecarsComeAndGo(t *testing.T) {
 
 	// Down finds what the file no longer lists.
 	configure()
+	s.leaveOldSidecar(t, "earlier", "echo third >/store/third")
 	s.postern(t, "down").want(t, 0)
+	kept := plan.ID{Project: s.name}.VolumeName(plan.ImageVolume("earlier", "/store"))
+	docker(t, "run", "--rm", "--network", "none", "--volume", kept+":/store", toolsImage, "cat", "/store/third").want(t, 0, "third")
 	if left := docker(t, "network", "ls", "--quiet", "--filter", "name="+s.project()).want(t, 0); left != "" || len(s.containers(t)) > 0 {
 		t.Errorf("left behind: networks %q, containers %q", left, s.containers(t))
 	}
@@ -128,8 +145,29 @@ func TestSidecarsComeAndGo(t *testing.T) {
 			agent.exec(t, contract.SharedBinary, "ready", "--wait", "1m").want(t, 0)
 			agent.exec(t, "redis-cli", "-h", "cache", "get", "key").want(t, 0, "kept")
 			n.wantKeyArrives(t, s.container(t, "fetcher").enter, gitHost, keyVar)
+			s.container(t, "fetcher").enter(t, "cat", "/store/first", "/store/second").want(t, 0, "first\nsecond")
 			compose.Args = []string{program(t), "down"}
 			compose.run(t).want(t, 0)
 		})
 	}
+
+	// Data that the named volume has already is not overwritten, and the other is not deleted.
+	anonymous = s.leaveOldSidecar(t, "fetcher", "echo other >/store/first")
+	s.postern(t, "down").want(t, 0, "has data already", anonymous)
+	docker(t, "volume", "rm", anonymous).want(t, 0)
+
+	s.postern(t, "down", "--volumes").want(t, 0)
+	if left := docker(t, "volume", "ls", "--quiet", "--filter", "name="+s.project()).want(t, 0); left != "" {
+		t.Errorf("left behind: %s", left)
+	}
+}
+
+// leaveOldSidecar leaves a sidecar's container as earlier releases made it, with an anonymous
+// volume at /store that script has filled. It returns that volume's name.
+func (s *sandbox) leaveOldSidecar(t *testing.T, name, script string) string {
+	t.Helper()
+	id := unique("old")
+	docker(t, "run", "--name", id, "--network", "none", "--volume", "/store", "--label", "postern.owner="+s.dir,
+		"--label", engine.ProjectLabel+"="+s.project(), "--label", engine.ServiceLabel+"="+name, toolsImage, "sh", "-ec", script).want(t, 0)
+	return inspect[[]struct{ Name string }](t, id, ".Mounts")[0].Name
 }

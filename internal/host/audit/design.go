@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -115,7 +114,7 @@ func (d Design) Capabilities() []string {
 	})
 }
 
-// Mounts checks that each container has just the planned ones, apart from anonymous volumes.
+// Mounts checks that each container has just the planned ones, apart from the volumes of its image.
 func (d Design) Mounts() []string {
 	describe := func(source, target string, writable bool) string {
 		return fmt.Sprintf("%s at %s, %s", source, target, map[bool]string{true: "writable", false: "read-only"}[writable])
@@ -123,7 +122,8 @@ func (d Design) Mounts() []string {
 	return d.each(func(service plan.Container, container engine.Container) []string {
 		var found, wanted []string
 		for _, m := range container.Mounts {
-			if m.Type != mount.TypeTmpfs && !anonymous.MatchString(m.Name) {
+			isOfImage := engine.IsAnonymous(m) || m.Name == d.Wanted.VolumeName(plan.ImageVolume(service.Name, m.Destination))
+			if m.Type != mount.TypeTmpfs && !isOfImage {
 				// Docker Desktop gives a bind's path as its virtual machine sees it.
 				found = append(found, describe(cmp.Or(m.Name, strings.TrimPrefix(m.Source, "/host_mnt")), m.Destination, m.RW))
 			}
@@ -170,5 +170,3 @@ func (d Design) Subpaths() []string {
 		return faults
 	})
 }
-
-var anonymous = regexp.MustCompile(`^[0-9a-f]{64}$`)

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"regexp"
 	"slices"
 
 	"github.com/moby/moby/api/types/container"
@@ -54,6 +55,11 @@ func (c Container) Service() string {
 	}
 	return c.Label(ServiceLabel)
 }
+
+var anonymousName = regexp.MustCompile(`^[0-9a-f]{64}$`)
+
+// IsAnonymous reports whether m is a volume that the engine made for its container alone.
+func IsAnonymous(m container.MountPoint) bool { return anonymousName.MatchString(m.Name) }
 
 // Inventory is all that the engine holds of one Compose project.
 type Inventory struct {

@@ -32,7 +32,7 @@ const (
 )
 
 // debianBase returns DefaultBase or, while no registry supplies it, a base made from
-// the host's packages. That one gives way, since it also means an older Docker sidecar.
+// the host's packages.
 func (j *job) debianBase(ctx context.Context) (image, error) {
 	if base, err := j.find(ctx, DefaultBase); !engine.IsNotFound(err) {
 		return base, err
@@ -69,11 +69,36 @@ func (j *job) retryRegistry(ctx context.Context, fallback image) bool {
 	if !j.preview {
 		j.touch(ctx, fallback.ref)
 	}
+	return j.registryAnswers(ctx, DefaultBase)
+}
+
+// registryAnswers reports whether a pull of ref is worth trying.
+func (j *job) registryAnswers(ctx context.Context, ref string) bool {
 	ctx, cancel := context.WithTimeout(ctx, registryTimeout)
 	defer cancel()
-	_, err := j.Engine.API.DistributionInspect(ctx, DefaultBase, client.DistributionInspectOptions{})
+	_, err := j.Engine.API.DistributionInspect(ctx, ref, client.DistributionInspectOptions{})
 	// This call has none of the user's credentials, and not every engine has it. A pull will tell.
 	return err == nil || errdefs.IsUnauthorized(err) || errdefs.IsPermissionDenied(err) || errdefs.IsNotFound(err) || errdefs.IsNotImplemented(err)
+}
+
+// orSubstitute returns spec, or its Substitute while its image cannot be had. That has known
+// flaws, so the registry is asked again every time.
+func (j *job) orSubstitute(ctx context.Context, spec Spec) Spec {
+	if _, err := j.find(ctx, spec.Image); !engine.IsNotFound(err) {
+		return spec
+	}
+	// A registry that has supplied the base may only be slow, so the first time it gets a whole pull.
+	_, err := j.find(ctx, SidecarName(spec.Name, spec.Sidecar))
+	isLikely := engine.IsNotFound(err) && j.base.ref == DefaultBase
+	if os.Getenv(NoRegistryVar) == "" && (isLikely || j.registryAnswers(ctx, spec.Image)) {
+		_, err := j.pull(ctx, spec.Image)
+		if err == nil || ctx.Err() != nil {
+			return spec
+		}
+		j.say("No registry supplies %s (%v)", spec.Image, err)
+	}
+	spec.Image, spec.Packages = "", spec.Substitute
+	return spec
 }
 
 // ownBase returns the image that agent.image names or agent.build makes.

@@ -40,10 +40,8 @@ func TestBaseChoosesBetweenRegistryAndHost(t *testing.T) {
 			if test.pulled {
 				files["pulled"] = ""
 			}
-			dir := folder(t, files)
-			t.Chdir(dir)
 			var probed, touched atomic.Bool
-			server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			docker := mockEngine(t, files, test.noRegistry, func(w http.ResponseWriter, r *http.Request) {
 				_, notPulled := os.Stat("pulled")
 				switch path := r.URL.Path; {
 				case strings.Contains(path, "/distribution/"):
@@ -55,18 +53,7 @@ func TestBaseChoosesBetweenRegistryAndHost(t *testing.T) {
 					w.WriteHeader(http.StatusNotFound)
 				}
 				fmt.Fprintf(w, `{"Id": "sha256:1", "Metadata": {"LastTagTime": %q}}`, time.Now().Add(-test.fallbackAge).Format(time.RFC3339))
-			}))
-			defer server.Close()
-			for name, value := range map[string]string{
-				"PATH": dir, "HOME": dir, "XDG_CACHE_HOME": dir, NoRegistryVar: test.noRegistry,
-				"DOCKER_HOST": "tcp://" + server.Listener.Addr().String(), "DOCKER_CONTEXT": "",
-			} {
-				t.Setenv(name, value)
-			}
-			docker, err := engine.New()
-			if err != nil {
-				t.Fatal(err)
-			}
+			})
 			var said string
 			builder := Builder{Engine: docker, Progress: func(message string) { said += message + "\n" }}
 			if base, err := builder.Base(t.Context()); err != nil {
@@ -80,6 +67,60 @@ func TestBaseChoosesBetweenRegistryAndHost(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAnOldEngineGivesWayAsSoonAsTheImageCanBeHad(t *testing.T) {
+	const works, fails = ": >pulled", "exit 1"
+	for _, test := range []struct {
+		name, pull, noRegistry, base string
+		hasImage, isFirst, wantOld   bool
+		registry                     int
+	}{
+		{name: "loaded by hand", hasImage: true, pull: fails, registry: 500},
+		{name: "the registry is back", pull: works, registry: 200},
+		{name: "it is still away", pull: works, registry: 500, wantOld: true},
+		{name: "it refuses the pull", pull: fails, registry: 200, wantOld: true},
+		{name: "it is slow, and has supplied the base", pull: works, base: DefaultBase, isFirst: true, registry: 500},
+		{name: "it has gone since", pull: works, base: DefaultBase, registry: 500, wantOld: true},
+		{name: "told not to pull", pull: works, noRegistry: "1", registry: 200, wantOld: true},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			spec := Spec{Name: "shop", Sidecar: "dind", Image: "current", Substitute: []string{"old"}}
+			docker := mockEngine(t, map[string]string{"docker": "#!/bin/sh\n" + test.pull}, test.noRegistry, func(w http.ResponseWriter, r *http.Request) {
+				_, notPulled := os.Stat("pulled")
+				switch path := r.URL.Path; {
+				case strings.Contains(path, "/distribution/"):
+					w.WriteHeader(test.registry)
+				case strings.Contains(path, "current") && notPulled != nil && !test.hasImage, strings.Contains(path, "sidecar") && test.isFirst:
+					w.WriteHeader(http.StatusNotFound)
+				}
+				fmt.Fprint(w, `{"Id": "sha256:1"}`)
+			})
+			j := &job{Builder: &Builder{Engine: docker}, base: image{ref: test.base}}
+			if got := j.orSubstitute(t.Context(), spec); (got.Image == "") != test.wantOld || (len(got.Packages) > 0) != test.wantOld {
+				t.Errorf("got %+v", got)
+			}
+		})
+	}
+}
+
+// mockEngine moves to a new folder with these files, which are all that is on the PATH.
+func mockEngine(t *testing.T, files map[string]string, noRegistry string, api http.HandlerFunc) *engine.Engine {
+	dir := folder(t, files)
+	t.Chdir(dir)
+	server := httptest.NewServer(api)
+	t.Cleanup(server.Close)
+	for name, value := range map[string]string{
+		"PATH": dir, "HOME": dir, "XDG_CACHE_HOME": dir, NoRegistryVar: noRegistry,
+		"DOCKER_HOST": "tcp://" + server.Listener.Addr().String(), "DOCKER_CONTEXT": "",
+	} {
+		t.Setenv(name, value)
+	}
+	docker, err := engine.New()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return docker
 }
 
 func requireContains(t *testing.T, text string, parts ...string) {

@@ -32,6 +32,8 @@ type Images struct {
 	Gateway, Agent string
 	// Sidecars holds those that SidecarName points at, by the sidecar's name.
 	Sidecars map[string]string
+	// Volumes holds the VOLUMEs of each sidecar's image.
+	Volumes map[string][]string
 }
 
 // Ensure makes GatewayName and AgentName point at images that are up to date,
@@ -63,13 +65,13 @@ func (j *job) ensure(ctx context.Context, spec Spec, sidecars []Spec) (Images, e
 	if err != nil {
 		return Images{}, fmt.Errorf("build the agent's image: %w", err)
 	}
-	images := Images{Gateway: j.gateway.id, Agent: agent.id, Sidecars: map[string]string{}}
+	images := Images{Gateway: j.gateway.id, Agent: agent.id, Sidecars: map[string]string{}, Volumes: map[string][]string{}}
 	for _, spec := range sidecars {
 		sidecar, err := j.peer(ctx, spec, SidecarName(spec.Name, spec.Sidecar))
 		if err != nil {
 			return Images{}, fmt.Errorf("build the image of the sidecar %s: %w", spec.Sidecar, err)
 		}
-		images.Sidecars[spec.Sidecar] = sidecar.id
+		images.Sidecars[spec.Sidecar], images.Volumes[spec.Sidecar] = sidecar.id, sidecar.start.Volumes
 	}
 	if err := j.point(ctx, GatewayName(spec.Name), j.gateway); err != nil {
 		return Images{}, err
@@ -170,10 +172,8 @@ func (j *job) ensureGateway(ctx context.Context) (err error) {
 
 // peer returns the up-to-date image of the agent or of a sidecar, and points name at it.
 func (j *job) peer(ctx context.Context, spec Spec, name string) (_ image, err error) {
-	if spec.Substitute != nil && j.base.ref != DefaultBase {
-		if _, err := j.find(ctx, spec.Image); engine.IsNotFound(err) {
-			spec.Image, spec.Packages = "", spec.Substitute
-		}
+	if spec.Substitute != nil {
+		spec = j.orSubstitute(ctx, spec)
 	}
 	from := j.base
 	if spec.OwnBase() {

@@ -130,7 +130,7 @@ func TestBaseWithoutShellOrRoot(t *testing.T) {
 	}
 	first := f.ensure(spec)
 	requireContains(t, files(), "first version", `["/app","$HOME \"a\" 'b'"]`, `["serve"]`)
-	if start, err := f.Start(t.Context(), spec); err != nil || fmt.Sprint(start) != `{[/app $HOME "a" 'b'] [serve] 1234}` {
+	if start, err := f.Start(t.Context(), spec); err != nil || fmt.Sprint(start) != `{[/app $HOME "a" 'b'] [serve] 1234 []}` {
 		t.Errorf("Start = %v, %v", start, err)
 	}
 	f.ensure(spec)

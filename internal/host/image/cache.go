@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -100,7 +101,7 @@ func (j *job) find(ctx context.Context, ref string) (image, error) {
 		found.touched = created
 	}
 	if c := details.Config; c != nil {
-		found.start = Start{Entrypoint: c.Entrypoint, Cmd: c.Cmd, User: c.User}
+		found.start = Start{Entrypoint: c.Entrypoint, Cmd: c.Cmd, User: c.User, Volumes: slices.Sorted(maps.Keys(c.Volumes))}
 		found.ofHostPackages = c.Labels[debian.Label] != ""
 	}
 	return found, nil

@@ -102,6 +102,8 @@ type Start struct {
 	Entrypoint []string `json:"entrypoint,omitempty"`
 	Cmd        []string `json:"cmd,omitempty"`
 	User       string   `json:"user,omitempty"`
+	// Volumes are its VOLUMEs, which an image built on it inherits.
+	Volumes []string `json:"-"`
 }
 
 // Recipe is what a Compose `build:` section needs, besides a context from

@@ -37,18 +37,12 @@ func (l *Launcher) prepareVolumes(ctx context.Context, in built) error {
 		if _, exists := in.found.Volume(name); exists {
 			continue
 		}
-		// For the logins, which may exist, this returns the volume as it is.
-		created, err := l.docker.API.VolumeCreate(ctx, client.VolumeCreateOptions{Name: l.VolumeName(name), Labels: map[string]string{
-			ownerLabel: l.owner(), engine.ProjectLabel: l.VolumeOwner(name).ComposeProject(), engine.VolumeLabel: name,
-		}})
+		created, err := l.createVolume(ctx, name)
 		if err != nil {
-			return fmt.Errorf("creating the volume %s: %w", l.VolumeName(name), err)
-		}
-		if created.Volume.Labels[ownerLabel] == "" {
-			return fmt.Errorf("the volume %s exists, and Postern did not make it: remove it, or choose another `name:` in postern.yaml", created.Volume.Name)
+			return err
 		}
 		if name == plan.WorkspaceVolume {
-			workspace = created.Volume
+			workspace = created
 		}
 	}
 	if !slices.Contains(in.Volumes, plan.WorkspaceVolume) {
@@ -69,6 +63,20 @@ func (l *Launcher) prepareVolumes(ctx context.Context, in built) error {
 	return err
 }
 
+// createVolume returns one that exists, as the project's logins may, as it is.
+func (s *Sandbox) createVolume(ctx context.Context, name string) (volume.Volume, error) {
+	created, err := s.docker.API.VolumeCreate(ctx, client.VolumeCreateOptions{Name: s.VolumeName(name), Labels: map[string]string{
+		ownerLabel: s.owner(), engine.ProjectLabel: s.VolumeOwner(name).ComposeProject(), engine.VolumeLabel: name,
+	}})
+	if err != nil {
+		return volume.Volume{}, fmt.Errorf("creating the volume %s: %w", s.VolumeName(name), err)
+	}
+	if created.Volume.Labels[ownerLabel] == "" {
+		return volume.Volume{}, fmt.Errorf("the volume %s exists, and Postern did not make it: remove it, or choose another `name:` in postern.yaml", created.Volume.Name)
+	}
+	return created.Volume, nil
+}
+
 // recreate removes what is outdated, creates what is missing, and returns what then exists.
 func (l *Launcher) recreate(ctx context.Context, state *lock, in built, c changes) (none engine.Inventory, _ error) {
 	findCompose := sync.OnceValues(func() (*engine.Compose, error) { return l.docker.Compose(ctx) })
@@ -85,7 +93,7 @@ func (l *Launcher) recreate(ctx context.Context, state *lock, in built, c change
 			l.say("Removing the %s, which is no longer configured; its volumes stay until %s", name, l.command("down --volumes"))
 		}
 	}
-	if err := l.remove(ctx, c.remove); err != nil {
+	if err := l.removeKeepingData(ctx, c.remove); err != nil {
 		return none, err
 	}
 	if err := requireSameSources(in.Sandbox); err != nil {

@@ -71,7 +71,7 @@ func (s *Sandbox) Down(ctx context.Context, opts DownOptions) error {
 		}
 	}
 	forgetErr := s.forgetSecrets(ctx, found)
-	if err := errors.Join(forgetErr, s.remove(ctx, engine.Inventory{Containers: found.Containers, Networks: found.Networks})); err != nil {
+	if err := errors.Join(forgetErr, s.removeKeepingData(ctx, engine.Inventory{Containers: found.Containers, Networks: found.Networks})); err != nil {
 		return errors.Join(saveErr, err)
 	}
 	s.sayDone(ctx, found, "stopped")

@@ -92,12 +92,20 @@ func (s *Sandbox) runHelper(ctx context.Context, volume, target string, config c
 	if config.Image, err = s.builder().Gateway(ctx, s.Project); err != nil {
 		return nil, err
 	}
-	config.Entrypoint, config.Labels = []string{contract.ImageBinary}, map[string]string{helperLabel: name}
+	if config.Entrypoint == nil {
+		config.Entrypoint = []string{contract.ImageBinary}
+	}
+	config.Labels = map[string]string{helperLabel: name}
+	host.Mounts = append(host.Mounts, mount.Mount{Type: mount.TypeVolume, Source: name, Target: target, VolumeOptions: &mount.VolumeOptions{NoCopy: true}})
+	return s.runConfined(ctx, config, host)
+}
+
+// runConfined starts a container that has no network, and no capability but those of host.CapAdd.
+func (s *Sandbox) runConfined(ctx context.Context, config container.Config, host container.HostConfig) (*engine.Stream, error) {
 	// With NetworkDisabled the engine leaves the container's new network namespace empty, which also saves time.
 	config.NetworkDisabled, host.NetworkMode = true, "none"
 	host.ReadonlyRootfs, host.CapDrop, host.SecurityOpt = true, []string{"ALL"}, []string{"no-new-privileges:true"}
 	host.PidsLimit = new(int64(512))
-	host.Mounts = []mount.Mount{{Type: mount.TypeVolume, Source: name, Target: target, VolumeOptions: &mount.VolumeOptions{NoCopy: true}}}
 	return s.docker.RunOnce(ctx, config, host)
 }
 

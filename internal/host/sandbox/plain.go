@@ -119,12 +119,16 @@ func (p Plain) render(ctx context.Context, startOf startFinder) ([]byte, error) 
 		return nil, err
 	}
 	opts.Plain = true
-	if opts.Images, err = buildableImages(cfg, contextDir, startOf); err != nil {
+	var volumes map[string][]string
+	if opts.Images, volumes, err = buildableImages(cfg, contextDir, startOf); err != nil {
 		return nil, err
 	}
 	wanted, err := plan.New(cfg, opts)
 	if err != nil {
 		return nil, err
+	}
+	for _, name := range cfg.ServiceNames() {
+		wanted.KeepImageVolumes(name, volumes[name])
 	}
 	for _, override := range wanted.Overrides {
 		p.say("Warning: %s", override.Text)
@@ -132,9 +136,10 @@ func (p Plain) render(ctx context.Context, startOf startFinder) ([]byte, error) 
 	return compose.Plain(wanted, map[string]string{ownerLabel: cfg.Dir})
 }
 
-// buildableImages returns the project's images with the sections by which Compose builds them.
-func buildableImages(cfg *config.Config, buildContext string, startOf startFinder) (map[string]plan.Image, error) {
-	images := imageNames(cfg)
+// buildableImages returns the project's images with the sections by which Compose builds them,
+// and the VOLUMEs of those that it knows.
+func buildableImages(cfg *config.Config, buildContext string, startOf startFinder) (map[string]plan.Image, map[string][]string, error) {
+	images, volumes := imageNames(cfg), map[string][]string{}
 	set := func(name string, recipe image.Recipe) {
 		build := &plan.Build{Context: buildContext, Dockerfile: recipe.Dockerfile, Target: recipe.Target, Args: recipe.Args}
 		images[name] = plan.Image{Name: images[name].Name, Build: build}
@@ -145,7 +150,7 @@ func buildableImages(cfg *config.Config, buildContext string, startOf startFinde
 		if spec.NeedsStart() {
 			var err error
 			if start, err = startOf(spec); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 		}
 		if start == nil {
@@ -153,9 +158,10 @@ func buildableImages(cfg *config.Config, buildContext string, startOf startFinde
 		}
 		recipe, err := image.AgentRecipe(spec, *start)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		set(cmp.Or(spec.Sidecar, plan.Agent), recipe)
+		volumes[spec.Sidecar] = start.Volumes
 	}
-	return images, nil
+	return images, volumes, nil
 }

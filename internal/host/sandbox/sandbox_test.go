@@ -35,7 +35,7 @@ func TestRootComposeFile(t *testing.T) {
 	const file = "../../../compose.yaml"
 	cfg, err := config.Load("../../../postern.yaml")
 	check(t, err)
-	images, err := buildableImages(cfg, ".", nil)
+	images, _, err := buildableImages(cfg, ".", nil)
 	check(t, err)
 	wanted, err := plan.New(cfg, plan.Options{Plain: true, Images: images})
 	check(t, err)

@@ -75,12 +75,13 @@ func digest(definition any) string {
 	return fmt.Sprintf("%x", sha256.Sum256(text))
 }
 
-// setImages records the images' IDs. Every init comes from the gateway's image.
+// setImages records the images' IDs and volumes. Every init comes from the gateway's image.
 func (t target) setImages(images image.Images) {
 	t.labels[plan.Gateway][imagesLabel] = images.Gateway
 	t.labels[plan.Agent][imagesLabel] = images.Gateway + " " + images.Agent
 	for name, id := range images.Sidecars {
 		t.labels[name][imagesLabel] = images.Gateway + " " + id
+		t.KeepImageVolumes(name, images.Volumes[name])
 	}
 }
 

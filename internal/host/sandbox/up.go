@@ -224,6 +224,9 @@ func (l *Launcher) applyStep(ctx context.Context, state *lock, in built) (applie
 			return out, err
 		}
 	}
+	if err := l.confirmOldEngine(ctx, in, changes); err != nil {
+		return out, err
+	}
 	if err := l.prepareVolumes(ctx, in); err != nil {
 		return out, err
 	}
