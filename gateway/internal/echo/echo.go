@@ -51,7 +51,7 @@ func (g *Guard) Body(ctx context.Context, req *wire.Request, resp *wire.Response
 }
 
 func (g *Guard) plain(body io.Reader) Send {
-	return func(dst io.Writer) error { return g.Masker.Copy(dst, body) }
+	return func(dst io.Writer) error { return g.Masker.CopyAhead(dst, body) }
 }
 
 func mediaType(resp *wire.Response) string {

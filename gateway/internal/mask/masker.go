@@ -203,9 +203,16 @@ func (w *Writer) Discard() {
 }
 
 // Copy masks all of src into dst.
-func (m *Masker) Copy(dst io.Writer, src io.Reader) error {
+func (m *Masker) Copy(dst io.Writer, src io.Reader) error { return m.copyWith(wire.Pump, dst, src) }
+
+// CopyAhead is Copy by wire.PumpAhead.
+func (m *Masker) CopyAhead(dst io.Writer, src io.Reader) error {
+	return m.copyWith(wire.PumpAhead, dst, src)
+}
+
+func (m *Masker) copyWith(pump func(io.Writer, io.Reader) error, dst io.Writer, src io.Reader) error {
 	w := m.Writer(dst)
-	if err := wire.Pump(w, src); err != nil {
+	if err := pump(w, src); err != nil {
 		w.Discard()
 		return err
 	}

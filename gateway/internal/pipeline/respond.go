@@ -67,7 +67,7 @@ func (x *exchange) prepareBody(resp *wire.Response) (func(io.Writer) error, erro
 	case resp.Body == nil:
 		return func(io.Writer) error { return nil }, nil
 	case x.guard == nil:
-		return func(dst io.Writer) error { return wire.Pump(dst, resp.Body) }, nil
+		return func(dst io.Writer) error { return wire.PumpAhead(dst, resp.Body) }, nil
 	}
 	return x.guard.Body(x.ctx, x.req, resp)
 }
