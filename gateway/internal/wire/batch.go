@@ -108,7 +108,7 @@ func (b batchedTLS) Write(p []byte) (int, error) {
 		huge := hugeBuffers.Get().(*[hugeBuffer]byte)
 		defer hugeBuffers.Put(huge)
 		buffer = huge[:0]
-	case len(p) > maxRecord && len(p) < largeBuffer: // as a full HTTP/2 frame is
+	case len(p) > maxRecord && len(p) < largeBuffer: // as a batch of HTTP/2 frames may be
 		large := largeBuffers.Get().(*[largeBuffer]byte)
 		defer largeBuffers.Put(large)
 		buffer = large[:0]

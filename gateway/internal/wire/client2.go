@@ -46,10 +46,15 @@ type Client2 struct {
 // NewClient2 returns a client whose connections come from dial: each a *tls.Conn
 // that agreed on h2 if secure is set.
 func NewClient2(secure bool, idle time.Duration, memory *budget.Budget, dial func(context.Context) (net.Conn, error)) *Client2 {
-	dialAddress := func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }
+	dialAddress := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		conn, err := dial(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return queueFrames(conn), nil
+	}
 	protocols := new(http.Protocols)
-	protocols.SetHTTP2(secure)
-	protocols.SetUnencryptedHTTP2(!secure)
+	protocols.SetUnencryptedHTTP2(true) // any TLS is beneath the queue
 	transport := func(window int) *http.Transport {
 		return &http.Transport{
 			DialContext:            dialAddress,

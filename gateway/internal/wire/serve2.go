@@ -33,7 +33,7 @@ const (
 func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { Abort(conn) })()
 	maxBlock := 2*s.MaxHead + 64<<10 // past this net/http drops the connection, with no reason given
-	blocks := &blockMeter{Conn: conn, out: inBatches(conn), ctx: ctx, memory: s.Memory.NewShare(), cost: int64(maxBlock), skip: prefaceLength}
+	blocks := &blockMeter{Conn: queueFrames(conn), ctx: ctx, memory: s.Memory.NewShare(), cost: int64(maxBlock), skip: prefaceLength}
 	defer blocks.memory.Release()
 	listener := NewOneConn(blocks)
 	server := &http.Server{
@@ -111,7 +111,6 @@ const (
 // in memory before any handler sees it.
 type blockMeter struct {
 	net.Conn
-	out    io.Writer
 	ctx    context.Context
 	memory *budget.Share
 	cost   int64
@@ -120,8 +119,6 @@ type blockMeter struct {
 	frame      []byte // what has come of that frame's header
 	open, paid bool
 }
-
-func (m *blockMeter) Write(p []byte) (int, error) { return m.out.Write(p) }
 
 func (m *blockMeter) Read(p []byte) (int, error) {
 	n, err := m.Conn.Read(p)
