@@ -90,16 +90,14 @@ func (s *session) Reject(cause error, w wire.Responder) {
 	case !errors.As(cause, new(wire.MalformedError)):
 		r = refusal.Invalid(fmt.Sprintf("its header did not arrive within %s (egress.limits.handshake)", s.timeout))
 	}
-	x := s.newExchange(s.ctx, &wire.Request{}, w)
+	ctx, end := context.WithCancelCause(s.ctx)
+	x := s.newExchange(ctx, &wire.Request{End: end}, w)
 	defer x.close()
 	x.refuse(cmp.Or(s.refused, r))
 }
 
 func (s *session) newExchange(ctx context.Context, req *wire.Request, w wire.Responder) *exchange {
-	x := &exchange{session: s, req: req, w: w, event: s.newEvent(record.KindHTTP, s.dest)}
-	x.ctx, x.end = context.WithCancelCause(ctx)
-	x.body = body.Of(x.ctx, req, w)
-	return x
+	return &exchange{session: s, ctx: ctx, end: req.End, req: req, w: w, event: s.newEvent(record.KindHTTP, s.dest), body: body.Of(ctx, req, w)}
 }
 
 // destination says where a request is going, and whether over TLS.

@@ -15,6 +15,7 @@ import (
 const (
 	// idleTimeout is below the 60 s at which most load balancers close.
 	idleTimeout = 45 * time.Second
+	sweepEvery  = 5 * time.Second
 	maxIdle     = 512
 	maxShared   = 256
 )
@@ -29,16 +30,18 @@ type origin struct {
 }
 
 type idleConn struct {
-	conn   *wire.Conn1
-	expiry *time.Timer
+	conn  *wire.Conn1
+	since time.Time
 }
 
 // pool holds idle HTTP/1 connections and shared HTTP/2 clients.
 type pool struct {
-	mu      sync.Mutex
-	idle    map[origin][]idleConn
-	count   int
-	clients *simplelru.LRU[origin, *wire.Client2]
+	mu    sync.Mutex
+	idle  map[origin][]idleConn
+	count int
+	// sweeping is set while a sweep of the idle connections is due.
+	sweeping bool
+	clients  *simplelru.LRU[origin, *wire.Client2]
 	// dialling has a channel for each first dial under way, which is closed at its end.
 	dialling map[origin]chan struct{}
 	closed   bool
@@ -71,18 +74,30 @@ func (p *pool) put(key origin, conn *wire.Conn1) {
 		return
 	}
 	p.count++
-	p.idle[key] = append(p.idle[key], idleConn{conn, time.AfterFunc(idleTimeout, func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		if at := slices.IndexFunc(p.idle[key], func(idle idleConn) bool { return idle.conn == conn }); at >= 0 {
-			p.remove(key, at).Close()
+	p.idle[key] = append(p.idle[key], idleConn{conn, time.Now()})
+	if !p.sweeping {
+		p.sweeping = true
+		time.AfterFunc(sweepEvery, p.sweep)
+	}
+}
+
+// sweep closes the connections that have been idle for too long.
+func (p *pool) sweep() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for key := range p.idle {
+		for len(p.idle[key]) > 0 && time.Since(p.idle[key][0].since) >= idleTimeout {
+			p.remove(key, 0).Close()
 		}
-	})})
+	}
+	p.sweeping = p.count > 0
+	if p.sweeping {
+		time.AfterFunc(sweepEvery, p.sweep)
+	}
 }
 
 func (p *pool) remove(key origin, at int) *wire.Conn1 {
 	idle := p.idle[key][at]
-	idle.expiry.Stop()
 	p.count--
 	p.idle[key] = slices.Delete(p.idle[key], at, at+1)
 	if len(p.idle[key]) == 0 {

@@ -37,11 +37,22 @@ const unpaidHead = 8 << 10
 // headCost is the memory of a head of so many bytes and fields, with its copies.
 func headCost(size, fields int) int64 { return int64(3*size + 128*fields) }
 
+// bufferedHead returns the length of a head that r holds whole, or 0.
+func bufferedHead(r *bufio.Reader) int {
+	const end = "\r\n\r\n"
+	buffered, _ := r.Peek(r.Buffered())
+	at := bytes.Index(buffered, []byte(end))
+	if at < 0 || buffered[0] <= ' ' { // empty lines before a head do not end it
+		return 0
+	}
+	return at + len(end)
+}
+
 // readLines reads up to and including the first empty line.
 func readLines(r *bufio.Reader, limit headLimit) (string, error) {
 	var text strings.Builder
 	var cost, paid int64
-	text.Grow(min(r.Buffered(), 512))
+	text.Grow(bufferedHead(r))
 	for atStart := true; ; {
 		piece, err := r.ReadSlice('\n')
 		if text.Len()+len(piece) > limit.size {

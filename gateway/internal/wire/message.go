@@ -173,6 +173,8 @@ type Request struct {
 	// Memory pays for all that the request and its response hold. It is released when
 	// the handler returns.
 	Memory *budget.Share
+	// End ends the context that the handler was given.
+	End context.CancelCauseFunc
 }
 
 // Response is a response on either version of HTTP.

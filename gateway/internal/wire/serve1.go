@@ -62,7 +62,9 @@ func (s *Server) ServeHTTP1(ctx context.Context, conn net.Conn) {
 func (s *Server) serveOne(ctx context.Context, x *exchange1) bool {
 	memory := s.Memory.NewShare()
 	defer memory.Release()
-	_ = x.conn.SetReadDeadline(time.Now().Add(s.HeadTimeout))
+	if bufferedHead(x.r) == 0 {
+		_ = x.conn.SetReadDeadline(time.Now().Add(s.HeadTimeout))
+	}
 	var err error
 	x.req, x.last, err = readRequest(x.r, headLimit{ctx, s.MaxHead, memory})
 	if err == nil {
@@ -89,11 +91,10 @@ func isTimeout(err error) bool {
 
 // exchange1 is one request and its response on an HTTP/1 connection.
 type exchange1 struct {
-	conn   net.Conn
-	r      *bufio.Reader
-	w      *bufio.Writer
-	req    *Request
-	cancel context.CancelCauseFunc
+	conn net.Conn
+	r    *bufio.Reader
+	w    *bufio.Writer
+	req  *Request
 
 	reading  sync.Mutex // held while the request's body is read
 	source   io.Reader
@@ -112,8 +113,8 @@ type exchange1 struct {
 
 // serve reports whether the connection can take another request.
 func (x *exchange1) serve(ctx context.Context, handler Handler) bool {
-	ctx, x.cancel = context.WithCancelCause(ctx)
-	defer x.cancel(nil)
+	ctx, x.req.End = context.WithCancelCause(ctx)
+	defer x.req.End(nil)
 	if x.req.Body == nil {
 		x.watchClient()
 	} else {
@@ -154,9 +155,9 @@ func (x *exchange1) readBody(p []byte) (n int, err error) {
 	case errors.Is(x.readErr, io.EOF):
 		x.watchClient()
 	case isInvalid(x.readErr):
-		x.cancel(refusal.Invalid(x.readErr.Error()))
+		x.req.End(refusal.Invalid(x.readErr.Error()))
 	case x.readErr != nil:
-		x.cancel(ErrClientLeft)
+		x.req.End(ErrClientLeft)
 	}
 	return n, x.readErr
 }
@@ -168,7 +169,7 @@ func (x *exchange1) watchUnread(ctx context.Context) *time.Timer {
 		switch {
 		case x.consumed.Load() || x.bodyRead.Load() > budget.Allowance || ctx.Err() != nil:
 		case hasHungUp(x.conn):
-			x.cancel(ErrClientLeft)
+			x.req.End(ErrClientLeft)
 		default:
 			x.watchUnread(ctx)
 		}
@@ -182,11 +183,11 @@ func (x *exchange1) watchClient() {
 		if errors.Is(err, io.EOF) {
 			x.grace.Store(time.AfterFunc(halfCloseGrace, func() {
 				if !x.isSwitched() {
-					x.cancel(ErrClientLeft)
+					x.req.End(ErrClientLeft)
 				}
 			}))
 		} else if err != nil {
-			x.cancel(ErrClientLeft)
+			x.req.End(ErrClientLeft)
 		}
 		x.next <- err
 	})

@@ -30,14 +30,22 @@ const (
 )
 
 // ServeHTTP2 serves conn, which starts with HTTP/2's preface, until it ends, and closes it.
+// It returns after its handlers, so that a gateway that stops has recorded their requests.
 func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { Abort(conn) })()
 	maxBlock := 2*s.MaxHead + 64<<10 // past this net/http drops the connection, with no reason given
 	blocks := &blockMeter{Conn: queueFrames(conn), ctx: ctx, memory: s.Memory.NewShare(), cost: int64(maxBlock), skip: prefaceLength}
 	defer blocks.memory.Release()
 	listener := NewOneConn(blocks)
+	var handlers sync.RWMutex // each holds it for reading
+	defer handlers.Lock()
 	server := &http.Server{
-		Handler:                      http.HandlerFunc(s.serveStream),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if handlers.TryRLock() {
+				defer handlers.RUnlock()
+				s.serveStream(w, r)
+			}
+		}),
 		Protocols:                    new(http.Protocols),
 		DisableGeneralOptionsHandler: true,
 		MaxHeaderBytes:               maxBlock,
@@ -58,7 +66,9 @@ func (s *Server) ServeHTTP2(ctx context.Context, conn net.Conn) {
 
 func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 	x := &exchange2{w: w, method: r.Method}
-	req := &Request{Method: r.Method, Authority: r.Host, Version: 20, Memory: s.Memory.NewShare()}
+	ctx, end := context.WithCancelCause(r.Context())
+	defer end(nil)
+	req := &Request{Method: r.Method, Authority: r.Host, Version: 20, Memory: s.Memory.NewShare(), End: end}
 	defer req.Memory.Release()
 	req.Header, req.Length = headerFrom(r.Header).announcing(r.Trailer), r.ContentLength
 	req.Header.dropHopByHop()
@@ -69,13 +79,13 @@ func (s *Server) serveStream(w http.ResponseWriter, r *http.Request) {
 		req.Header.Set("Expect", "100-continue")
 		req.Body = x.gate(r)
 	}
-	if err := s.admitStream(r.Context(), req, r.RequestURI); err != nil {
+	if err := s.admitStream(ctx, req, r.RequestURI); err != nil {
 		// The answer may wait for the client, and must not keep a large head in memory.
 		clear(r.Header)
 		*req, *r.URL, r.RequestURI, r.Host = Request{}, url.URL{}, "", ""
 		s.Handler.Reject(err, x)
 	} else {
-		s.Handler.Handle(r.Context(), req, x)
+		s.Handler.Handle(ctx, req, x)
 	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
