@@ -145,7 +145,7 @@ services:
       outside: {}
     extra_hosts:
       - host.docker.internal:host-gateway
-    mem_limit: "2969567232"
+    mem_limit: "3120562176"
     pids_limit: 512
     ulimits:
       nofile: 20000

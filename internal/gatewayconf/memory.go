@@ -8,9 +8,9 @@ const (
 	// SharedMemory is for what some need on top: large heads, bodies under inspection,
 	// decoders, and wide HTTP/2 windows. Requests wait their turn for it.
 	SharedMemory = 256 << 20
-	// baseMemory covers the program, the policy, caches, idle connections, the log, and heads
-	// that wait for shared memory.
-	baseMemory = 96 << 20
+	// baseMemory covers the program, the policy, caches, idle connections, the log, heads that
+	// wait for shared memory, and a parser's copies of one body.
+	baseMemory = 192 << 20
 )
 
 // GatewayMemory returns the memory limit of a gateway's container, in bytes. It is half

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"sync"
 
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
@@ -82,22 +83,32 @@ func (b *Body) Hold(limit int) *refusal.Refusal {
 	return cmp.Or(r, refusal.Invalid("its body ends early"))
 }
 
-// Whole returns all of the body as the server will read it. If that cannot be had within
-// limit, it returns the refusal that unreadable makes of the reason.
-func (b *Body) Whole(limit int, unreadable func(error) *refusal.Refusal) ([]byte, *refusal.Refusal) {
+// parsing lets one large body be parsed at a time. A parser's copies take a multiple of the
+// body, and the gateway's base memory has room for those of one.
+var parsing sync.Mutex
+
+// Whole returns all of the body as the server will read it, for a parser that waits for
+// nothing and then calls done. If that cannot be had within limit, it returns the refusal
+// that unreadable makes of the reason.
+func (b *Body) Whole(limit int, unreadable func(error) *refusal.Refusal) (data []byte, done func(), _ *refusal.Refusal) {
 	switch {
 	case b.Request.Upgrade != "":
-		return nil, unreadable(errors.New("it would switch to another protocol"))
+		return nil, nil, unreadable(errors.New("it would switch to another protocol"))
 	case b.Request.Header.Has("Content-Encoding"):
-		return nil, unreadable(errors.New("its body is compressed"))
+		return nil, nil, unreadable(errors.New("its body is compressed"))
 	}
 	if r := b.Hold(limit); r != nil {
-		return nil, r
+		return nil, nil, r
 	}
-	if data, whole := b.Held(); whole && len(data) <= limit {
-		return data, nil
+	data, whole := b.Held()
+	switch {
+	case !whole || len(data) > limit:
+		return nil, nil, unreadable(fmt.Errorf("its body is larger than %d MiB", limit>>20))
+	case len(data) <= Glance:
+		return data, func() {}, nil
 	}
-	return nil, unreadable(fmt.Errorf("its body is larger than %d MiB", limit>>20))
+	parsing.Lock()
+	return data, parsing.Unlock, nil
 }
 
 // Reader reads the body from its start, and holds what it reads.

@@ -11,10 +11,11 @@ import (
 // CheckTools lets a request through only if every tool that it calls may pass. The refusal
 // of a call that awaits an answer carries a JSON-RPC error.
 func CheckTools(limit *policy.ToolLimit, b *body.Body) *refusal.Refusal {
-	data, r := b.Whole(body.MaxDocument, limit.Unreadable)
+	data, done, r := b.Whole(body.MaxDocument, limit.Unreadable)
 	if r != nil {
 		return r
 	}
+	defer done()
 	calls, err := ReadCalls(b.Request.Header, data)
 	if err != nil {
 		return limit.Unreadable(err)
@@ -34,10 +35,11 @@ func CheckTools(limit *policy.ToolLimit, b *body.Body) *refusal.Refusal {
 
 // CheckFields lets a request through only if it gives each of the limit's fields, with listed values.
 func CheckFields(limit *policy.FieldLimit, b *body.Body) *refusal.Refusal {
-	data, r := b.Whole(body.MaxUpload, limit.Unreadable)
+	data, done, r := b.Whole(body.MaxUpload, limit.Unreadable)
 	if r != nil {
 		return r
 	}
+	defer done()
 	for _, name := range limit.Names() {
 		values, err := FieldValues(b.Request, data, name)
 		if err != nil {

@@ -1,12 +1,17 @@
 package content
 
 import (
+	"fmt"
 	"strings"
 
+	"github.com/postern-sandbox/postern/gateway/internal/body"
 	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/policy"
 )
+
+// maxForm is less than other bodies may be, because reading a form copies it.
+const maxForm = body.MaxDocument
 
 // FieldValues returns each value that a server might read for a field: in the query,
 // in a form, or at the top of a JSON object.
@@ -17,6 +22,8 @@ func FieldValues(req *wire.Request, body []byte, name string) ([]string, error) 
 		return values, nil
 	}
 	switch mediaType, boundary, _ := form.PlainType(req.Header.Get("Content-Type")); {
+	case mediaType == form.URLEncoded && len(body) > maxForm:
+		return nil, fmt.Errorf("it is a URL-encoded form of more than %d MiB", maxForm>>20)
 	case mediaType == form.URLEncoded && form.MayBeJSON(body): // as curl labels it
 		values = append(values, policy.FormValues(string(body), name)...)
 		fallthrough

@@ -7,8 +7,11 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/postern-sandbox/postern/gateway/internal/form"
 )
 
 var errNotObject = errors.New("its body is not a JSON object")
@@ -21,22 +24,18 @@ type member struct {
 // object is a JSON object with all of its members, repeated ones too.
 type object []member
 
+// maxMembers bounds the memory that an object of tiny members takes.
+const maxMembers = 10_000
+
 func parseObject(data []byte) (o object, _ error) {
-	if !utf8.Valid(data) || !json.Valid(data) {
+	if !utf8.Valid(data) || !json.Valid(data) || bytes.TrimSpace(data)[0] != '{' {
 		return nil, errNotObject
 	}
-	decoder := json.NewDecoder(bytes.NewReader(data))
-	if open, _ := decoder.Token(); open != json.Delim('{') {
-		return nil, errNotObject
-	}
-	for decoder.More() {
-		var m member
-		name, _ := decoder.Token() // the text is valid
-		m.name, _ = name.(string)
-		if err := decoder.Decode(&m.value); err != nil {
-			return nil, errNotObject
+	for name, value := range form.JSONItems(data) {
+		if len(o) == maxMembers {
+			return nil, fmt.Errorf("an object in its body has more than %d members", maxMembers)
 		}
-		o = append(o, m)
+		o = append(o, member{name, value})
 	}
 	return o, nil
 }

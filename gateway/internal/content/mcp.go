@@ -61,10 +61,8 @@ func splitBatch(body []byte) (messages []json.RawMessage, _ error) {
 	if !json.Valid(body) {
 		return nil, errNotObject
 	}
-	decoder := json.NewDecoder(bytes.NewReader(body))
-	for _, _ = decoder.Token(); decoder.More(); {
-		var message json.RawMessage
-		if err := decoder.Decode(&message); err != nil || len(messages) == maxBatch {
+	for _, message := range form.JSONItems(body) {
+		if len(messages) == maxBatch {
 			return nil, fmt.Errorf("its batch has more than %d messages", maxBatch)
 		}
 		messages = append(messages, message)

@@ -97,10 +97,11 @@ func slashCommands(text string, visit func(name string)) {
 
 // CheckCommands lets a request through only if every slash command in its texts may pass.
 func CheckCommands(limit *policy.CommandLimit, b *body.Body) *refusal.Refusal {
-	data, r := b.Whole(body.MaxDocument, limit.Unreadable)
+	data, done, r := b.Whole(body.MaxDocument, limit.Unreadable)
 	if r != nil {
 		return r
 	}
+	defer done()
 	err := EachText(b.Request, data, func(_, text string) {
 		slashCommands(text, func(name string) {
 			if r == nil {

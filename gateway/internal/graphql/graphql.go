@@ -24,6 +24,9 @@ import (
 // maxTokens bounds a document, and with it how deep the parser recurses.
 const maxTokens = 20_000
 
+// maxDocuments bounds a batch.
+const maxDocuments = 100
+
 // Request is the parts of an HTTP request that can hold a document.
 type Request struct {
 	// Query is the URL's raw query.
@@ -38,6 +41,9 @@ func Mutations(req Request) ([]string, error) {
 	documents, err := documentsOf(req)
 	if err != nil {
 		return nil, err
+	}
+	if len(documents) > maxDocuments {
+		return nil, fmt.Errorf("it has more than %d documents", maxDocuments)
 	}
 	var fields []string
 	for _, text := range documents {
@@ -107,12 +113,11 @@ func namesStored(extensions []byte) bool {
 }
 
 func fromJSON(data []byte) ([]string, error) {
-	var batch []json.RawMessage
-	if json.Unmarshal(data, &batch) != nil {
-		batch = []json.RawMessage{data}
+	if bytes.TrimSpace(data)[0] != '[' {
+		return fromObject(data)
 	}
 	var documents []string
-	for _, item := range batch {
+	for _, item := range form.JSONItems(data) {
 		found, err := fromObject(item)
 		if err != nil {
 			return nil, err
@@ -124,17 +129,7 @@ func fromJSON(data []byte) ([]string, error) {
 
 // fromObject returns every `query`, since servers differ on a repeated key and on case.
 func fromObject(object []byte) (documents []string, err error) {
-	members := json.NewDecoder(bytes.NewReader(object))
-	if open, _ := members.Token(); open != json.Delim('{') {
-		return nil, errNoDocument
-	}
-	for members.More() {
-		token, _ := members.Token() // the JSON is valid
-		key, _ := token.(string)
-		var value json.RawMessage
-		if err := members.Decode(&value); err != nil {
-			return nil, err
-		}
+	for key, value := range form.JSONItems(object) {
 		is := func(name string) bool { return strings.EqualFold(key, name) }
 		var document string
 		switch {
@@ -204,10 +199,11 @@ func (w *walker) collect(selections ast.SelectionSet) {
 
 // Check lets a request through only if every mutation in it may pass.
 func Check(limit *policy.GraphQLLimit, b *body.Body) *refusal.Refusal {
-	data, r := b.Whole(body.MaxDocument, limit.Unreadable)
+	data, done, r := b.Whole(body.MaxDocument, limit.Unreadable)
 	if r != nil {
 		return r
 	}
+	defer done()
 	_, query, _ := strings.Cut(b.Request.Target, "?")
 	req := Request{Query: query, ContentType: b.Request.Header.Get("Content-Type"), Body: data}
 	fields, err := Mutations(req)

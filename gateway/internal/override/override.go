@@ -5,11 +5,14 @@ package override
 import (
 	"bytes"
 	"encoding/json"
+	"io"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/gateway/internal/budget"
+	"github.com/postern-sandbox/postern/gateway/internal/echo"
 	"github.com/postern-sandbox/postern/gateway/internal/form"
 	"github.com/postern-sandbox/postern/gateway/internal/wire"
 	"github.com/postern-sandbox/postern/internal/policy"
@@ -21,6 +24,8 @@ const (
 	maxValue = 128
 	// maxMethods is more than the policy accepts in one request.
 	maxMethods = 16
+	// maxUnpacked bounds the work on a compressed body.
+	maxUnpacked = 256 << 20
 )
 
 // Scanner reads one body.
@@ -44,14 +49,7 @@ var boundaryParameter = regexp.MustCompile(`(?i)boundary="?([^";,]+)`)
 func NewScanner(header wire.Header) *Scanner {
 	s, contentType := &Scanner{}, header.Get("Content-Type")
 	lower := strings.ToLower(contentType)
-	isForm := strings.Contains(lower, form.URLEncoded)
-	if header.Has("Content-Encoding") {
-		if isForm {
-			return &Scanner{methods: anyMethod}
-		}
-		return nil
-	}
-	if isForm || contentType == "" { // Rack reads a POST with no type as a form
+	if strings.Contains(lower, form.URLEncoded) || contentType == "" { // Rack reads a POST with no type as a form
 		s.syntaxes = append(s.syntaxes, &urlEncoded{})
 	}
 	if strings.Contains(lower, "/json") || strings.Contains(lower, "+json") {
@@ -74,6 +72,27 @@ func (s *Scanner) Scan(data []byte, last bool) {
 		syntax.scan(data, last, s.add)
 	}
 }
+
+// ScanCompressed reads a whole body as a server does that undoes its Content-Encoding. Scan
+// must still be given the same bytes, since other servers ignore that header.
+func (s *Scanner) ScanCompressed(header wire.Header, data []byte, memory *budget.Buffer) {
+	inner := NewScanner(header)
+	unpacked, err := echo.Decompress(header.Get("Content-Encoding"), bytes.NewReader(data), memory)
+	if err == nil {
+		err = wire.Pump(wire.WriteFunc(func(p []byte) error {
+			inner.Scan(p, false)
+			return nil
+		}), http.MaxBytesReader(nil, io.NopCloser(unpacked), maxUnpacked))
+	}
+	inner.Scan(nil, true)
+	s.add(inner.methods...)
+	if err != nil {
+		s.Unreadable()
+	}
+}
+
+// Unreadable notes that a server might find any method in the body.
+func (s *Scanner) Unreadable() { s.add(anyMethod...) }
 
 // Methods returns the field's values so far. The list only grows.
 func (s *Scanner) Methods() []string { return slices.Clip(s.methods) }

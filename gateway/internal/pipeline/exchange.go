@@ -169,6 +169,9 @@ type meteredBody struct {
 
 func (b *meteredBody) Read(p []byte) (int, error) {
 	n, err := b.source.Read(p)
+	if ctx := b.exchange.ctx; ctx.Err() != nil { // the connection is closed a little later
+		return 0, context.Cause(ctx)
+	}
 	size := n
 	if errors.Is(err, io.EOF) {
 		size += b.trailer().Size()

@@ -67,7 +67,7 @@ func (x *exchange) meet(obligation policy.Obligation) *refusal.Refusal {
 	case *policy.ReachLimit:
 		return x.checkReach(o)
 	case policy.MethodOverride:
-		return x.overrides.start(&x.body)
+		return x.overrides.start(x.ctx, &x.body)
 	case *policy.Quota:
 		return nil // meter counts a request only once it has passed all else
 	}

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"context"
 	"fmt"
 	"slices"
 
@@ -22,10 +23,13 @@ type overrideScan struct {
 	scanned  int
 }
 
-func (o *overrideScan) start(b *body.Body) *refusal.Refusal {
+func (o *overrideScan) start(ctx context.Context, b *body.Body) *refusal.Refusal {
 	req := b.Request
 	if o.scanner == nil && req.Body != nil {
 		o.scanner = override.NewScanner(req.Header)
+		if o.scanner != nil && req.Header.Has("Content-Encoding") {
+			return o.scanCompressed(ctx, b)
+		}
 	}
 	// JSON of unknown length may be a stream that waits for the server's answer.
 	_, isForm := form.SyntaxOf(req.Header.Get("Content-Type"))
@@ -33,6 +37,20 @@ func (o *overrideScan) start(b *body.Body) *refusal.Refusal {
 		return nil
 	}
 	return b.Hold(body.Glance)
+}
+
+func (o *overrideScan) scanCompressed(ctx context.Context, b *body.Body) *refusal.Refusal {
+	if r := b.Hold(body.MaxUpload); r != nil {
+		return r
+	}
+	if data, whole := b.Held(); whole {
+		windows := b.Request.Memory.NewBuffer(ctx)
+		defer windows.Release()
+		o.scanner.ScanCompressed(b.Request.Header, data, windows)
+	} else {
+		o.scanner.Unreadable()
+	}
+	return nil
 }
 
 // scanHeld returns the methods that the held part of the body names.

@@ -97,7 +97,7 @@ const goodbyeTimeout = 2 * time.Second
 // ends the server's side, and the client is told why.
 func (x *exchange) runChecked(p *pipe, down func() error) {
 	var refused atomic.Pointer[refusal.Refusal]
-	p.run(x.ctx, func() error {
+	p.run(func() error {
 		err := x.reach.Messages(wire.WriteFunc(func(data []byte) error { return p.write(p.server, data, &p.up, p.upload) }), p.client)
 		r, isRefusal := errors.AsType[*refusal.Refusal](err)
 		if !isRefusal {

@@ -42,8 +42,8 @@ func (c *connection) relay(v *verdict, protocol sniff.Protocol, event *record.Ev
 		return v.review(now, addr, upload, func(policy.Obligation) bool { return true })
 	})()
 	defer c.p.flows.noteRelay(control.Relayed{Host: event.Host, Port: v.dest.Port, Private: v.route.Private})()
-	p := &pipe{client: c.conn, server: server, upload: upload, end: end}
-	p.run(ctx, func() error { return c.sendFirst(p, &protocol) }, func() error { return p.copy(p.client, p.server, &p.down, nil) })
+	p := &pipe{ctx: ctx, client: c.conn, server: server, upload: upload, end: end}
+	p.run(func() error { return c.sendFirst(p, &protocol) }, func() error { return p.copy(p.client, p.server, &p.down, nil) })
 
 	event.BytesUp, event.BytesDown = p.up, p.down
 	if r := refusalIn(ctx); r != nil {
@@ -85,6 +85,7 @@ func (c *connection) sendFirst(p *pipe, protocol *sniff.Protocol) error {
 
 // pipe joins two connections, and passes on a half-close or a failure of either.
 type pipe struct {
+	ctx            context.Context
 	client, server net.Conn
 	upload         *quota.Upload
 	end            context.CancelCauseFunc
@@ -92,9 +93,9 @@ type pipe struct {
 }
 
 // run returns when both directions have ended.
-func (p *pipe) run(ctx context.Context, up, down func() error) {
-	defer context.AfterFunc(ctx, func() {
-		if !errors.Is(context.Cause(ctx), errNamed) {
+func (p *pipe) run(up, down func() error) {
+	defer context.AfterFunc(p.ctx, func() {
+		if !errors.Is(context.Cause(p.ctx), errNamed) {
 			wire.Abort(p.client)
 		}
 		wire.Abort(p.server)
@@ -102,7 +103,7 @@ func (p *pipe) run(ctx context.Context, up, down func() error) {
 	direction := func(carry func() error, to net.Conn) {
 		if err := carry(); err != nil {
 			p.end(err)
-		} else if ctx.Err() == nil {
+		} else if p.ctx.Err() == nil {
 			wire.CloseWrite(to)
 		}
 	}
@@ -123,6 +124,9 @@ func (p *pipe) copy(dst, src net.Conn, count *int64, upload *quota.Upload) error
 func (p *pipe) write(dst net.Conn, data []byte, count *int64, upload *quota.Upload) error {
 	if len(data) == 0 {
 		return nil
+	}
+	if err := p.ctx.Err(); err != nil { // the connections are closed a little later
+		return err
 	}
 	if r := upload.Add(len(data)); r != nil {
 		return r

@@ -26,6 +26,7 @@ func TestMethodAndPathRules(t *testing.T) {
 			"by form":     request("POST", "https://api.test/repos/a", "a=1&_method=delete", form),
 			"by typeless": request("POST", "https://api.test/repos/a", "_method=delete"),
 			"by gzip":     request("POST", "https://api.test/repos/a", "\x1f\x8b", form, "Content-Encoding: gzip"),
+			"in zstd":     request("POST", "https://api.test/repos/a", compress("zstd", `{"a":"`+strings.Repeat("a", 999)+`","_method":"DELETE"}`), "Content-Type: application/json", "Content-Encoding: zstd"),
 			"by length":   request("POST", "https://api.test/repos/a", strings.Repeat("a", maxDocument+1)+"&_method=DELETE", form),
 		} {
 			if got := w.do(client, req); got.code() != refusal.RequestNotAllowed || !strings.Contains(got.body, "egress.rules[0]") {
@@ -37,6 +38,10 @@ func TestMethodAndPathRules(t *testing.T) {
 		}
 		w.do(client, request("POST", "https://api.test/repos/a%2Fb", "a=1", form, "Expect: 100-continue"))
 		if got := receive(t, "the request", arrivals); got.Target != "/repos/a%2Fb" || got.Body != "a=1" {
+			t.Errorf("got %+v", got)
+		}
+		w.do(client, request("POST", "https://api.test/repos/a", compress("gzip", "a=1"), form, "Content-Encoding: gzip"))
+		if got := receive(t, "the request", arrivals); got.Body != compress("gzip", "a=1") {
 			t.Errorf("got %+v", got)
 		}
 	})

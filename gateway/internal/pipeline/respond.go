@@ -95,12 +95,12 @@ func (x *exchange) tunnel(resp *wire.Response) *refusal.Refusal {
 		return dial.Failure(x.verdict.dest, err)
 	}
 	x.event.Status = resp.Status
-	p := &pipe{client: client, server: resp.Tunnel, upload: x.upload, end: x.end}
+	p := &pipe{ctx: x.ctx, client: client, server: resp.Tunnel, upload: x.upload, end: x.end}
 	down := func() error { return x.tunnelDown(p, resp) }
 	if x.reach != nil && x.reach.ReadsMessages() {
 		x.runChecked(p, down)
 	} else {
-		p.run(x.ctx, func() error { return p.copy(p.server, p.client, &p.up, p.upload) }, down)
+		p.run(func() error { return p.copy(p.server, p.client, &p.up, p.upload) }, down)
 	}
 	x.event.BytesUp, x.event.BytesDown = p.up, p.down
 	if r := refusalIn(x.ctx); r != nil {
