@@ -121,7 +121,8 @@ func (s *sandbox) testAgentFiles(t *testing.T) {
 	s.client(t, `cd; python3 -c 'import json, tomllib
 print(json.load(open(".claude.json"))["hasCompletedOnboarding"], json.load(open(".gemini/settings.json"))["security"]["auth"]["selectedType"],
   tomllib.load(open(".codex/config.toml", "rb"))["projects"]["/workspace"]["trust_level"])
-print(tomllib.load(open("/etc/codex/config.toml", "rb")))'`).want(t, 0, "True gemini-api-key trusted", "'daemon_auto_start': False")
+print(tomllib.load(open("/etc/codex/config.toml", "rb")), json.load(open("/etc/claude-code/managed-settings.d/postern.json")))'`).
+		want(t, 0, "True gemini-api-key trusted", "'daemon_auto_start': False", "'web_search': 'disabled'", "'deny': ['WebSearch']")
 	s.client(t, `curl -fsS -H "Authorization: Bearer $(node -p 'require(process.env.HOME + "/.codex/auth.json").OPENAI_API_KEY')" "$1"`,
 		"https://api.openai.com/v1/responses").want(t, 0)
 	s.net.wantKeyAt(t, "api.openai.com", "/v1/responses")
@@ -137,6 +138,10 @@ func (s *sandbox) testInstallSteps(t *testing.T) {
 		"--entrypoint", "sleep", image.AgentName(s.name), "infinity").want(t, 0))
 	t.Cleanup(func() { docker(t, "rm", "--force", string(builder)).want(t, 0) })
 	builder.exec(t, "rm", "/usr/bin/gh").want(t, 0)
+	// The stand-in has only Node 24.
+	node := cfg.Agent.Steps[0].Script
+	builder.exec(t, "env", "VERSION=22", "sh", "-euc", node).want(t, 1, "Node 22 could not be installed")
+	builder.exec(t, "env", "VERSION=current", "npm_config_offline=true", "sh", "-euc", node).want(t, 0, "the image keeps Node 18")
 	for _, step := range cfg.Agent.Steps {
 		builder.exec(t, "env", "VERSION="+step.Env["VERSION"], "sh", "-euc", step.Script).want(t, 0)
 	}

@@ -32,7 +32,14 @@ config:
       CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1"
       # Without this, uid 0 cannot skip permissions. Under rootless Docker the workload has that uid.
       IS_SANDBOX: "1"
+    steps:
+      # Managed settings add to the user's, and reach a home that already has some.
+      # Through the link they change with postern.yaml, and no image is rebuilt.
+      - script: |
+          mkdir -p /etc/claude-code/managed-settings.d
+          ln -sf /home/agent/.config/postern/claude.json /etc/claude-code/managed-settings.d/postern.json
     files:
+      .config/postern/claude.json: "{}"
       # Claude Code knows an approved key by its last 20 characters.
       .claude.json:
         keep: true
@@ -67,3 +74,9 @@ when:
               npm install --global --no-audit --no-fund --cache /tmp/npm "@anthropic-ai/claude-code@$VERSION"
               rm -rf /tmp/npm
               claude --version
+  # The gateway would refuse each search, so the model is not offered the tool.
+  - if: [not egress.default = allow, not anthropic.search]
+    config:
+      agent:
+        files:
+          .config/postern/claude.json: '{"permissions": {"deny": ["WebSearch"]}}'

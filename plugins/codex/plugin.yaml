@@ -58,3 +58,11 @@ when:
               npm install --global --no-audit --no-fund --cache /tmp/npm "@openai/codex@$VERSION"
               rm -rf /tmp/npm
               codex --version
+  # Codex offers the model its search in every request, so each turn would be refused.
+  - if: [not egress.default = allow, not openai.search]
+    config:
+      agent:
+        files:
+          .config/postern/codex.toml: |
+            features.daemon_auto_start = false
+            web_search = "disabled"
