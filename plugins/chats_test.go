@@ -125,6 +125,13 @@ func TestSlackFetchesOnlyWhatThePolicyAllows(t *testing.T) {
 	wantCalls(t, "slack: true", `
 		reach_not_allowed POST slack.com/api/chat.postMessage?text=example.net&unfurl_links=0&unfurl_media=0 | form unfurl_links=1 | says option previews`)
 
+	// The socket's messages are read as a body is.
+	wantCalls(t, "slack: {socket_mode: true}", `
+		pass GET wss-primary.slack.com/link/ | form {"envelope_id":"a","payload":{"text":"Done."}}`+labelJSON+`
+		reach_not_allowed GET wss-primary.slack.com/link/ | form {"envelope_id":"a","payload":{"text":"example.net"}}`+labelJSON+`
+		reach_not_allowed GET wss-backup.slack.com/link/ | form {"payload":{"view":{"blocks":[{"image_url":"example.net"}]}}}`+labelJSON+`
+		reach_not_allowed GET wss-backup.slack.com/link/ | form {"type":"message","text":"example.net"}`+labelJSON)
+
 	open := chatCalls(api, `pass chat.update text=https://example.net & blocks=[{"image_url":"https://example.net/a.png"}]`)
 	wantChatCalls(t, "slack: {previews: true}", "{default: deny}", open)
 	wantChatCalls(t, "slack: true", "{default: allow}", open)

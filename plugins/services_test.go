@@ -1,6 +1,12 @@
 package plugins_test
 
-import "testing"
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/postern-sandbox/postern/internal/contract"
+)
 
 func TestModelAPIs(t *testing.T) {
 	for _, name := range []string{"anthropic", "claude-code"} {
@@ -118,6 +124,39 @@ func TestSlack(t *testing.T) {
 		pass POST slack.com/api/apps.connections.open | Authorization: Bearer $SLACK_APP_TOKEN | form token=$SLACK_APP_TOKEN
 		pass POST www.slack.com/api/conversations.list | Authorization: Bearer $SLACK_BOT_TOKEN
 		pass GET files.slack.com/files-pri/T-F/a.txt | Authorization: Bearer $SLACK_BOT_TOKEN
+		anon POST files.slack.com/upload/v1/x | form GET /?a&token=theirs;token=x&token=$SLACK_BOT_TOKEN
+		anon POST files.slack.com/api/../upload/v1/x | form token=$SLACK_BOT_TOKEN
+		anon POST files.slack.com/upload/v1/x | form `+strings.Repeat("x", 9<<20)+`
+		foreign_credential POST files.slack.com/upload/../API/files.upload | form token=xoxb-theirs
+		foreign_credential POST files.slack.com/upload/v1/x | Authorization: Bearer xoxb-theirs
 		pass GET wss-primary.slack.com/link/?ticket=x
 		request_not_allowed POST slack.com/api/chat.postMessage | says option methods`)
+}
+
+func TestToolsWriteOnlyInTheHome(t *testing.T) {
+	agent := parse(t, "plugins: {go: true, cargo: true, npm: {token: true}}").Agent
+	for _, name := range []string{"GOPATH", "CARGO_HOME"} {
+		if !strings.HasPrefix(agent.Env[name], contract.Home+"/") {
+			t.Errorf("%s is %q", name, agent.Env[name])
+		}
+	}
+	if got := agent.Files[".config/pnpm/auth.ini"].Content; got != "//registry.npmjs.org/:_authToken=${NPM_TOKEN}\n" {
+		t.Errorf("pnpm reads %q", got)
+	}
+}
+
+// An agent is offered its provider's search exactly when the gateway lets that through.
+func TestAgentsSearchOnlyWhereTheyMay(t *testing.T) {
+	for _, test := range []struct {
+		egress       string
+		option, want bool
+	}{{"allow", false, true}, {"deny", false, false}, {"ask", false, false}, {"deny", true, true}} {
+		plugins := fmt.Sprintf("codex: true, claude-code: true, openai: {search: %t}, anthropic: {search: %[1]t}", test.option)
+		files := parse(t, fmt.Sprintf("agent: {command: [sh]}\nplugins: {%s}\negress: {default: %s}", plugins, test.egress)).Agent.Files
+		codex, claude := files[".config/postern/codex.toml"].Content, files[".config/postern/claude.json"].Content
+		if strings.Contains(codex, `web_search = "disabled"`) == test.want || strings.Contains(claude, "WebSearch") == test.want ||
+			!strings.Contains(codex, "features.daemon_auto_start = false") {
+			t.Errorf("%+v: Codex reads %q, and Claude Code %q", test, codex, claude)
+		}
+	}
 }

@@ -21,6 +21,8 @@ func TestFaultsOfMintedSecretsAndChannels(t *testing.T) {
 		secret("github_app: {app_id: 1, private_key: {env: P}, repos: []}"):         "is empty",
 		secret("aws: {secret_access_key: {env: S}}, query: [key]"):                  "cannot be used together with `aws`",
 		"plugins: {mcp-oauth: {url: 'https://a.test', token_dir: ../x}}":            "`..`",
+		secret("form: [token], form_path: '/api/*'"):                                "with no wildcard",
+		secret("form_path: /api/"):                                                  "has no effect without `form`",
 		"plugins: {mcp-oauth: {url: 'http://a.test'}}":                              "https://",
 		"plugins: {github: {app_repos: [a/b]}}":                                     "needs `app_id`",
 		"plugins: {telegram: {command: [a]}}":                                       "needs a value for the option `chats`",

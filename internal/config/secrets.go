@@ -133,11 +133,20 @@ func (v *validator) source(key string, source *Source) {
 	}
 }
 
+var formPath = regexp.MustCompile(`^/(\.?[\w~-][\w.~-]*/?)*$`)
+
 func (v *validator) places(key string, secret Secret) {
 	v.each(key+".headers", secret.Headers, checkSecretHeader)
 	named := func(name string) error { return unless(name != "", "is empty: name a parameter") }
 	v.each(key+".query", secret.Query, named)
 	v.each(key+".form", secret.Form, named)
+	switch start := secret.FormPath; {
+	case !v.has(key + ".form_path"):
+	case len(secret.Form) == 0:
+		v.fail(key+".form_path", "has no effect without `form`: add that, or remove this")
+	case !formPath.MatchString(start):
+		v.fail(key+".form_path", "got %q, expected the start of a path with no wildcard, such as /api/", start)
+	}
 	v.each(key+".path", secret.Path, func(prefix string) error {
 		valid := strings.HasPrefix(prefix, "/") && strings.Count(prefix, gatewayconf.SecretMark) == 1 &&
 			placeholderText.MatchString(prefix) && !strings.ContainsAny(prefix, "?#*")

@@ -29,6 +29,7 @@ type Binding struct {
 	Query       []string          `yaml:"query" json:"query,omitempty"`
 	Path        []string          `yaml:"path" json:"path,omitempty"`
 	Form        []string          `yaml:"form" json:"form,omitempty"`
+	FormPath    string            `yaml:"form_path" json:"form_path,omitempty"`
 	Set         map[string]string `yaml:"set" json:"set,omitempty"`
 	Exclusive   bool              `yaml:"exclusive" json:"exclusive,omitempty"`
 	Plaintext   bool              `yaml:"plaintext" json:"plaintext,omitempty"`

@@ -24,6 +24,8 @@ config:
       headers: [Authorization]
       query: [token]
       form: [token]
+      # Python labels an uploaded file as a form.
+      form_path: /api/
       exclusive: true
 limits:
   # Only these two can turn previews off.
@@ -87,12 +89,13 @@ when:
         rules:
           - {allow: ["wss-primary.slack.com:443", "wss-backup.slack.com:443"], methods: [GET]}
     limits:
-      # The answer to a slash command can hold a message.
+      # The answer to a slash command can hold a message, and the older RTM API sends messages here.
       - allow: [wss-primary.slack.com, wss-backup.slack.com]
         reach:
           json: [payload, payload.blocks, payload.attachments]
           places:
             - *images
+            - {as: text, at: *message, option: previews, allowed: "{{ previews }}"}
             - {as: text, in: [payload], at: *message, option: previews, allowed: "{{ previews }}"}
   - if: [methods]
     limits:

@@ -73,9 +73,30 @@ func (s Store) For(ctx context.Context, peer string, names []string, secure bool
 	return swap
 }
 
-// WantsForm reports whether a secret has a place in form bodies.
-func (s *Swap) WantsForm() bool {
-	return slices.ContainsFunc(s.secrets, func(c *secret) bool { return len(c.Form) > 0 })
+// WantsForm reports whether a secret may have a place in the form of a request for target.
+func (s *Swap) WantsForm(target string) bool {
+	path, _, _ := strings.Cut(target, "?")
+	return slices.ContainsFunc(s.secrets, func(c *secret) bool { return len(c.possibleFormNames(path)) > 0 })
+}
+
+// possibleFormNames returns the fields in which some server may look for a credential at path.
+func (c *secret) possibleFormNames(path string) []string {
+	below := func(reading string) bool {
+		return strings.HasPrefix(strings.ToLower(reading), strings.ToLower(c.FormPath))
+	}
+	if c.FormPath != "" && !slices.ContainsFunc(policy.PathReadings(path), below) {
+		return nil
+	}
+	return c.Form
+}
+
+// certainFormNames returns the fields in which every server does. Any other body may be a file that the server stores.
+func (c *secret) certainFormNames(path string) []string {
+	outside := func(reading string) bool { return !strings.HasPrefix(reading, c.FormPath) }
+	if c.FormPath != "" && slices.ContainsFunc(policy.PathReadings(path), outside) {
+		return nil
+	}
+	return c.Form
 }
 
 // Form is the start of a request's form body, or the whole of it.
@@ -112,7 +133,7 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 		req.Target += "?" + string(s.inFields(Form{Data: []byte(query), Whole: true}, queryNames))
 	}
 	if body != nil {
-		body.Data = s.inFields(*body, formNames)
+		body.Data = s.inFields(*body, func(c *secret) []string { return c.certainFormNames(path) })
 	}
 	if s.swaps > maxSwaps {
 		return &refusal.Refusal{
@@ -179,7 +200,6 @@ func (s *Swap) Rejected() {
 }
 
 func queryNames(c *secret) []string { return c.Query }
-func formNames(c *secret) []string  { return c.Form }
 
 func (s *Swap) use(c *secret) string {
 	if !c.UsableBy(s.peer) {

@@ -55,7 +55,7 @@ func (s *Swap) foreignPlace(c *secret, req *wire.Request, path, query string, bo
 			return "the path"
 		}
 	}
-	for _, name := range c.Form {
+	for _, name := range c.possibleFormNames(path) {
 		switch {
 		case req.Body != nil && form.Ambiguous(header.Values("Content-Type")):
 			return "a form whose Content-Type can be read in several ways"

@@ -106,7 +106,7 @@ func (x *exchange) holdForCredentials() (r *refusal.Refusal) {
 			}
 		}
 	}
-	if x.req.Body == nil || !x.swap.WantsForm() {
+	if x.req.Body == nil || !x.swap.WantsForm(x.req.Target) {
 		return nil
 	}
 	if syntax, isForm := form.SyntaxOf(x.req.Header.Get("Content-Type")); isForm {

@@ -99,6 +99,7 @@ var classes = map[string]class{
 	"secrets.*.query":             additive,
 	"secrets.*.path":              additive,
 	"secrets.*.form":              additive,
+	"secrets.*.form_path":         setting,
 	"secrets.*.set":               additiveText,
 	"secrets.*.exclusive":         {kind: restricts, list: (*lister).exclusive},
 	"secrets.*.plaintext":         additive,

@@ -102,7 +102,7 @@ func secretName(n node) string { return strings.TrimPrefix(n.owner, "secrets.") 
 // and would then accept other credentials.
 func (l *lister) exclusive(n node) {
 	secret := l.cfg.Secrets[secretName(n)]
-	places := show(reflect.ValueOf(gatewayconf.Binding{Headers: secret.Headers, Query: secret.Query, Path: secret.Path, Form: secret.Form}))
+	places := show(reflect.ValueOf(gatewayconf.Binding{Headers: secret.Headers, Query: secret.Query, Path: secret.Path, Form: secret.Form, FormPath: secret.FormPath}))
 	for _, host := range secret.Hosts {
 		l.add(n, "no other credential goes to "+quote(host)+" in "+places).Owner = ""
 	}
