@@ -222,7 +222,11 @@ func TestGitHubsOptionsWidenByName(t *testing.T) {
 }
 
 func TestGitHubRepos(t *testing.T) {
-	wantCalls(t, `github: {repos: [acme/shop, "mine/*"], mutations: [addComment]}`, githubReads+githubElsewhere+
+	wantCalls(t, `github: {repos: [acme/shop]}`, inRepo("pass", githubShop, githubTalk)+inRepo(refused, githubShop, githubRefs)+`
+		pass POST github.com/acme/shop.git/git-receive-pack | create refs/heads/fix
+		push_not_allowed POST github.com/acme/shop.git/git-receive-pack | push refs/heads/main | says also_push
+		push_not_allowed POST github.com/acme/other.git/git-receive-pack | create refs/heads/fix | says option repos`)
+	wantCalls(t, `github: {unrestricted: true, repos: [acme/shop, "mine/*"], mutations: [addComment]}`, githubReads+githubElsewhere+
 		inRepo("pass", githubShop, githubTalk+githubRefs)+inRepo(refused, githubShop, githubSettings)+
 		inRepo(refused, githubShop+"ping", githubTalk+githubRefs)+
 		mutations("pass", githubGraphQL, "addComment")+mutations(badMutation, githubGraphQL, "createPullRequest "+githubRefMutations)+`
@@ -372,7 +376,10 @@ func TestGitLabLimits(t *testing.T) {
 		pass `+push+`refs/heads/agent/fix
 		push_not_allowed `+push+`refs/heads/agent/fix push-options | says push options
 		push_not_allowed `+push+`refs/heads/main`)
-	wantCalls(t, `gitlab: {repos: [acme/web/shop, "42"]}`, always+inRepo("pass", gitlabShop, gitlabTalk+gitlabRefs)+
+	wantCalls(t, `gitlab: {repos: [acme/web/shop]}`, `
+		pass `+gitlabPush+`create refs/heads/fix
+		push_not_allowed `+push+`refs/heads/main | says also_push`)
+	wantCalls(t, `gitlab: {unrestricted: true, repos: [acme/web/shop, "42"]}`, always+inRepo("pass", gitlabShop, gitlabTalk+gitlabRefs)+
 		inRepo(refused, gitlabShop+"%2Fissues", gitlabTalk+gitlabRefs)+`
 		pass POST gitlab.com/api/v4/projects/42/issues
 		request_not_allowed POST gitlab.com/api/v4/projects/43/issues | says option repos

@@ -54,7 +54,7 @@ options:
   repos:
     type: list
     pattern: &repo '[\w-]+/([\w.-]+|\*)'
-    description: The only repositories that may change, as OWNER/NAME or OWNER/*; without push, all their refs may, main included
+    description: The only repositories that may change, as OWNER/NAME or OWNER/*
   read_repos:
     type: list
     pattern: *repo
@@ -176,7 +176,7 @@ when:
     limits: *read_only
 
   # What git may change, and what the API may: with no options, and under push.
-  - if: &by_default [token, not read_only, not push, not repos, not read_repos, not unrestricted]
+  - if: &by_default [token, not read_only, not push, not unrestricted]
     limits:
       - allow: [github.com]
         push: {created: true, refs: ["{{ also_push }}"], delete: "{{ delete }}"}

@@ -49,7 +49,7 @@ options:
   repos:
     type: list
     pattern: '\w[\w.-]*(/\w[\w.-]*)*'
-    description: The only projects that may change, as GROUP/NAME and for some tools by number; without push, all their refs may, main included
+    description: The only projects that may change, as GROUP/NAME and for some tools by number
   mutations:
     type: list
     pattern: '[A-Za-z]\w*'
@@ -121,7 +121,7 @@ when:
       - {deny: ["{{ host }}"], reason: *only_reads}
 
   # What git may change, and what the API may: with no options, and under push.
-  - if: &by_default [not read_only, not push, not repos, not unrestricted]
+  - if: &by_default [not read_only, not push, not unrestricted]
     limits:
       - allow: ["{{ host }}"]
         push: {created: true, refs: ["{{ also_push }}"], delete: "{{ delete }}", options: "{{ push_options }}"}
