@@ -90,7 +90,7 @@ func (d *dind) prepare(ctx context.Context) ([]string, error) {
 	}
 	go follower.Follow(context.Background(), reportLink)
 	go trust.follow()
-	return dockerd.Prepare(d.spec.Link, report)
+	return dockerd.Prepare(d.spec, report)
 }
 
 // serve answers runc and the gateway.

@@ -63,6 +63,8 @@ type DindSpec struct {
 	Link Link `json:"link"`
 	// User owns the folders that a bind creates. When nil it is the workspace's owner.
 	User *User `json:"user,omitempty"`
+	// RefuseOldEngine is set where nobody has been asked about one, as under plain Compose.
+	RefuseOldEngine bool `json:"refuse_old_engine,omitempty"`
 }
 
 // ParseDindSpec reads the value of DindSpecVar.

@@ -151,6 +151,16 @@ func (s *Swap) Apply(req *wire.Request, body *Form) *refusal.Refusal {
 
 func injects(c *secret) bool { return len(c.Set) > 0 }
 
+// Review refuses a request that is under way if its peer has lost a secret of its host in now.
+func (s *Swap) Review(now Store) *refusal.Refusal {
+	for _, c := range s.secrets {
+		if next := now[c.name]; next != nil && c.UsableBy(s.peer) && !next.UsableBy(s.peer) {
+			return s.notAllowed(c)
+		}
+	}
+	return nil
+}
+
 // notAllowed refuses the use of a secret that is not the peer's.
 func (s *Swap) notAllowed(c *secret) *refusal.Refusal {
 	who, key := "the sidecar "+s.peer, "services."+s.peer+".secrets"

@@ -117,7 +117,7 @@ func (x *exchange) meter() (r *refusal.Refusal) {
 	x.overrides.possible = x.req.Body != nil && override.NewScanner(x.req.Header) != nil
 	x.uploading.Store(x.req.Body != nil || x.req.Upgrade != "")
 	x.cleanups = append(x.cleanups, p.watch(v.snapshot, x.end, func(now *snapshot.Snapshot) *refusal.Refusal {
-		return cmp.Or(v.review(now, v.route.Addrs[0], x.upload, x.isUnchecked), x.reach.review(now.Policy))
+		return cmp.Or(v.review(now, v.route.Addrs[0], x.upload, x.isUnchecked), x.reach.review(now.Policy), x.swap.Review(now.Credentials))
 	}))
 	return nil
 }

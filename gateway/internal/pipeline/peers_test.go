@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
@@ -99,4 +100,45 @@ func TestPeersShareAHostWithTheirOwnSecrets(t *testing.T) {
 		t.Errorf("with no credential got %s", got.body)
 	}
 	w.wantRefusal(w.do(tool, request(http.MethodGet, "https://api.test/", "", "X-Key: theirs")), 403, refusal.ForeignCredential)
+}
+
+func TestAReloadEndsTheRequestsOfAPeerThatLostTheSecret(t *testing.T) {
+	w := newWorld(t, bound+"plugins: {docker: true}")
+	proceed := make(chan bool)
+	w.serve("api.test:443", func(out http.ResponseWriter, _ *http.Request) {
+		flush(out, "start.")
+		<-proceed
+		flush(out, "end.")
+	}, h1)
+	bodies := map[string]io.Reader{}
+	for _, name := range []string{"agent", "dind"} {
+		resp := must(w.peer(name).Do(request(http.MethodGet, "https://api.test/", "", "Authorization: Bearer "+placeholder)))
+		defer func() { _ = resp.Body.Close() }()
+		wantText(t, resp.Body, "start.")
+		bodies[name] = resp.Body
+	}
+	w.apply(bound + "plugins: {docker: {secrets: []}}")
+	defer wantText(t, bodies["agent"], "end.")
+	defer close(proceed)
+	if e := w.eventWith(refusal.SecretNotAllowed); e.Peer != "dind" {
+		t.Errorf("the log has %+v", e)
+	}
+	if rest, err := io.ReadAll(bodies["dind"]); err == nil || len(rest) > 0 {
+		t.Errorf("the container's response went on: %q, %v", rest, err)
+	}
+}
+
+func TestASetupFromBeforeSecretsHadPeersServesThemAll(t *testing.T) {
+	w := newWorld(t, "")
+	w.serve("api.test:443", func(out http.ResponseWriter, r *http.Request) { fmt.Fprint(out, r.Header.Get("X-Api-Key") == realKey) }, h1)
+	stored := w.setup(bound)
+	key := stored.Config.Secrets["KEY"]
+	key.Peers = nil
+	stored.Config.Secrets["KEY"] = key
+	if err := w.gateway.Apply(stored); err != nil {
+		t.Fatal(err)
+	}
+	if got := w.do(w.peer("tool"), request(http.MethodGet, "https://api.test/", "", "X-Api-Key: "+placeholder)); got.body != "true" {
+		t.Errorf("got %s", got.body)
+	}
 }

@@ -251,7 +251,9 @@ func (p planner) dind(agent Container) Container {
 		volume(dockerClientVolume, contract.DockerClientExport),
 		readOnlyVolume(daemonKeysVolume, contract.DaemonKeysDir),
 	}, workspaceMounts(agent))
-	c.Env[contract.DindSpecVar] = encode(contract.DindSpec{Link: linkOf(p.cfg, Dind), User: p.User})
+	c.Env[contract.DindSpecVar] = encode(contract.DindSpec{
+		Link: linkOf(p.cfg, Dind), User: p.User, RefuseOldEngine: p.Plain && !p.cfg.Docker.AllowOldEngine,
+	})
 	return c
 }
 

@@ -46,7 +46,7 @@ type config struct {
 }
 
 // Prepare returns the daemon's command, and sets this process's environment for it.
-func Prepare(l contract.Link, warn func(any)) ([]string, error) {
+func Prepare(spec contract.DindSpec, warn func(any)) ([]string, error) {
 	program, err := exec.LookPath("dockerd")
 	if err != nil {
 		return nil, fmt.Errorf("docker.image must hold a Docker engine: %w", err)
@@ -56,9 +56,13 @@ func Prepare(l contract.Link, warn func(any)) ([]string, error) {
 		return nil, fmt.Errorf("ask the engine for its version: %w", err)
 	}
 	warning := contract.OldEngineWarning(string(version))
+	if warning != "" && spec.RefuseOldEngine {
+		return nil, errors.New(warning + ". To accept the risk, set docker.allow_old_engine to true and render again")
+	}
 	if warning != "" {
 		warn("warning: " + warning)
 	}
+	l := spec.Link
 	c := config{
 		Hosts:     []string{fmt.Sprintf("tcp://%s:%d", l.PeerAddr(), link.DaemonPort)},
 		TLSVerify: true, Client: contract.DaemonClient, Cert: contract.DaemonIdentity, Key: contract.DaemonIdentity,
