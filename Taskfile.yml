@@ -29,6 +29,12 @@ tasks:
       - go run ./tools/bench {{.CLI_ARGS}} bin/postern
       - go test -timeout 45m -run '^$' -bench . -benchtime 1x ./internal/e2e
 
+  sdks:
+    desc: Run the model providers' Go SDKs in a sandbox, against stand-ins
+    cmds:
+      - CGO_ENABLED=0 GOOS=linux go -C tools/sdks test -c -vet=off -gcflags='all=-N -l -dwarf=false' -gcflags=std= -ldflags='-s -w' -o ../../bin/sdks.test
+      - POSTERN_TEST_SDKS="$PWD/bin/sdks.test" go test -timeout 20m -count 1 -run TestProviderSDKs {{.CLI_ARGS}} ./internal/e2e
+
   soak:
     desc: Run mixed traffic with reloads for ten minutes, and check that nothing has grown
     cmd: POSTERN_TEST_SOAK=10m go test -timeout 20m -count 1 -v -run TestSoak ./gateway/internal/pipeline

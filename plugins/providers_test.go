@@ -36,7 +36,7 @@ func wantWaysRound(t *testing.T, plugin, host, options, table string) {
 			}
 			switch isNamed := kind == "named"; {
 			case kind == "key":
-				calls = append(calls, "request_not_allowed "+call+" | says no option allows it")
+				calls = append(calls, "request_not_allowed "+call+" | says No option allows this")
 			case kind == "ordinary", isNamed && c.named, !isNamed && c.unnamed:
 				calls = append(calls, "pass "+call)
 			case isNamed:

@@ -84,8 +84,10 @@ func (v *validator) rule(key string, rule *Rule) {
 			v.fail(key+"."+name, "belongs on an allow rule, where it says what may pass")
 		}
 	}
-	if len(rule.Reason) > maxReason || strings.ContainsFunc(rule.Reason, unicode.IsControl) {
-		v.fail(key+".reason", "expected one line of at most %d bytes", maxReason)
+	v.oneLine(key+".reason", rule.Reason)
+	v.oneLine(key+".remedy", rule.Remedy)
+	if rule.Remedy != "" && len(rule.Deny) == 0 {
+		v.fail(key+".remedy", "belongs on a deny rule")
 	}
 	if rule.Push != nil {
 		v.push(key+".push", rule.Push)
@@ -114,6 +116,12 @@ func (v *validator) rule(key string, rule *Rule) {
 	}
 	if rule.Limit != nil {
 		v.quota(key+".limit", *rule.Limit)
+	}
+}
+
+func (v *validator) oneLine(key, text string) {
+	if len(text) > maxReason || strings.ContainsFunc(text, unicode.IsControl) {
+		v.fail(key, "expected one line of at most %d bytes", maxReason)
 	}
 }
 

@@ -6,18 +6,17 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
 )
 
-var memberName = regexp.MustCompile(`^[\pL\pN_$@:-]+$`)
+var memberName = regexp.MustCompile(`^[\pL\pN_$@:-]*\pL[\pL\pN_$@:-]*$`)
 
 func checkMemberPath(path string) error {
 	valid := !slices.ContainsFunc(strings.Split(path, "."), func(name string) bool {
 		return name != "*" && name != "**" && !memberName.MatchString(name)
 	})
-	return unless(valid && !strings.HasPrefix(path, "$."),
+	return unless(valid,
 		"%q is not a path such as tools.url or **.image_url: write names with dots between them, and leave out the indexes of lists", path)
 }
 
@@ -55,9 +54,8 @@ func (v *validator) reachPlace(key string, place *gatewayconf.Place) {
 	if len(place.Unless) > 0 && len(place.UnlessAny) > 0 {
 		v.fail(key+".unless_any", "cannot be used together with `unless`: keep one")
 	}
-	if text := place.Option + place.Hint; len(text) > maxReason || strings.ContainsFunc(text, unicode.IsControl) {
-		v.fail(key, "expected `option` and `hint` to be one line of at most %d bytes", maxReason)
-	}
+	v.oneLine(key+".option", place.Option)
+	v.oneLine(key+".hint", place.Hint)
 }
 
 func (v *validator) reachConditions(key string, conditions map[string][]string) {

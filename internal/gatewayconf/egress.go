@@ -85,6 +85,8 @@ type Rule struct {
 	Reach *Reach `yaml:"reach" json:"reach,omitempty"`
 	// Reason is added to the rule's refusals.
 	Reason string `yaml:"reason" json:"reason,omitempty"`
+	// Remedy replaces the usual advice in a deny's refusals.
+	Remedy string `yaml:"remedy" json:"remedy,omitempty"`
 	// Plugin names the plugin that the rule came from, if any.
 	Plugin string `yaml:"-" json:"plugin,omitempty"`
 }

@@ -33,6 +33,7 @@ type rule struct {
 	gate    int // the number, from 1, of the gatewayconf.Gate that holds the rule; else 0
 	plugin  string
 	reason  string
+	remedy  string
 	targets []pattern.Target
 	allow   bool
 	asks    bool
@@ -139,7 +140,7 @@ func nameOf(plugin, ownName string) string {
 
 func compileRule(name string, spec gatewayconf.Rule) (compiled *rule, err error) {
 	name = nameOf(spec.Plugin, name)
-	r := &rule{name: name, plugin: spec.Plugin, reason: spec.Reason, allow: len(spec.Deny) == 0, asks: len(spec.Ask) > 0, private: spec.Private}
+	r := &rule{name: name, plugin: spec.Plugin, reason: spec.Reason, remedy: spec.Remedy, allow: len(spec.Deny) == 0, asks: len(spec.Ask) > 0, private: spec.Private}
 	if r.targets, err = parseAll(slices.Concat(spec.Allow, spec.Deny), pattern.ParseTarget); err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -33,6 +34,7 @@ func (r *rule) explain(refused *refusal.Refusal, dest Destination) *refusal.Refu
 	if r.plugin != "" && r.gate == 0 { // the user's rules come before it
 		refused.Remediation = askToAllow(shortest(dest))
 	}
+	refused.Remediation = cmp.Or(r.remedy, refused.Remediation)
 	return refused
 }
 

@@ -29,7 +29,8 @@ limits:
       - /api/oauth/*/create_api_key
       - /v1/tunnels/*/*_token
       - /v1/environments/*/work/poll
-    reason: it would give the agent a real key, so no option allows it
+    reason: it would give the agent a real key
+    remedy: No option allows this. Use the key that the sandbox has, or ask the operator to make the call
   # An upload fetches nothing, and may be too large to read.
   - {allow: [api.anthropic.com], paths: [/v1/files, /v1/skills, /v1/skills/*/versions]}
   - allow: [api.anthropic.com]

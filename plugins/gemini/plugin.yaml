@@ -55,10 +55,12 @@ config:
 limits:
   - deny: [generativelanguage.googleapis.com]
     paths: [/*/auth_tokens*, /*/authTokens*, /*/CreateToken]
-    reason: it would give the agent a real key, so no option allows it
+    reason: it would give the agent a real key
+    remedy: No option allows this. Use the key that the sandbox has, or ask the operator to make the call
   - deny: [generativelanguage.googleapis.com]
     paths: [/batch/**]
-    reason: it wraps other calls, so send each by itself or use batchGenerateContent
+    reason: it wraps other calls
+    remedy: Send each call by itself, or use batchGenerateContent
   # An upload fetches nothing, and may be too large to read.
   - {allow: [generativelanguage.googleapis.com], paths: [/upload/*/files, /upload/*/fileSearchStores/*]}
   - allow: [generativelanguage.googleapis.com]

@@ -33,7 +33,8 @@ limits:
       - /v1/organization/admin_api_keys
       - /v1/organization/projects/*/service_accounts
       - /v1/organization/projects/*/service_accounts/*/api_keys
-    reason: it would give the agent a real key, so no option allows it
+    reason: it would give the agent a real key
+    remedy: No option allows this. Use the key that the sandbox has, or ask the operator to make the call
   # An upload fetches nothing, and may be too large to read.
   - allow: [api.openai.com]
     paths: [/v1/files, /v1/uploads/*/parts, /v1/containers/*/files, /v1/skills, /v1/skills/*/versions]

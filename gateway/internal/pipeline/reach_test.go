@@ -241,6 +241,11 @@ func TestLinksInAText(t *testing.T) {
 		{"text":"denied\\.com"} -> denied.com
 		{"text":"denied.c<b></b>om"} -> denied.com
 		{"text":"denied.c*o*m"} -> denied.com
+		{"text":"denied.c_o_m"} -> denied.com
+		{"text":"denied.com😀"} -> denied.com
+		{"text":"\ue000denied.com"} -> denied.com
+		{"text":"denied.com查看"} -> denied.com
+		{"text":"denied.com-and"} -> denied.com
 		{"text":"denied。com"} -> denied.com
 		{"text":"ⓧexample.com/ok/1"} -> xexample.com`)
 }
@@ -372,12 +377,13 @@ func TestFramesThatHideAMessageAreRefused(t *testing.T) {
 
 func TestADenyEndsASocketThatReachesItsHost(t *testing.T) {
 	p := newProvider(t, reaching("allow"))
-	reaches, idle := p.openSocket(websocket.CompressionDisabled), p.openSocket(websocket.CompressionDisabled)
+	reaches, unread, idle := p.openSocket(websocket.CompressionDisabled), p.openSocket(websocket.CompressionDisabled), p.openSocket(websocket.CompressionDisabled)
+	exchange(t, unread, `{'hook':'https://denied.test/'}`)
 	exchange(t, reaches, `{"hook":"https://denied.test/"}`)
 	exchange(t, idle, `{}`)
 	p.apply(reaching("allow", "deny: [denied.test]"))
-	if got := p.eventWith(refusal.ReachNotAllowed); !strings.Contains(got.Reason, "was stopped") {
-		t.Errorf("the event is %+v", got)
+	for _, reason := range []string{"was stopped", "cannot be judged"} {
+		p.event(func(e event) bool { return e.Code == refusal.ReachNotAllowed && strings.Contains(e.Reason, reason) })
 	}
 	if got := exchange(t, idle, `{}`); got != "2" {
 		t.Errorf("the other socket got %s", got)

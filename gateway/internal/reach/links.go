@@ -16,6 +16,8 @@ import (
 
 const (
 	maxLinks = 1000
+	// maxHost is the longest name, with four bytes for each letter.
+	maxHost = 4 * 253
 	// labelRune is part of a name's label. Many symbols count, because IDNA maps them to letters.
 	labelRune = `(?:[\w-]|[^\x00-\x7f\pZ\pP])`
 )
@@ -26,11 +28,13 @@ var (
 	link = regexp.MustCompile(`(?:((?i:https?)://(?:\[[0-9A-Fa-f:.]+\]|` + labelRune + `|[` + dots + `%:@])+)|(` +
 		labelRune + `+(?:[` + dots + `]` + labelRune + `+)+)(:\d{1,5}\b)?)([/?#][\w/.~%?=&#+:@-]*)?`)
 	// markup is what HTML and Markdown remove from a text, so that the letters around it join.
-	markup = regexp.MustCompile("</?[A-Za-z][A-Za-z-]*(?:\\s[^<>]*)?>|\\]\\([^()\\s]*\\)|\\|\\||[\\\\*~`\\[]|\\B_+\\b|\\b_+\\B")
+	markup = regexp.MustCompile("</?[A-Za-z][A-Za-z-]*(?:\\s[^<>]*)?>|\\]\\([^()\\s]*\\)|\\|\\||[\\\\*~`\\[]")
 	// unseen is what Telegram removes before it looks for links, with its kind.
 	unseen = regexp.MustCompile(`[\r\p{Cf}\p{Mn}\p{Zl}\p{Zp}]`)
 	// beyondASCII ends a name for some services, as an emoji does in "example.com🙂".
 	beyondASCII = regexp.MustCompile(`[^\x00-\x7f]`)
+	// symbol ends it for those that take letters of any script.
+	symbol = regexp.MustCompile(`[^\x00-\x7f\pL\pM\pN\pP]|_`)
 )
 
 // parseLinks returns each URL and bare name that a chat service might fetch for a preview,
@@ -39,19 +43,35 @@ func parseLinks(text string, isCut bool) ([]policy.Remote, error) {
 	if isCut {
 		return nil, fmt.Errorf("the text is longer than %d KiB", maxText>>10)
 	}
-	var remotes []policy.Remote
-	shown := html.UnescapeString(markup.ReplaceAllString(text, ""))
 	seen := unseen.ReplaceAllString(text, "")
-	for _, reading := range slices.Compact([]string{text, seen, beyondASCII.ReplaceAllString(seen, " "), html.UnescapeString(text), shown}) {
-		for _, url := range linksIn(reading) {
+	shown := unseen.ReplaceAllString(html.UnescapeString(markup.ReplaceAllString(text, "")), "")
+	remotes, err := parseReadings(text, seen, html.UnescapeString(text), shown)
+	if err != nil {
+		return nil, err
+	}
+	// Services differ on where a name ends. These readings spoil paths, so they only add hosts.
+	more, err := parseReadings(beyondASCII.ReplaceAllString(seen, " "), beyondASCII.ReplaceAllString(shown, " "),
+		symbol.ReplaceAllString(shown, " "), strings.ReplaceAll(shown, "_", ""))
+	for _, remote := range more {
+		if !slices.ContainsFunc(remotes, func(known policy.Remote) bool { return known.Target == remote.Target }) {
+			remotes = append(remotes, remote)
+		}
+	}
+	return remotes, err
+}
+
+func parseReadings(readings ...string) (remotes []policy.Remote, _ error) {
+	for _, reading := range slices.Compact(readings) {
+		urls := linksIn(reading)
+		if len(urls) > maxLinks {
+			return nil, fmt.Errorf("the text has more than %d links", maxLinks)
+		}
+		for _, url := range urls {
 			found, err := parseURL(url, len(url) > maxValue)
 			if err != nil {
 				return nil, err
 			}
 			remotes = append(remotes, found...)
-			if len(remotes) > maxLinks {
-				return nil, fmt.Errorf("the text has more than %d links", maxLinks)
-			}
 		}
 	}
 	// A name with no dot, such as localhost, leads nowhere from a chat service.
@@ -73,11 +93,11 @@ func linksIn(text string) (urls []string) {
 		rest := text[match[1]:min(match[1]+maxValue, len(text))]
 		longest := path + rest[:strings.IndexAny(rest+" ", " \t\r\n<>\"|")]
 		urls = append(urls, start+strings.TrimRight(path, closingMarks))
-		if path != "" {
-			urls = append(urls, start+strings.TrimRight(longest, closingMarks))
+		if url := start + strings.TrimRight(longest, closingMarks); path != "" && url != urls[len(urls)-1] {
+			urls = append(urls, url)
 		}
 	}
-	return slices.Compact(urls)
+	return urls
 }
 
 const closingMarks = ".,:;!?)]'*`"
@@ -89,14 +109,13 @@ func publicName(word string) string {
 	if _, err := netip.ParseAddr(word); err == nil {
 		return word
 	}
-	for len(word) <= maxValue && strings.ContainsAny(word, dots) {
+	for strings.ContainsAny(word, dots) {
 		if host, err := pattern.ParseHost(word); err == nil && host.Name != "" {
 			if _, isReal := publicsuffix.PublicSuffix("a" + host.Name[max(strings.LastIndexByte(host.Name, '.'), 0):]); isReal {
 				return word
 			}
 		}
-		word = word[:strings.LastIndexAny(word[:min(len(word), 4*maxName)], dots+"_")+1]
-		word = strings.TrimRight(word, dots+"_")
+		word = word[:max(0, strings.LastIndexAny(word[:min(len(word), maxHost)], dots+"-"))]
 	}
 	return ""
 }

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"sync"
 
@@ -40,8 +41,9 @@ type Checker struct {
 	// remotes has one for each host that the request has named.
 	remotes []noted
 	unnamed []string
-	// needsDefault is the refusal of something that passed only under `default: allow`.
-	needsDefault *refusal.Refusal
+	// ifClosed and ifStrict are the refusals of what passed only because the policy allowed
+	// unnamed hosts, or unread requests.
+	ifClosed, ifStrict *refusal.Refusal
 }
 
 type noted struct {
@@ -71,8 +73,11 @@ func (c *Checker) Noted() (hosts, unnamed []string) {
 func (c *Checker) Review(now *policy.Policy, approved []policy.Subject) *refusal.Refusal {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.needsDefault != nil && !now.AllowsUnnamed() {
-		return c.needsDefault
+	switch {
+	case c.ifClosed != nil && !now.AllowsUnnamed():
+		return c.ifClosed
+	case c.ifStrict != nil && !now.AllowsUnread():
+		return c.ifStrict
 	}
 	for _, remote := range c.remotes {
 		if r := now.Reach(remote.Remote, approved).Refusal; r != nil && remote.passed {
@@ -119,7 +124,7 @@ func (c *check) settle(err error) *refusal.Refusal {
 	if !c.judge.Policy().AllowsUnread() {
 		return r
 	}
-	c.noteUnnamed("unread", r)
+	c.noteUnnamed("unread", nil, r)
 	return nil
 }
 
@@ -176,18 +181,21 @@ func (c *check) judgeRemote(f finding, remote policy.Remote) *refusal.Refusal {
 	return nil
 }
 
+var listIndex = regexp.MustCompile(`\[\d+\]`)
+
 func (c *check) judgeUnnamed(f finding) *refusal.Refusal {
-	name, what := cmp.Or(f.name, c.request), cmp.Or(f.where, c.request)
+	what := cmp.Or(f.where, c.request)
+	name := listIndex.ReplaceAllString(what, "")
 	if f.tests() && !f.byName {
 		name = refusal.Excerpt(f.value)
 		what = fmt.Sprintf("%q at %s", name, f.where)
 	}
 	if f.Allowed {
-		c.noteUnnamed(name, nil)
+		c.noteUnnamed(name, nil, nil)
 		return nil
 	}
 	r := shown(f.Unnamed(what))
-	c.noteUnnamed(name, r)
+	c.noteUnnamed(name, r, nil)
 	if c.judge.Policy().AllowsUnnamed() {
 		return nil
 	}
@@ -205,10 +213,10 @@ func (c *Checker) noteRemote(remote noted) (hasRoom bool) {
 	return isKnown
 }
 
-func (c *Checker) noteUnnamed(name string, needsDefault *refusal.Refusal) {
+func (c *Checker) noteUnnamed(name string, ifClosed, ifStrict *refusal.Refusal) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.needsDefault = cmp.Or(c.needsDefault, needsDefault)
+	c.ifClosed, c.ifStrict = cmp.Or(c.ifClosed, ifClosed), cmp.Or(c.ifStrict, ifStrict)
 	if len(c.unnamed) < maxNoted && !slices.Contains(c.unnamed, name) {
 		c.unnamed = append(c.unnamed, name)
 	}

@@ -27,8 +27,8 @@ const (
 // finding is a value at a place.
 type finding struct {
 	*selector
-	// where is its path in the request, and name the last name of that.
-	where, name, value string
+	// where is its path in the request.
+	where, value string
 	// isCut is set if value is only the start.
 	isCut bool
 }
@@ -290,16 +290,16 @@ func (w *walker) visit(states []state, depth int, text []byte, isCut bool) error
 			continue
 		}
 		for _, v := range s.node.values {
-			name, tested := w.lastName(depth), text
+			tested := text
 			if v.byName {
-				tested = name
+				tested = w.lastName(depth)
 			}
 			isRequest := len(v.In)+len(v.At) == 0
 			takesObject := v.As == gatewayconf.AsUnnamed && (v.byName || !v.tests())
 			if text == nil && !takesObject || isRequest && w.inQuery || !v.selects(tested) {
 				continue
 			}
-			if err := w.report(s.scope, finding{v, w.where(depth), string(name), string(text), isCut}); err != nil {
+			if err := w.report(s.scope, finding{v, w.where(depth), string(text), isCut}); err != nil {
 				return err
 			}
 		}

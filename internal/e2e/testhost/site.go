@@ -29,6 +29,9 @@ func newSite() http.Handler {
 	mux.Handle(e2e.GitPath+"/", newGit(token))
 	addLFS(mux, token)
 	addServices(mux, token)
+	for _, route := range mock.ModelRoutes {
+		mux.Handle(route, mock.Models{Key: token})
+	}
 	authority, aws := mock.NewAuthority(time.Now), &mock.AWS{Secret: token}
 	for host, service := range map[string]http.Handler{
 		mock.AuthHost: authority, mock.MCPHost: mock.NewMCP(authority), "api.telegram.org": &mock.Bot{Token: e2e.BotID + token},

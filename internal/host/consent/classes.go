@@ -128,6 +128,7 @@ var classes = map[string]class{
 	"egress.rules.*.reach":          compared,
 	"egress.rules.*.limit":          compared,
 	"egress.rules.*.reason":         harmless,
+	"egress.rules.*.remedy":         harmless,
 	"egress.rules.*.Plugin":         harmless,
 	"egress.proxy":                  setting,
 	"egress.proxy.InlinePassword":   harmless, // it goes only to the accepted proxy

@@ -25,7 +25,8 @@ type clause struct {
 func clausesOf(rules []config.Rule) (clauses []clause) {
 	for i, rule := range rules {
 		rest := rule
-		rest.Deny, rest.Ask, rest.Private, rest.Methods, rest.Paths, rest.Reason, rest.Plugin = nil, nil, false, nil, nil, "", ""
+		rest.Deny, rest.Ask, rest.Private, rest.Methods, rest.Paths = nil, nil, false, nil, nil
+		rest.Reason, rest.Remedy, rest.Plugin = "", "", ""
 		if rule.Limit == nil { // a rule's targets share its quota, so there they count too
 			rest.Allow = nil
 		} else {

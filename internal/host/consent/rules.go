@@ -123,7 +123,7 @@ func without[T any](list, others []T) []T {
 
 func (c clause) change(key string, removed bool, remark string) Change {
 	terms := *c.rule
-	terms.Allow, terms.Deny, terms.Ask, terms.Reason, terms.Plugin = nil, nil, nil, "", ""
+	terms.Allow, terms.Deny, terms.Ask, terms.Reason, terms.Remedy, terms.Plugin = nil, nil, nil, "", "", ""
 	terms.Reach = c.shownReach
 	change := Change{Key: key, Plugin: c.rule.Plugin, Removed: removed, Text: quote(c.target.String()), before: "deny ", after: remark}
 	if len(c.rule.Ask) > 0 {
