@@ -12,7 +12,7 @@ func TestRunsInContainers(t *testing.T) {
 	}
 	compiled := func(module string, flags ...string) string {
 		dir := folder(t, map[string]string{"go.mod": "module " + module, "main.go": "package main\nfunc main() {}"})
-		cmd := exec.CommandContext(t.Context(), "go", append([]string{"build", "-C", dir, "-trimpath", "-o", "program"}, flags...)...)
+		cmd := exec.CommandContext(t.Context(), "go", append([]string{"build", "-C", dir, "-o", "program"}, flags...)...)
 		cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0", "GOOS=linux", "GOARCH=amd64")
 		if output, err := cmd.CombinedOutput(); err != nil {
 			t.Fatalf("%v: %s", err, output)
