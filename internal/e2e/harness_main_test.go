@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"flag"
 	"fmt"
 	"log"
 	"os"
@@ -60,7 +61,14 @@ var prepare = sync.OnceValue(func() error {
 	var group errgroup.Group
 	group.Go(func() error { return need.ContainerPrograms(binDir, "testhost", "probe", "grpcclient", "acpagent") })
 	group.Go(func() error { return buildImages(toolsName, "") })
-	return group.Wait()
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	// On a new machine this takes minutes, so it starts now and not when its tests get their turn.
+	if flag.Lookup("test.run").Value.String()+flag.Lookup("test.skip").Value.String() == "" {
+		go func() { _ = buildClients() }() // those tests report its error
+	}
+	return nil
 })
 
 // buildImages runs `postern build` for a project with this name and these settings of the agent.
