@@ -53,7 +53,12 @@ func Propose(dir string, asked []string, isSet func(name string) bool) (Plan, er
 		}
 		proposal := &Proposal{
 			Name: name, Missing: slices.DeleteFunc(alone.ValueNames(), isSet),
-			asked: slices.Contains(asked, name), isAgent: len(alone.Agent.Command) > 0, requires: p.Requires,
+			asked: slices.Contains(asked, name), isAgent: len(alone.Agent.Command) > 0,
+		}
+		for _, use := range alone.Plugins {
+			if use.Name != name {
+				proposal.requires = append(proposal.requires, use.Name)
+			}
 		}
 		proposal.look(p.Detect, os.DirFS(dir), remotes, isSet)
 		if proposal.asked || len(proposal.Signs) > 0 {
