@@ -21,13 +21,19 @@ import (
 	"github.com/postern-sandbox/postern/internal/termtext"
 )
 
-// confirmReplacement asks before an agent with a live session is replaced.
-func (s *Sandbox) confirmReplacement(ctx context.Context, agent engine.Container) error {
+// confirmReplacement asks before an agent with a live session is replaced, and before `run` ends a command that `up` started.
+func (s *Sandbox) confirmReplacement(ctx context.Context, agent engine.Container, workload Workload) error {
 	agent, err := s.docker.Inspect(ctx, agent.ID) // a session may have begun during the build
-	if err != nil || s.agentState(ctx, agent).Sessions == 0 {
-		return cmp.Or(err, ctx.Err())
+	if err != nil {
+		return err
 	}
-	return s.Confirm(ctx, fmt.Sprintf("The agent of %s has to be replaced, which ends its live session. Replace it?", s.Name()))
+	switch state := s.agentState(ctx, agent); {
+	case state.Sessions > 0:
+		return s.Confirm(ctx, fmt.Sprintf("The agent of %s has to be replaced, which ends its live session. Replace it?", s.Name()))
+	case workload == HoldWorkload && commandRuns(agent, state):
+		return s.Confirm(ctx, fmt.Sprintf("The agent's command is still running in the background of %s. End it, and start it again here?", s.Name()))
+	}
+	return ctx.Err()
 }
 
 // prepareVolumes creates the missing volumes, and makes the private copy or searches it for new secrets.

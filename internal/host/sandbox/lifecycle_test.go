@@ -253,7 +253,14 @@ func TestWhenTheCommandStarts(t *testing.T) {
 				test.meanwhile(first)
 			}
 			p.configure("command: [work], "+test.change, "")
-			check(t, p.launcher("").Up(t.Context(), test.second))
+			err := p.launcher("").Up(t.Context(), test.second)
+			if asked := err != nil && strings.Contains(err.Error(), "still running in the background"); asked != (name == "run after up") || !asked && err != nil {
+				t.Fatalf("got %v", err)
+			}
+			if err != nil {
+				p.agrees = true
+				check(t, p.launcher("").Up(t.Context(), test.second))
+			}
 			got := "started"
 			if now := p.Container("shop", plan.Agent); now == first {
 				got = "kept"

@@ -153,9 +153,9 @@ func (s *Sandbox) status(ctx context.Context, found engine.Inventory) Status {
 	}
 
 	state := s.agentState(ctx, agent)
-	if agent.Status() == "exited" && (runsCommand(agent) || agent.HostConfig.RestartPolicy.IsNone()) {
+	if agent.Status() == "exited" && (startedWithCommand(agent) || agent.HostConfig.RestartPolicy.IsNone()) {
 		status.Command = &CommandStatus{ExitStatus: &agent.State.ExitCode}
-	} else if runsCommand(agent) && agent.Active() && !state.NoCommand {
+	} else if startedWithCommand(agent) && agent.Active() && !state.NoCommand {
 		status.Command = &CommandStatus{Running: state.ExitStatus == nil, ExitStatus: state.ExitStatus}
 	}
 	status.Sessions, status.busy = state.Sessions, isBusy(agent, state)
@@ -174,8 +174,11 @@ func (s *Sandbox) status(ctx context.Context, found engine.Inventory) Status {
 
 // isBusy reports whether anything but Postern's own programs runs in the agent.
 func isBusy(agent engine.Container, state contract.AgentState) bool {
-	commandRuns := agent.Active() && runsCommand(agent) && !state.NoCommand && state.ExitStatus == nil
-	return commandRuns || state.Sessions+state.Processes > 0
+	return commandRuns(agent, state) || state.Sessions+state.Processes > 0
+}
+
+func commandRuns(agent engine.Container, state contract.AgentState) bool {
+	return agent.Active() && startedWithCommand(agent) && !state.NoCommand && state.ExitStatus == nil
 }
 
 // agentState asks a running agent. If it does not answer, as one of an earlier

@@ -93,7 +93,7 @@ func (t target) agrees(c engine.Container, label string) bool {
 }
 
 // runsCommand reports whether agent was started with its command.
-func runsCommand(agent engine.Container) bool { return agent.Label(idleLabel) == "false" }
+func startedWithCommand(agent engine.Container) bool { return agent.Label(idleLabel) == "false" }
 
 // startsIdle reports whether a new agent is to start without its command.
 func (p planned) startsIdle(cfg *config.Config) bool {
@@ -105,7 +105,7 @@ func (p planned) startsIdle(cfg *config.Config) bool {
 		return len(cfg.Agent.Command) == 0 // a stock image's command is an interpreter, which would end at once
 	}
 	goesOn := cfg.Agent.Restart || agent.Running() && p.agent.ExitStatus == nil
-	return !runsCommand(agent) || !goesOn
+	return !startedWithCommand(agent) || !goesOn
 }
 
 // keeps reports whether a container runs as planned. One that does not run is

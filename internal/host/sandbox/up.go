@@ -220,7 +220,7 @@ func (l *Launcher) applyStep(ctx context.Context, state *lock, in built) (applie
 	out := applied{built: in, created: in.found}
 	changes := in.changes()
 	if changes.replaces(plan.Agent) {
-		if err := l.confirmReplacement(ctx, in.found.Container(plan.Agent)); err != nil {
+		if err := l.confirmReplacement(ctx, in.found.Container(plan.Agent), in.workload); err != nil {
 			return out, err
 		}
 	}
