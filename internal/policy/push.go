@@ -102,7 +102,7 @@ func (r Request) repository(repos [][]string) string {
 	if len(repos) != 1 || !strings.HasSuffix(r.Target, PushService) || r.Target != r.path() {
 		return ""
 	}
-	return r.Destination.String() + "/" + strings.ToLower(strings.Join(repos[0], "/"))
+	return r.String() + "/" + strings.ToLower(strings.Join(repos[0], "/"))
 }
 
 // Remembered returns the name under which the branches that this push creates are
