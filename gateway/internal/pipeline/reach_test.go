@@ -389,3 +389,30 @@ func TestADenyEndsASocketThatReachesItsHost(t *testing.T) {
 		t.Errorf("the other socket got %s", got)
 	}
 }
+
+func TestAReloadJudgesEachURLThatASocketHasNamed(t *testing.T) {
+	var many []string
+	for i := range 100 {
+		many = append(many, fmt.Sprintf(`{"hook":"https://site.test/%d/%s"}`, i, strings.Repeat("a", 15<<10)))
+	}
+	for name, c := range map[string]struct {
+		earlier []string
+		rule    string
+	}{
+		"another path":   {[]string{`{"hook":"https://site.test/public"}`}, "{deny: [site.test], paths: [/admin/**]}"},
+		"another method": {[]string{`{"image_url":"https://site.test/admin/x"}`}, "{deny: [site.test], methods: [POST]}"},
+		"too many":       {many, "{deny: [site.test], paths: [/admin/**]}"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newProvider(t, reaching("allow"))
+			socket := p.openSocket(websocket.CompressionDisabled)
+			for _, message := range append(c.earlier, `{"hook":"https://site.test/admin/x"}`) {
+				exchange(t, socket, message)
+			}
+			p.apply(reaching("allow", c.rule))
+			p.event(func(e event) bool {
+				return e.Code == refusal.ReachNotAllowed && strings.Contains(e.Reason, "was stopped")
+			})
+		})
+	}
+}

@@ -69,7 +69,7 @@ func FuzzURL(f *testing.F) {
 	f.Add("https://user:pw@Example.com.:8443/a?b#c")
 	f.Add(`http://a.test\@b.test/ and_x.com_(y) ⓐ.co`)
 	f.Fuzz(func(t *testing.T, text string) {
-		_, _ = parseLinks(text, false)
+		_, _ = parseLinks(text, false, func(int) error { return nil })
 		_, _ = parseHosts(text, true)
 		remotes, err := parseURL(text, false)
 		parsed, parseErr := url.Parse(text)

@@ -142,7 +142,7 @@ func (j *jsonReader) readString(data []byte) (int, error) {
 	end := j.closingQuote(data)
 	j.keep(data[:end])
 	if cap(j.kept) > maxValue {
-		if err := j.walker.pay(cap(j.kept)); err != nil {
+		if err := j.walker.hold(cap(j.kept)); err != nil {
 			return end, err
 		}
 	}

@@ -1,8 +1,10 @@
 package reach
 
 import (
+	"errors"
 	"fmt"
 	"html"
+	"iter"
 	"net/netip"
 	"regexp"
 	"slices"
@@ -16,6 +18,11 @@ import (
 
 const (
 	maxLinks = 1000
+	// maxLinkBytes bounds the links of all readings of a text. With no space between them,
+	// each link runs on through those that follow.
+	maxLinkBytes = 4 << 20
+	// linkSize is the memory of a link, without its text.
+	linkSize = 128
 	// maxHost is the longest name, with four bytes for each letter.
 	maxHost = 4 * 253
 	// labelRune is part of a name's label. Many symbols count, because IDNA maps them to letters.
@@ -38,19 +45,27 @@ var (
 )
 
 // parseLinks returns each URL and bare name that a chat service might fetch for a preview,
-// in the text as it is written and as it is shown.
-func parseLinks(text string, isCut bool) ([]policy.Remote, error) {
+// in the text as it is written and as it is shown. pay is told how many bytes of links it holds.
+func parseLinks(text string, isCut bool, pay func(size int) error) ([]policy.Remote, error) {
 	if isCut {
 		return nil, fmt.Errorf("the text is longer than %d KiB", maxText>>10)
 	}
 	seen := unseen.ReplaceAllString(text, "")
 	shown := unseen.ReplaceAllString(html.UnescapeString(markup.ReplaceAllString(text, "")), "")
-	remotes, err := parseReadings(text, seen, html.UnescapeString(text), shown)
+	total := 0
+	hold := func(url string) error {
+		total += len(url) + linkSize
+		if total > maxLinkBytes {
+			return errors.New("the text has too many links with no space between them")
+		}
+		return pay(total)
+	}
+	remotes, err := parseReadings(hold, text, seen, html.UnescapeString(text), shown)
 	if err != nil {
 		return nil, err
 	}
 	// Services differ on where a name ends. These readings spoil paths, so they only add hosts.
-	more, err := parseReadings(beyondASCII.ReplaceAllString(seen, " "), beyondASCII.ReplaceAllString(shown, " "),
+	more, err := parseReadings(hold, beyondASCII.ReplaceAllString(seen, " "), beyondASCII.ReplaceAllString(shown, " "),
 		symbol.ReplaceAllString(shown, " "), strings.ReplaceAll(shown, "_", ""))
 	for _, remote := range more {
 		if !slices.ContainsFunc(remotes, func(known policy.Remote) bool { return known.Target == remote.Target }) {
@@ -60,13 +75,17 @@ func parseLinks(text string, isCut bool) ([]policy.Remote, error) {
 	return remotes, err
 }
 
-func parseReadings(readings ...string) (remotes []policy.Remote, _ error) {
+func parseReadings(hold func(url string) error, readings ...string) (remotes []policy.Remote, _ error) {
 	for _, reading := range slices.Compact(readings) {
-		urls := linksIn(reading)
-		if len(urls) > maxLinks {
-			return nil, fmt.Errorf("the text has more than %d links", maxLinks)
-		}
-		for _, url := range urls {
+		count := 0
+		for url := range linksIn(reading) {
+			count++
+			if count > maxLinks {
+				return nil, fmt.Errorf("the text has more than %d links", maxLinks)
+			}
+			if err := hold(url); err != nil {
+				return nil, err
+			}
 			found, err := parseURL(url, len(url) > maxValue)
 			if err != nil {
 				return nil, err
@@ -78,26 +97,36 @@ func parseReadings(readings ...string) (remotes []policy.Remote, _ error) {
 	return slices.DeleteFunc(remotes, func(r policy.Remote) bool { return r.Target.Name != "" && !strings.Contains(r.Target.Name, ".") }), nil
 }
 
-func linksIn(text string) (urls []string) {
-	for _, match := range link.FindAllStringSubmatchIndex(text, -1) {
-		group := func(i int) string { return text[max(match[2*i], 0):max(match[2*i+1], 0)] }
-		start := strings.TrimRight(group(1), dots+":_-")
-		if name := publicName(group(2)); name != "" {
-			start = name + group(3)
-		}
-		if start == "" || strings.HasSuffix(start, "//") || len(urls) > maxLinks {
-			continue
-		}
-		// Services differ on where a path ends, so the shortest and the longest both count.
-		path := group(4)
-		rest := text[match[1]:min(match[1]+maxValue, len(text))]
-		longest := path + rest[:strings.IndexAny(rest+" ", " \t\r\n<>\"|")]
-		urls = append(urls, start+strings.TrimRight(path, closingMarks))
-		if url := start + strings.TrimRight(longest, closingMarks); path != "" && url != urls[len(urls)-1] {
-			urls = append(urls, url)
+func linksIn(text string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for rest := text; ; {
+			searched, match := rest, link.FindStringSubmatchIndex(rest)
+			if match == nil {
+				return
+			}
+			rest = rest[match[1]:]
+			group := func(i int) string { return searched[max(match[2*i], 0):max(match[2*i+1], 0)] }
+			start := strings.TrimRight(group(1), dots+":_-")
+			if name := publicName(group(2)); name != "" {
+				start = name + group(3)
+			}
+			if start == "" || strings.HasSuffix(start, "//") {
+				continue
+			}
+			// Services differ on where a path ends, so the shortest and the longest both count.
+			path, after := group(4), rest[:min(maxValue, len(rest))]
+			shortest := start + strings.TrimRight(path, closingMarks)
+			if !yield(shortest) {
+				return
+			}
+			if end := strings.IndexAny(after, " \t\r\n<>\"|"); end >= 0 {
+				after = after[:end]
+			}
+			if longest := start + strings.TrimRight(path+after, closingMarks); path != "" && longest != shortest && !yield(longest) {
+				return
+			}
 		}
 	}
-	return urls
 }
 
 const closingMarks = ".,:;!?)]'*`"

@@ -11,16 +11,25 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/postern-sandbox/postern/gateway/internal/budget"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
+	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/policy"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
 
-// maxNoted bounds the hosts, and the unnamed things, of one request.
-const maxNoted = 256
+const (
+	// maxNoted bounds the hosts, and the unnamed things, of one request.
+	maxNoted = 256
+	// maxPassed bounds the bytes of URLs that are kept for a reload. Of further ones only the
+	// host is kept, and a reload then asks whether the server may reach every path there.
+	maxPassed = 1 << 20
+	// remoteSize is the memory of a kept URL, without its host and path.
+	remoteSize = 512
+)
 
 // Judge decides for a Checker, by the policy that is in force at each call.
 type Judge interface {
@@ -38,31 +47,35 @@ type Checker struct {
 	later []*check
 
 	mu sync.Mutex // guards what follows, which a reload and the log read
-	// remotes has one for each host that the request has named.
-	remotes []noted
+	// targets has each host that the request has named.
+	targets []pattern.Target
 	unnamed []string
+	// passed has each remote that was judged and allowed, and passedSize is their memory.
+	passed     map[remoteKey]policy.Remote
+	passedSize int
 	// ifClosed and ifStrict are the refusals of what passed only because the policy allowed
 	// unnamed hosts, or unread requests.
 	ifClosed, ifStrict *refusal.Refusal
 }
 
-type noted struct {
-	policy.Remote
-	// passed is set if it was judged, and allowed.
-	passed bool
+// remoteKey is a policy.Remote that can be compared.
+type remoteKey struct {
+	target        pattern.Target
+	methods, path string
+	hasUser       bool
 }
 
 // NewChecker returns a checker that stops waiting for memory when ctx ends.
 func NewChecker(ctx context.Context, judge Judge, memory *budget.Share) *Checker {
-	return &Checker{judge: judge, ctx: ctx, memory: memory}
+	return &Checker{judge: judge, ctx: ctx, memory: memory, passed: map[remoteKey]policy.Remote{}}
 }
 
 // Noted returns the hosts that the request named, and what in it opened hosts without naming them.
 func (c *Checker) Noted() (hosts, unnamed []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, remote := range c.remotes {
-		if host := remote.Host(); !slices.Contains(hosts, host) { // ports 80 and 443 look the same
+	for _, target := range c.targets {
+		if host := (policy.Remote{Target: target}).Host(); !slices.Contains(hosts, host) { // ports 80 and 443 look the same
 			hosts = append(hosts, host)
 		}
 	}
@@ -79,8 +92,8 @@ func (c *Checker) Review(now *policy.Policy, approved []policy.Subject) *refusal
 	case c.ifStrict != nil && !now.AllowsUnread():
 		return c.ifStrict
 	}
-	for _, remote := range c.remotes {
-		if r := now.Reach(remote.Remote, approved).Refusal; r != nil && remote.passed {
+	for _, remote := range c.passed {
+		if r := now.Reach(remote, approved).Refusal; r != nil {
 			return &refusal.Refusal{
 				Code: refusal.ReachNotAllowed, Rule: r.Rule, Remediation: r.Remediation,
 				Message: fmt.Sprintf("the request was stopped: it told the server to reach %s, and %s", remote.Host(), r.Message),
@@ -97,7 +110,7 @@ type check struct {
 	root  *node
 	// request is the method and path, for refusals.
 	request string
-	// kept is charged with the most that a walker has held.
+	// kept is charged with the remotes that passed, and with the most that a walker has held.
 	kept *budget.Buffer
 	paid int
 }
@@ -144,7 +157,7 @@ func (c *check) judgeFinding(f finding) *refusal.Refusal {
 	case f.As == gatewayconf.AsURL:
 		remotes, err = parseURL(f.value, f.isCut)
 	case f.As == gatewayconf.AsText:
-		remotes, err = parseLinks(f.value, f.isCut)
+		remotes, err = parseLinks(f.value, f.isCut, c.pay)
 		remotes = slices.DeleteFunc(remotes, c.isLocal)
 	default:
 		remotes, err = parseHosts(f.value, f.As == gatewayconf.AsDomain)
@@ -171,14 +184,17 @@ func (c *check) judgeRemote(f finding, remote policy.Remote) *refusal.Refusal {
 	if !f.AllowsNamed() {
 		r = c.judge.Remote(remote)
 	}
-	hasRoom := c.noteRemote(noted{remote, r == nil && !f.AllowsNamed()})
+	remote.Target.Name = strings.Clone(remote.Target.Name) // or it would keep the whole value in memory
+	hasRoom := c.noteTarget(remote.Target)
 	switch {
 	case r != nil:
 		return shown(f.Named(remote, f.where, r))
 	case !hasRoom:
 		return c.settle(fmt.Errorf("it names more than %d hosts", maxNoted))
+	case f.AllowsNamed():
+		return nil
 	}
-	return nil
+	return c.settle(c.kept.Charge(int64(c.notePassed(remote))))
 }
 
 var listIndex = regexp.MustCompile(`\[\d+\]`)
@@ -202,15 +218,32 @@ func (c *check) judgeUnnamed(f finding) *refusal.Refusal {
 	return r
 }
 
-func (c *Checker) noteRemote(remote noted) (hasRoom bool) {
+func (c *Checker) noteTarget(target pattern.Target) (hasRoom bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	isKnown := slices.ContainsFunc(c.remotes, func(other noted) bool { return other.Target == remote.Target })
-	if !isKnown && len(c.remotes) < maxNoted {
-		c.remotes = append(c.remotes, remote)
+	isKnown := slices.Contains(c.targets, target)
+	if !isKnown && len(c.targets) < maxNoted {
+		c.targets = append(c.targets, target)
 		return true
 	}
 	return isKnown
+}
+
+// notePassed keeps remote for Review, and returns the memory that this adds.
+func (c *Checker) notePassed(remote policy.Remote) (size int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	key := remoteKey{remote.Target, strings.Join(remote.Methods, " "), remote.Path, remote.HasUser}
+	if _, isKnown := c.passed[key]; !isKnown && c.passedSize >= maxPassed {
+		key.path, remote.Path = "", ""
+	}
+	if _, isKnown := c.passed[key]; isKnown {
+		return 0
+	}
+	size = remoteSize + len(remote.Target.Name) + len(remote.Path)
+	c.passed[key] = remote
+	c.passedSize += size
+	return size
 }
 
 func (c *Checker) noteUnnamed(name string, ifClosed, ifStrict *refusal.Refusal) {

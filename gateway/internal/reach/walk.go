@@ -14,6 +14,8 @@ import (
 
 const (
 	maxDepth = 512
+	// maxInStrings bounds how deep JSON is nested in strings. Each level is a copy of the last.
+	maxInStrings = 4
 	// sureDepth is what every server reads. Telegram stops at 100 levels, and acts on the members before.
 	sureDepth = 64
 	// maxName, maxValue and maxText bound what is kept of a member's name, of a URL or a
@@ -44,6 +46,8 @@ type walker struct {
 	// levels are the open lists and objects. The first is a list of documents.
 	levels  []level
 	waiting int
+	// inStrings has the length of each string whose JSON is being read.
+	inStrings []int
 	// inQuery leaves out the places that are about the whole request.
 	inQuery, sawBody bool
 	// bodyFollows is set for the query of a request that has a body too.
@@ -58,6 +62,8 @@ type level struct {
 	name         []byte
 	index        int
 	scopes       []*scope
+	// size is what is paid for this level and those around it.
+	size int
 }
 
 // state is how far one path has matched: a place's if node is set, and else a condition's.
@@ -136,6 +142,14 @@ func with(states []state, n *node, in *scope) []state {
 
 func (w *walker) top() *level { return &w.levels[len(w.levels)-1] }
 
+// hold pays for all that the walker holds, and for size bytes of its reader's.
+func (w *walker) hold(size int) error {
+	for _, length := range w.inStrings {
+		size += length
+	}
+	return w.pay(size + w.waiting + w.top().size)
+}
+
 // open starts a list or an object. A list's entries stand where the list does.
 func (w *walker) open(isList bool) error {
 	if len(w.levels) > maxDepth {
@@ -144,10 +158,15 @@ func (w *walker) open(isList bool) error {
 	if len(w.levels) == sureDepth {
 		w.doubtOpenScopes()
 	}
+	const levelSize, stateSize = 256, 32
 	outer := w.top().next
+	size := w.top().size + levelSize + stateSize*len(outer)
 	w.levels = slices.Grow(w.levels, 1)[:len(w.levels)+1] // with the memory of an earlier level
 	l := w.top()
-	*l = level{isList: isList, inside: l.inside[:0], next: l.next[:0], name: l.name[:0]}
+	*l = level{isList: isList, inside: l.inside[:0], next: l.next[:0], name: l.name[:0], size: size}
+	if err := w.hold(0); err != nil {
+		return err
+	}
 	if isList {
 		for _, s := range outer {
 			// A server that expects a switch does not read [true] as true.
@@ -270,6 +289,14 @@ func (w *walker) readJSON(text []byte, isCut bool) error {
 	if isCut {
 		return fmt.Errorf("%s is longer than %d KiB", w.where(len(w.levels)), maxText>>10)
 	}
+	if len(w.inStrings) == maxInStrings {
+		return fmt.Errorf("%s has JSON in strings more than %d levels deep", w.where(len(w.levels)), maxInStrings)
+	}
+	w.inStrings = append(w.inStrings, len(text))
+	defer func() { w.inStrings = w.inStrings[:len(w.inStrings)-1] }()
+	if err := w.hold(0); err != nil {
+		return err
+	}
 	inner := newJSONReader(w)
 	inner.takesAnyValue = true
 	_, err := inner.Write(append(slices.Clip(text), ' '))
@@ -313,7 +340,7 @@ func (w *walker) report(in *scope, f finding) error {
 	}
 	w.waiting += f.size()
 	in.waiting = append(in.waiting, f)
-	return w.pay(w.waiting)
+	return w.hold(0)
 }
 
 func (w *walker) lastName(depth int) []byte {
