@@ -66,6 +66,12 @@ func (l *ReachLimit) For(req Request) []*Place {
 	})
 }
 
+// hasPlaceBeyondPost reports whether obligation is a reach with a place that a POST meets only by naming another method.
+func hasPlaceBeyondPost(obligation Obligation) bool {
+	l, isReach := obligation.(*ReachLimit)
+	return isReach && slices.ContainsFunc(l.places, func(p *Place) bool { return !p.requests.matchesMethod(http.MethodPost) })
+}
+
 // Unreadable refuses a request in which the server might find hosts that the gateway cannot.
 func (l *ReachLimit) Unreadable(cause error) *refusal.Refusal {
 	r := l.rule.refuse(refusal.ReachNotAllowed, l.Kind(),

@@ -139,7 +139,7 @@ func (j requestJudge) decide() Decision {
 		}
 		d.Obligations = appendNew(d.Obligations, e.content...)
 	}
-	if byMethod && methods[0] == http.MethodPost {
+	if methods[0] == http.MethodPost && (byMethod || slices.ContainsFunc(d.Obligations, hasPlaceBeyondPost)) {
 		d.Obligations = append(d.Obligations, MethodOverride{})
 	}
 	return d

@@ -468,6 +468,9 @@ func (w *world) wantRefusal(got reply, status int, code refusal.Code, mentions .
 	if got.StatusCode != status || got.code() != code || body.Error.Code != code || body.Error.Message == "" || body.Error.Remediation == "" {
 		w.t.Errorf("got %d %s %s, want %d %s with a message and a remediation", got.StatusCode, got.code(), got.body, status, code)
 	}
+	if passesLater := status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable; passesLater && got.Header.Get("Retry-After") == "" {
+		w.t.Errorf("the refusal %s has no Retry-After", got.body)
+	}
 	for _, text := range mentions {
 		if !strings.Contains(body.Error.Message+body.Error.Remediation, text) {
 			w.t.Errorf("the refusal %s does not mention %q", got.body, text)

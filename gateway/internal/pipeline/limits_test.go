@@ -63,11 +63,7 @@ func TestARuleCapsRequests(t *testing.T) {
 		}
 	}
 	w.apply(capped) // which must not reset the count
-	got := w.get(transparent, "https://api.test/")
-	w.wantRefusal(got, 429, refusal.RateLimited, "egress.rules[0]")
-	if got.Header.Get("Retry-After") == "" {
-		t.Error("no Retry-After")
-	}
+	w.wantRefusal(w.get(transparent, "https://api.test/"), 429, refusal.RateLimited, "egress.rules[0]")
 	for _, other := range []*http.Request{request("GET", "https://other.test/", ""), request("PUT", "https://api.test/", "")} {
 		if got := w.do(w.client(transparent, h1), other); got.body != "hello" {
 			t.Errorf("other traffic got %s", got.body)

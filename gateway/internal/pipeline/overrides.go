@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -93,7 +94,7 @@ func (x *exchange) watchOverrides() {
 		now := x.session.p.Current()
 		r := v.review(now, v.route.Addrs[0], x.upload, func(policy.Obligation) bool { return true })
 		if r == nil {
-			r = v.refuseUncounted(now)
+			r = cmp.Or(v.refuseUncounted(now), v.refuseUnsearched(*x.verdict.request))
 		}
 		if r == nil {
 			return n, err
@@ -114,6 +115,19 @@ func (v *verdict) refuseUncounted(s *snapshot.Snapshot) *refusal.Refusal {
 			return &refusal.Refusal{
 				Code: refusal.InspectionRequired, Rule: quota.Rule,
 				Message: fmt.Sprintf("the request to %s was stopped, because its _method field came too late to count it against the limit of %s", v.dest, quota.Rule),
+			}
+		}
+	}
+	return nil
+}
+
+// refuseUnsearched refuses a request to which more places of a `reach` apply than when it was checked.
+func (v *verdict) refuseUnsearched(checked policy.Request) *refusal.Refusal {
+	for _, obligation := range v.Obligations {
+		if limit, isReach := obligation.(*policy.ReachLimit); isReach && len(limit.For(*v.request)) > len(limit.For(checked)) {
+			return &refusal.Refusal{
+				Code: refusal.InspectionRequired, Rule: v.Rule,
+				Message: fmt.Sprintf("the request to %s was stopped, because its _method field came too late to check this: %s", v.dest, limit),
 			}
 		}
 	}

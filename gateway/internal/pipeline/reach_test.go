@@ -416,3 +416,15 @@ func TestAReloadJudgesEachURLThatASocketHasNamed(t *testing.T) {
 		})
 	}
 }
+
+func TestAnOverridingMethodBringsItsOwnPlaces(t *testing.T) {
+	p := newProvider(t, bound+"egress: {default: deny, rules: [{allow: [api.test], reach: {places: [{as: url, at: [hook], methods: [PUT]}]}}]}")
+	p.wantEach(`
+		{"hook":"https://denied.test/"}
+		{"hook":"https://denied.test/","_method":"PUT"} -> denied.test`)
+	late := `{"hook":"https://denied.test/","a":"` + strings.Repeat("a", maxDocument) + `","_method":"PUT"}`
+	p.wantRefusal(p.do(p.http, request(http.MethodPost, "https://api.test/", late, "Content-Type: application/json")), 403, refusal.RequestNotAllowed, "_method")
+	if arrived := p.arrived.Load(); arrived != 1 {
+		t.Errorf("%d requests arrived", arrived)
+	}
+}

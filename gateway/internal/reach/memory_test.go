@@ -14,11 +14,12 @@ import (
 
 // measuringJudge allows all, and measures the heap when it is first asked about last.test.
 type measuringJudge struct {
+	policy     policy.Policy
 	memory     *budget.Budget
 	heap, paid int64
 }
 
-func (*measuringJudge) Policy() *policy.Policy { return &policy.Policy{} }
+func (j *measuringJudge) Policy() *policy.Policy { return &j.policy }
 
 func (j *measuringJudge) Remote(remote policy.Remote) *refusal.Refusal {
 	if remote.Target.Name == "last.test" && j.heap == 0 {

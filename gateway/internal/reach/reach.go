@@ -180,6 +180,7 @@ func (c *check) isLocal(remote policy.Remote) bool {
 }
 
 func (c *check) judgeRemote(f finding, remote policy.Remote) *refusal.Refusal {
+	before := c.judge.Policy()
 	var r *refusal.Refusal
 	if !f.AllowsNamed() {
 		r = c.judge.Remote(remote)
@@ -194,7 +195,11 @@ func (c *check) judgeRemote(f finding, remote policy.Remote) *refusal.Refusal {
 	case f.AllowsNamed():
 		return nil
 	}
-	return c.settle(c.kept.Charge(int64(c.notePassed(remote))))
+	r = c.settle(c.kept.Charge(int64(c.notePassed(remote))))
+	if r == nil && c.judge.Policy() != before { // that reload's Review may have come too early to see remote
+		return c.judgeRemote(f, remote)
+	}
+	return r
 }
 
 var listIndex = regexp.MustCompile(`\[\d+\]`)
