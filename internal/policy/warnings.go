@@ -17,7 +17,8 @@ import (
 type Finding struct {
 	// Key is where postern.yaml has it, such as "egress.rules[2]".
 	Key string
-	// Rule and Target are its indexes in egress.rules and in the rule's list. Rule is -1 for a secret or a plugin.
+	// Rule and Target are its indexes in egress.rules and in the rule's list. Rule is -1 for a secret or
+	// a plugin, and where taking that target out is no fix.
 	Rule, Target int
 	// Message follows the key, and gives the fix.
 	Message string
@@ -71,6 +72,9 @@ func (p *Policy) Findings() []Finding {
 			}
 			message, failsOpen := p.examine(entry{r, &r.targets[j]}, &all, &idle)
 			if message == "" {
+				if keyed := idle.explainKeyed(entry{r, &r.targets[j]}); keyed != "" {
+					findings = append(findings, Finding{Key: r.name, Rule: -1, Message: keyed, FailsOpen: true})
+				}
 				continue
 			}
 			finding := Finding{Key: r.name, Rule: i, Target: j, Message: message, FailsOpen: failsOpen}

@@ -71,6 +71,16 @@ func TestRulesThatFailOpenAreErrors(t *testing.T) {
 		`rules: [{allow: [a.test]}, {ask: [a.test], methods: [PUT]}]`:                 "move this rule above",
 		`rules: [{allow: [a.test]}, {allow: [a.test], mcp: {tools: [a]}}]`:            "move this rule above",
 
+		`default: deny, rules: [{allow: ["*.test"], methods: [GET]}]`:                      "egress.rules[0]: does not limit api.test to its methods or paths, since the secret KEY allows",
+		`rules: [{allow: ["*.test"], paths: [/a]}, {deny: [b.test]}]`:                      "to keep them, add `- allow: [\"api.test\"]`",
+		`default: deny, rules: [{allow: ["*.test"], methods: [GET]}, {deny: [api.test]}]`:  "",
+		`default: deny, rules: [{allow: ["*.test"], methods: [GET]}, {allow: [api.test]}]`: "",
+		`default: deny, rules: [{allow: ["*.npmjs.org"], methods: [GET]}]`:                 "",
+
+		`rules: [` + get + `, {deny: [a.test], methods: [POST, PUT, PATCH, DELETE], paths: [/a]}]`:           "egress.default allows",
+		`rules: [` + get + `, {deny: [a.test], methods: [POST, PUT, PATCH, DELETE]}]`:                        "",
+		`rules: [{allow: [a.test], methods: [GET, POST]}, {ask: ["*.test"], methods: [PUT, PATCH, DELETE]}]`: "",
+
 		`default: deny, rules: [` + get + `]`:                                                       "",
 		`default: ask, rules: [` + get + `]`:                                                        "",
 		`default: none, rules: [` + get + `]`:                                                       "",
