@@ -115,6 +115,25 @@ func TestGitHubCredentials(t *testing.T) {
 		anon GET github-cloud.githubusercontent.com/a | Authorization: token $GITHUB_TOKEN`)
 }
 
+func TestGitHubsLFSWorksBesideAnAWSKey(t *testing.T) {
+	const signed = ".s3.amazonaws.com/a | Authorization: AWS4-HMAC-SHA256 Signature=x"
+	wantCalls(t, "aws: true, github: true", "pass PUT github-cloud"+signed+"\nforeign_credential PUT theirs"+signed)
+	wantCalls(t, "aws: true, github: {lfs: false}", "foreign_credential PUT github-cloud"+signed)
+}
+
+func TestWhatNoOptionAllowsDoesNotSendYouToTheOptions(t *testing.T) {
+	const says = " | says No option allows this"
+	wantCalls(t, "github: {unrestricted: true}, gitlab: {unrestricted: true}, npm: {publish: true}, cargo: {token: true}, pypi: {token: true}, slack: true", `
+		request_not_allowed POST github.com/settings/keys`+says+`
+		request_not_allowed POST gitlab.com/users/sign_in`+says+`
+		request_not_allowed POST gitlab.com/acme/shop/-/hooks`+says+`
+		request_not_allowed POST registry.npmjs.org/-/npm/v1/tokens`+says+`
+		request_not_allowed DELETE registry.npmjs.org/shop`+says+`
+		request_not_allowed DELETE crates.io/api/v1/crates/shop/1.0.0/yank`+says+`
+		request_not_allowed POST upload.pypi.org/manage`+says+`
+		request_not_allowed POST slack.com/signin`+says)
+}
+
 func TestGitHubReadOnly(t *testing.T) {
 	for _, options := range []string{"read_only: true, push: [main], mutations: [addComment]", "token: false"} {
 		wantCalls(t, "github: {lfs: true, "+options+"}", githubReads+githubElsewhere+

@@ -5,9 +5,14 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"net/http"
+	"slices"
 	"strings"
 
+	"github.com/postern-sandbox/postern/internal/awshost"
 	"github.com/postern-sandbox/postern/internal/gatewayconf"
+	"github.com/postern-sandbox/postern/internal/pattern"
+	"github.com/postern-sandbox/postern/internal/plugin"
 	"github.com/postern-sandbox/postern/internal/textfile"
 )
 
@@ -28,6 +33,11 @@ func (c *Config) Gateway() (gatewayconf.Config, error) {
 	for name, secret := range c.Secrets {
 		sent := secret.ForGateway()
 		sent.Peers = peers[name]
+		if sent.AWS != nil {
+			aws := *sent.AWS
+			aws.AllowForeign = slices.Concat(aws.AllowForeign, c.pluginBuckets())
+			sent.AWS = &aws
+		}
 		secrets[name] = sent
 	}
 	return gatewayconf.Config{
@@ -38,6 +48,22 @@ func (c *Config) Gateway() (gatewayconf.Config, error) {
 		LinkBlock:  c.Network.LinkBlock,
 		Log:        c.Log,
 	}, nil
+}
+
+// pluginBuckets returns the S3 buckets to which a built-in plugin allows uploads, as github does for
+// LFS. The plugin's service signs those, so an AWS key that is added beside it must not refuse them.
+func (c *Config) pluginBuckets() (hosts []string) {
+	for _, rule := range c.Egress.Rules {
+		if !slices.Contains(rule.Methods, http.MethodPut) || !slices.Contains(plugin.BuiltIn(), rule.Plugin) {
+			continue
+		}
+		for _, text := range rule.Allow {
+			if target, err := pattern.ParseTarget(text); err == nil && awshost.Parse(target.Name).Serves("s3") {
+				hosts = append(hosts, target.Name)
+			}
+		}
+	}
+	return hosts
 }
 
 // ForGateway returns e without the source of the proxy's password.

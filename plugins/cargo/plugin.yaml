@@ -32,4 +32,6 @@ when:
     limits:
       - {allow: [crates.io], methods: [GET, HEAD]}
       - {allow: [crates.io], methods: [PUT], paths: [/api/v1/crates/new]}
-      - {deny: [crates.io], reason: "the token may publish, and may not yank or change owners and tokens"}
+      - deny: [crates.io]
+        reason: the token may publish, and may not yank or change owners and tokens
+        remedy: No option allows this. Ask the operator to do it outside the sandbox

@@ -98,7 +98,8 @@ limits:
   - {allow: [github.com, raw.githubusercontent.com], methods: [GET, HEAD]}
   - {allow: [github.com], methods: [POST], paths: ["/*/*/git-upload-pack", "/*/*/git-receive-pack", "/*/*/info/lfs/**"]}
   - deny: [github.com, raw.githubusercontent.com]
-    reason: the website can only be read; use git over HTTPS, or the API
+    reason: SSH is closed, and the website can only be read
+    remedy: No option allows this. Use git over HTTPS, or the API
 
 when:
   - if: [install]

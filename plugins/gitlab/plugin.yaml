@@ -84,11 +84,12 @@ limits:
   - &reads {allow: ["{{ host }}"], methods: [GET, HEAD]}
   - deny: ["{{ host }}"]
     paths: ["/**/-/**"]
-    reason: &website the website can only be read; use git over HTTPS, or the API
+    reason: &website SSH is closed, and the website can only be read
+    remedy: &use_git No option allows this. Use git over HTTPS, or the API
   - allow: ["{{ host }}"]
     methods: [POST, PUT]
     paths: ["/**/*.git/git-upload-pack", "/**/*.git/git-receive-pack", "/**/*.git/info/lfs/**", "/**/*.git/gitlab-lfs/**"]
-  - {deny: ["{{ host }}"], reason: *website}
+  - {deny: ["{{ host }}"], reason: *website, remedy: *use_git}
 
 when:
   - if: [install]

@@ -58,5 +58,6 @@ when:
       - deny: [registry.npmjs.org]
         paths: ["/-/**", "/**/-rev/**"]
         reason: &only_publishes the option publish allows new versions and tags, and no change to tokens, owners or access
+        remedy: &by_hand No option allows this. Ask the operator to do it outside the sandbox
       - {allow: [registry.npmjs.org], methods: [PUT]}
-      - {deny: [registry.npmjs.org, registry.yarnpkg.com], reason: *only_publishes}
+      - {deny: [registry.npmjs.org, registry.yarnpkg.com], reason: *only_publishes, remedy: *by_hand}

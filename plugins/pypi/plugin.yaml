@@ -35,4 +35,6 @@ when:
           POETRY_PYPI_TOKEN_PYPI: *placeholder
     limits:
       - {allow: [upload.pypi.org], methods: [POST], paths: [/legacy]}
-      - {deny: [upload.pypi.org], reason: the token is for uploads to /legacy/ alone}
+      - deny: [upload.pypi.org]
+        reason: the token is for uploads to /legacy/ alone
+        remedy: No option allows this. Upload to https://upload.pypi.org/legacy/

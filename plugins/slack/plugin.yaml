@@ -69,7 +69,9 @@ limits:
         - {as: text, at: *message, option: previews, allowed: "{{ previews }}"}
         # A canvas embeds the images and links of its Markdown.
         - {as: text, at: ["**.document_content.**"], option: previews, allowed: "{{ previews }}"}
-  - {deny: [slack.com, www.slack.com], reason: only the Web API under /api/ is open}
+  - deny: [slack.com, www.slack.com]
+    reason: only the Web API under /api/ is open
+    remedy: No option allows this. Use the Web API
 when:
   - if: [files]
     config:

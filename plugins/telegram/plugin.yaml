@@ -96,3 +96,4 @@ limits:
           hint: *hint
   - deny: [api.telegram.org]
     reason: the bot may only receive, and write to the listed chats
+    remedy: No option allows this. Ask the operator to do it outside the sandbox
