@@ -92,6 +92,12 @@ func TestAnthropicIsNoWayRound(t *testing.T) {
 		key POST /v1/tunnels/a/reveal_token`))
 }
 
+func TestOneCommandAllowsARefusedDomain(t *testing.T) {
+	const call = ` POST api.anthropic.com/v1/messages | json {"tools":[{"type":"web_search_20250305","allowed_domains":["far.test"]}]}`
+	wantCalls(t, "anthropic: true", "reach_not_allowed"+call+` | says postern allow far.test \"*.far.test\"`)
+	wantCallsUnder(t, "anthropic: true", `{default: deny, rules: [allow: [far.test, "*.far.test"]]}`, "pass"+call)
+}
+
 func TestOpenAIIsNoWayRound(t *testing.T) {
 	wantWaysRound(t, "openai", "api.openai.com", "search: true, hosted: true, stored: true, tools: [crawl]", withBait(`
 		ordinary POST /v1/responses {"input":[{"content":[{"type":"input_image","image_url":"data:image/png;base64,AAAA"},{"annotations":[{"url":"https://far.test/"}]}]}]}

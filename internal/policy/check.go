@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/postern-sandbox/postern/internal/gatewayconf"
 	"github.com/postern-sandbox/postern/internal/pattern"
 	"github.com/postern-sandbox/postern/internal/refusal"
 )
@@ -73,8 +75,20 @@ func (p *Policy) Check(method, target string) (Report, error) {
 		if push, ok := obligation.(PushLimit); ok && push.Repository() != nil {
 			return report.with(Refused(push.Repository())), nil
 		}
+		if reach, ok := obligation.(*ReachLimit); ok && report.Method != "" && !p.AllowsUnnamed() {
+			places := reach.For(Request{Destination: dest, Method: report.Method, Target: cmp.Or(path, "/")})
+			if at := slices.IndexFunc(places, (*Place).refusesAnyBody); at >= 0 {
+				return report.with(Refused(places[at].Unnamed(report.Method + " " + report.Path))), nil
+			}
+		}
 	}
 	return report.with(decision), nil
+}
+
+// refusesAnyBody reports whether the place is the request itself, whatever that holds.
+func (p *Place) refusesAnyBody() bool {
+	conditions := len(p.In) + len(p.At) + len(p.Is) + len(p.IsNot) + len(p.If) + len(p.Unless) + len(p.UnlessAny)
+	return p.As == gatewayconf.AsUnnamed && !p.Allowed && conditions == 0
 }
 
 // splitTarget keeps the path as it was spelled, which url.Parse would not.

@@ -102,6 +102,9 @@ func (p *Place) Named(remote Remote, where string, cause *refusal.Refusal) *refu
 	if r.RetryAfter == 0 && r.Code != refusal.ApprovalDenied && r.Code != refusal.ApprovalTimeout && r.Code != refusal.Unanswered {
 		r.Code = refusal.ReachNotAllowed
 	}
+	if p.As == gatewayconf.AsDomain && remote.Target.Name != "" && r.Remediation == askToAllow(remote.Host()) {
+		r.Remediation += fmt.Sprintf(` "*.%s"`, remote.Host()) // which would be refused next
+	}
 	if p.Option != "" && p.As != gatewayconf.AsHost {
 		r.Remediation += "; or to " + p.setOption()
 	}
