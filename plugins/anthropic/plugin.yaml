@@ -35,7 +35,7 @@ limits:
   - {allow: [api.anthropic.com], paths: [/v1/files, /v1/skills, /v1/skills/*/versions]}
   - allow: [api.anthropic.com]
     reach:
-      skip: ["**.content.input", "**.input_schema", "**.input_examples", "**.schema", "**.metadata", "**.tools.configs"]
+      skip: ["**.content.input", "**.input_schema", "**.input_examples", "**.schema", "**.metadata"]
       places:
         - {as: url, at: ["**.source.url", "**.resources.url"]}
         - {as: url, at: [url], paths: [/v1/sessions/*/resources/**]}

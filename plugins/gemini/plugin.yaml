@@ -93,6 +93,7 @@ limits:
             - messages.**.image_url.url
             - input.uri
             - input.content.uri
+            - input.summary.uri
             - interaction.input.uri
             - interaction.input.content.uri
             - "**.sources.source"

@@ -270,6 +270,7 @@ func TestUnderDefaultAllowOnlyADenyRefuses(t *testing.T) {
 func TestALargeRequestIsJudgedAsItPasses(t *testing.T) {
 	p := newProvider(t, reaching("deny"))
 	image := `{"a":{"image_url":"data:image\/png;base64,` + strings.Repeat(`AAAAAAA\/`, maxDocument/8) + `"},`
+	defer p.exhaust().Release() // it needs no shared memory
 	for _, version := range []string{h1, h2} {
 		p.http = p.client(transparent, version)
 		p.want("/", image+`"image_url":"https://other.test/"}`, nil)
@@ -334,9 +335,11 @@ func TestAWebSocketsMessagesAreJudged(t *testing.T) {
 		var answer struct{ Error refusal.Refusal }
 		_ = json.Unmarshal([]byte(exchange(t, conn, start, `url":"https://den`, `ied.test/"}`)), &answer)
 		if answer.Error.Code != refusal.ReachNotAllowed || !strings.Contains(answer.Error.Message, "postern allow denied.test") {
-			t.Errorf("got %+v", answer)
+			t.Fatalf("got %+v", answer)
 		}
-		if _, _, err := conn.Read(t.Context()); websocket.CloseStatus(err) != websocket.StatusPolicyViolation || !strings.Contains(err.Error(), "denied.test") {
+		ctx, cancel := context.WithTimeout(t.Context(), patient)
+		defer cancel()
+		if _, _, err := conn.Read(ctx); websocket.CloseStatus(err) != websocket.StatusPolicyViolation || !strings.Contains(err.Error(), "denied.test") {
 			t.Errorf("it ended with %v", err)
 		}
 		if got := p.arrived.Load() - before; got != 2 {

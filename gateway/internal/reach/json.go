@@ -141,7 +141,7 @@ func (j *jsonReader) endWord() error {
 func (j *jsonReader) readString(data []byte) (int, error) {
 	end := j.closingQuote(data)
 	j.keep(data[:end])
-	if cap(j.kept) > maxValue {
+	if len(j.kept) > maxValue {
 		if err := j.walker.hold(cap(j.kept)); err != nil {
 			return end, err
 		}
