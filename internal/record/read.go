@@ -13,6 +13,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strconv"
 	"time"
 )
 
@@ -64,8 +65,10 @@ func isObject(line []byte) bool {
 
 // appendStamped appends line, a JSON object, with its position as a last field.
 func appendStamped(dst, line []byte, segment int, offset int64) []byte {
-	dst = append(dst, line[:len(line)-2]...)
-	return fmt.Appendf(dst, `,"position":"`+positionFormat+"\"}\n", segment, offset, crc32.ChecksumIEEE(line))
+	dst = append(append(dst, line[:len(line)-2]...), `,"position":"`...)
+	dst = append(strconv.AppendInt(dst, int64(segment), 10), '-')
+	dst = append(strconv.AppendInt(dst, offset, 10), '-')
+	return append(strconv.AppendUint(dst, uint64(crc32.ChecksumIEEE(line)), 16), "\"}\n"...)
 }
 
 // resumeAt returns the place after the line at position, or the start of the record if

@@ -6,6 +6,8 @@
 package record
 
 import (
+	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -106,24 +108,28 @@ func (w *Writer) write(lines []byte) (err error) {
 	return nil
 }
 
-// keepUses copies a segment's uses of secrets, with their positions, to keptLines.
+// keepUses copies a segment's uses of secrets, with their positions, to keptLines. All traffic
+// waits meanwhile, so it leaves the check for damaged lines to the reader.
 func (w *Writer) keepUses(number int) error {
-	var kept []byte
-	err := eachLine(allLines.path(w.Dir, number), 0, func(line []byte, offset int64) error {
-		if isKept(line) && isObject(line) {
-			kept = appendStamped(kept, line, number, offset)
+	var file *os.File
+	var kept *bufio.Writer
+	err := eachLine(allLines.path(w.Dir, number), 0, func(line []byte, offset int64) (err error) {
+		if !isKept(line) || !bytes.HasSuffix(line, []byte("}\n")) {
+			return nil
 		}
-		return nil
+		if file == nil { // not before, since opening may delete the oldest uses
+			if file, _, err = openLast(w.Dir, keptLines, func(int) error { return nil }); err != nil {
+				return err
+			}
+			kept = bufio.NewWriterSize(file, 256<<10)
+		}
+		_, err = kept.Write(appendStamped(kept.AvailableBuffer(), line, number, offset))
+		return err
 	})
-	if err != nil || len(kept) == 0 {
+	if file == nil {
 		return err
 	}
-	file, _, err := openLast(w.Dir, keptLines, func(int) error { return nil })
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(kept)
-	return errors.Join(err, file.Close())
+	return errors.Join(err, kept.Flush(), file.Close())
 }
 
 // openLast opens the last segment of a series for appending, or starts the next if that

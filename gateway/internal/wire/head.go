@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/textproto"
 	"strconv"
 	"strings"
 
@@ -116,7 +117,7 @@ func parseFields(lines string) (Header, error) {
 			return nil, MalformedError("a header line is not `Name: value`")
 		default:
 			unfold()
-			header = append(header, Field{name, strings.Trim(value, " \t")})
+			header = append(header, Field{name, textproto.TrimString(value)})
 		}
 	}
 	return header, nil
