@@ -34,7 +34,7 @@ var ErrFixedBytes = errors.New("it echoes a secret inside a compressed download,
 func (g *Guard) compressed(ctx context.Context, applied []coding, req *wire.Request, resp *wire.Response) (Send, error) {
 	ranged := resp.Status == http.StatusPartialContent
 	if ranged && !strings.HasPrefix(resp.Header.Get("Content-Range"), "bytes 0-") {
-		return g.plain(resp.Body), nil // nobody can decompress from the middle
+		return g.plain(resp.Body, resp.Length), nil // nobody can decompress from the middle
 	}
 	resp.Arrived = false
 	stream := mediaType(resp) == "text/event-stream"
@@ -54,7 +54,7 @@ func (g *Guard) compressed(ctx context.Context, applied []coding, req *wire.Requ
 		case found:
 			fixed = false
 		case err == nil, ranged && errors.Is(err, io.ErrUnexpectedEOF):
-			return g.plain(body), nil
+			return g.plain(body, resp.Length), nil
 		case !errors.Is(err, errTooLong):
 			return nil, fmt.Errorf("it cannot be decompressed: %w", err)
 		}

@@ -47,11 +47,11 @@ func (g *Guard) Body(ctx context.Context, req *wire.Request, resp *wire.Response
 	case isGRPC(mediaType(resp)):
 		return g.grpc(ctx, resp), nil
 	}
-	return g.plain(resp.Body), nil
+	return g.plain(resp.Body, resp.Length), nil
 }
 
-func (g *Guard) plain(body io.Reader) Send {
-	return func(dst io.Writer) error { return g.Masker.CopyAhead(dst, body) }
+func (g *Guard) plain(body io.Reader, length int64) Send {
+	return func(dst io.Writer) error { return g.Masker.CopyBody(dst, body, length) }
 }
 
 func mediaType(resp *wire.Response) string {

@@ -125,6 +125,8 @@ func isSettled(hits []hit, start int) (settled bool) {
 type Writer struct {
 	masker *Masker
 	dst    io.Writer
+	// left is how much of the stream is still to come. It is negative if that is unknown.
+	left int64
 
 	mu      sync.Mutex // guards all below, and dst, against the timer
 	tail    []byte     // as it came, from the earliest match still open
@@ -135,7 +137,9 @@ type Writer struct {
 }
 
 // Writer returns a Writer to dst. Call Flush or Discard when the stream ends.
-func (m *Masker) Writer(dst io.Writer) *Writer { return &Writer{masker: m, dst: dst} }
+func (m *Masker) Writer(dst io.Writer) *Writer {
+	return &Writer{masker: m, dst: dst, left: wire.Unknown}
+}
 
 // Write masks p in place: unlike most writers, it changes p.
 func (w *Writer) Write(p []byte) (int, error) {
@@ -146,7 +150,11 @@ func (w *Writer) Write(p []byte) (int, error) {
 		window = slices.Concat(w.tail, p)
 	}
 	hits := w.masker.set.scan(window)
-	suspect := w.masker.suspectEnd(window, hits)
+	suspect := len(window)
+	w.left -= int64(len(p))
+	if w.left != 0 {
+		suspect = w.masker.suspectEnd(window, hits)
+	}
 	keep, hold := suspect, max(suspect, sent)
 	for _, h := range hits {
 		if h.open {
@@ -203,16 +211,19 @@ func (w *Writer) Discard() {
 }
 
 // Copy masks all of src into dst.
-func (m *Masker) Copy(dst io.Writer, src io.Reader) error { return m.copyWith(wire.Pump, dst, src) }
-
-// CopyAhead is Copy by wire.PumpAhead.
-func (m *Masker) CopyAhead(dst io.Writer, src io.Reader) error {
-	return m.copyWith(wire.PumpAhead, dst, src)
+func (m *Masker) Copy(dst io.Writer, src io.Reader) error {
+	w := m.Writer(dst)
+	return w.end(wire.Pump(w, src))
 }
 
-func (m *Masker) copyWith(pump func(io.Writer, io.Reader) error, dst io.Writer, src io.Reader) error {
-	w := m.Writer(dst)
-	if err := pump(w, src); err != nil {
+// CopyBody is Copy for a response's body, by wire.PumpAhead. If its length is known, its end is not held back.
+func (m *Masker) CopyBody(dst io.Writer, body io.Reader, length int64) error {
+	w := &Writer{masker: m, dst: dst, left: length}
+	return w.end(wire.PumpAhead(w, body))
+}
+
+func (w *Writer) end(err error) error {
+	if err != nil {
 		w.Discard()
 		return err
 	}

@@ -4,6 +4,7 @@ package metrics
 
 import (
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -17,11 +18,14 @@ type Metrics struct {
 	registry                            *prometheus.Registry
 	decisions, bytes, secrets, renewals *prometheus.CounterVec
 	durations                           *prometheus.HistogramVec
+
+	mu     sync.Mutex
+	series map[labels]*series
 }
 
 // New returns metrics with no counts.
 func New() *Metrics {
-	m := &Metrics{registry: prometheus.NewRegistry()}
+	m := &Metrics{registry: prometheus.NewRegistry(), series: map[labels]*series{}}
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
 		c := prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: "postern", Name: name, Help: help}, labels)
 		m.registry.MustRegister(c)
@@ -45,13 +49,36 @@ func (m *Metrics) Gauge(name, help string, read func() int) {
 
 // Count takes an event that has ended.
 func (m *Metrics) Count(e *record.Event) {
-	m.decisions.WithLabelValues(e.Peer, e.Kind, e.Decision, string(e.Code)).Inc()
-	m.bytes.WithLabelValues(e.Peer, "up").Add(float64(e.BytesUp))
-	m.bytes.WithLabelValues(e.Peer, "down").Add(float64(e.BytesDown))
-	m.durations.WithLabelValues(e.Kind).Observe(time.Since(e.Start).Seconds())
+	s := m.seriesOf(labels{e.Peer, e.Kind, e.Decision, string(e.Code)})
+	s.decisions.Inc()
+	s.up.Add(float64(e.BytesUp))
+	s.down.Add(float64(e.BytesDown))
+	s.durations.Observe(time.Since(e.Start).Seconds())
 	for _, name := range e.Secrets {
 		m.secrets.WithLabelValues(name).Inc()
 	}
+}
+
+type labels struct{ peer, kind, decision, code string }
+
+// series is all that events with the same labels add to.
+type series struct {
+	decisions, up, down prometheus.Counter
+	durations           prometheus.Observer
+}
+
+func (m *Metrics) seriesOf(l labels) *series {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.series[l]
+	if s == nil {
+		s = &series{
+			m.decisions.WithLabelValues(l.peer, l.kind, l.decision, l.code),
+			m.bytes.WithLabelValues(l.peer, "up"), m.bytes.WithLabelValues(l.peer, "down"), m.durations.WithLabelValues(l.kind),
+		}
+		m.series[l] = s
+	}
+	return s
 }
 
 // Renewed takes the end of a token's renewal.

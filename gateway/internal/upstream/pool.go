@@ -89,6 +89,9 @@ func (p *pool) sweep() {
 		for len(p.idle[key]) > 0 && time.Since(p.idle[key][0].since) >= idleTimeout {
 			p.remove(key, 0).Close()
 		}
+		if len(p.idle[key]) == 0 {
+			delete(p.idle, key)
+		}
 	}
 	p.sweeping = p.count > 0
 	if p.sweeping {
@@ -100,9 +103,6 @@ func (p *pool) remove(key origin, at int) *wire.Conn1 {
 	idle := p.idle[key][at]
 	p.count--
 	p.idle[key] = slices.Delete(p.idle[key], at, at+1)
-	if len(p.idle[key]) == 0 {
-		delete(p.idle, key)
-	}
 	return idle.conn
 }
 

@@ -43,11 +43,13 @@ type Conn1 struct {
 	conn net.Conn
 	r    *bufio.Reader
 	w    *bufio.Writer
+	// uploaded gets the outcome of sending each request.
+	uploaded chan error
 }
 
 // NewConn1 takes over conn.
 func NewConn1(conn net.Conn) *Conn1 {
-	return &Conn1{conn: conn, r: bufio.NewReader(inBatches(conn)), w: bufio.NewWriter(inBatches(conn))}
+	return &Conn1{conn: conn, r: bufio.NewReader(inBatches(conn)), w: bufio.NewWriter(inBatches(conn)), uploaded: make(chan error, 1)}
 }
 
 // Close closes the connection without waiting on the server.
@@ -64,7 +66,7 @@ func (c *Conn1) Quiet() bool {
 func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Response), reuse func()) (*Response, error) {
 	stop := context.AfterFunc(ctx, c.Close)
 	gatherWrites()
-	uploaded := c.send(req)
+	c.send(req)
 	resp, last, err := c.receive(ctx, req, interim)
 	if err != nil {
 		stop()
@@ -81,7 +83,7 @@ func (c *Conn1) RoundTrip(ctx context.Context, req *Request, interim func(*Respo
 		})
 	}
 	resp.Close = func() {
-		if stop() && !last && ended.Load() && req.Version >= 11 && completes(uploaded) {
+		if stop() && !last && ended.Load() && req.Version >= 11 && completes(c.uploaded) {
 			reuse()
 		} else {
 			c.Close()
@@ -102,7 +104,7 @@ func completes(uploaded <-chan error) bool {
 	}
 }
 
-func (c *Conn1) send(req *Request) <-chan error {
+func (c *Conn1) send(req *Request) {
 	content := req.Content
 	content.Header = slices.Clone(req.Header)
 	if content.Header.Has("Host") {
@@ -121,18 +123,16 @@ func (c *Conn1) send(req *Request) <-chan error {
 	for _, part := range []string{req.Method, " ", req.Target, version} {
 		_, _ = c.w.WriteString(part)
 	}
-	uploaded := make(chan error, 1)
 	if req.Body == nil {
 		if req.Version == 20 && slices.Contains([]string{http.MethodPost, http.MethodPut, http.MethodPatch}, req.Method) {
 			content.Header.Set("Content-Length", "0") // HTTP/1 servers ask for it
 		}
 		writeFields(c.w, content.Header, extra)
-		uploaded <- c.w.Flush()
-		return uploaded
+		c.uploaded <- c.w.Flush()
+		return
 	}
 	body := startBody(c.w, &content, true, extra)
-	go func() { uploaded <- c.upload(&body, &content) }()
-	return uploaded
+	go func(content Content) { c.uploaded <- c.upload(&body, &content) }(content)
 }
 
 // upload leaves the connection open when a write fails, since the server may have

@@ -63,7 +63,15 @@ func (h Header) Values(name string) []string {
 }
 
 // Get returns the values of the fields with this name as one list, or "".
-func (h Header) Get(name string) string { return strings.Join(h.Values(name), ", ") }
+func (h Header) Get(name string) string {
+	values := make([]string, 0, 1) // which stays off the heap
+	for _, field := range h {
+		if field.Is(name) {
+			values = append(values, field.Value)
+		}
+	}
+	return strings.Join(values, ", ")
+}
 
 // Has reports whether a field has this name.
 func (h Header) Has(name string) bool {

@@ -46,8 +46,9 @@ func (s *Server) ServeHTTP1(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { Abort(conn) })()
 	defer func() { _ = conn.Close() }()
 	r, w := bufio.NewReader(inBatches(conn)), bufio.NewWriter(inBatches(conn))
+	next := make(chan error, 1)
 	for {
-		x := &exchange1{conn: conn, r: r, w: w, next: make(chan error, 1)}
+		x := &exchange1{conn: conn, r: r, w: w, next: next}
 		if !s.serveOne(ctx, x) {
 			return
 		}
