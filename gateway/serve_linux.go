@@ -129,6 +129,7 @@ func (s *server) serveLink(l contract.Link) error {
 	if err != nil {
 		return err
 	}
+	link.StopPacing(transparent)
 	dnsTCP, err := listenTCP(l.GatewayAddr(), link.DNSPort)
 	if err != nil {
 		return err

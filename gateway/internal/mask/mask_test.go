@@ -16,6 +16,8 @@ import (
 	"testing/iotest"
 	"testing/synctest"
 	"time"
+
+	"github.com/postern-sandbox/postern/gateway/internal/wire"
 )
 
 func randomFrom(random *rand.Rand, alphabet string, length int) string {
@@ -235,5 +237,22 @@ func TestSecretsTakeMemoryInProportion(t *testing.T) {
 	}
 	if got := registry.Redact("<" + oldest + ">"); got != "<"+Redacted+">" {
 		t.Errorf("a retired value came out as %.40s", got)
+	}
+}
+
+func TestTheEndOfASizedBodyLeavesAtOnceAndIsStillMasked(t *testing.T) {
+	const secret = "sk-0123456789abcdef"
+	for _, tc := range []struct{ first, last, want string }{
+		{"a ", "b sk-01234", "a |b sk-01234|"},
+		{"a sk-01234", "56789abcdef", "a |" + strings.Repeat("*", len(secret)) + "|"},
+	} {
+		var got strings.Builder
+		err := NewSet([]Secret{{"KEY", secret}}).Masker([]string{"KEY"}).CopyBody(wire.WriteFunc(func(p []byte) error {
+			got.WriteString(string(p) + "|")
+			return nil
+		}), io.MultiReader(strings.NewReader(tc.first), strings.NewReader(tc.last)), int64(len(tc.first+tc.last)))
+		if got.String() != tc.want || err != nil {
+			t.Errorf("got %q, %v; want %q", got.String(), err, tc.want)
+		}
 	}
 }

@@ -34,7 +34,9 @@ func FuzzRequest(f *testing.F) {
 		}
 		var sent bytes.Buffer
 		req.Target = "/" // a server may refuse an odd one
-		if err := <-(&Conn1{w: bufio.NewWriter(&sent)}).send(req); err != nil {
+		conn := &Conn1{w: bufio.NewWriter(&sent), uploaded: make(chan error, 1)}
+		conn.send(req)
+		if err := <-conn.uploaded; err != nil {
 			t.Fatal(err)
 		}
 		text, in := sent.String(), bufio.NewReader(&sent)

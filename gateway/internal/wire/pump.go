@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	smallBuffer, largeBuffer, hugeBuffer = 4 << 10, 32 << 10, 256 << 10
+	smallBuffer, largeBuffer, hugeBuffer = 4 << 10, 32 << 10, 512 << 10
 	// maxHuge bounds the streams that have huge buffers, which count as the gateway's base memory.
 	maxHuge = 16
 	// hugeAfter is how much a stream must have carried in large reads to be given one.
