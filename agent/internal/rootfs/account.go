@@ -80,9 +80,10 @@ func (t table) text() []byte {
 }
 
 // gitconfig marks the workspace as safe because its owner may look foreign
-// through Docker Desktop's file sharing.
+// through Docker Desktop's file sharing. It chooses HTTP/1.1 because over HTTP/2, with
+// Debian 12's git and curl, a push of over 1 MiB now and then hangs at its end.
 func gitconfig(original []byte, a Account) []byte {
-	text := fmt.Appendf(nil, "%s\n[safe]\n\tdirectory = %s\n\tdirectory = %[2]s/*\n[user]\n", original, contract.Workspace)
+	text := fmt.Appendf(nil, "[http]\n\tversion = HTTP/1.1\n%s\n[safe]\n\tdirectory = %s\n\tdirectory = %[2]s/*\n[user]\n", original, contract.Workspace)
 	if a.GitName != "" {
 		text = fmt.Appendf(text, "\tname = %s\n", gitQuote(a.GitName))
 	}

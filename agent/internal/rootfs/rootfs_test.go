@@ -158,7 +158,8 @@ func TestGitReadsIdentityAndSettingsAsText(t *testing.T) {
 	must(t, err)
 	got, err := exec.Command("git", "config", "--list", "--file", filepath.Join(root, "etc/gitconfig")).Output()
 	must(t, err)
-	const want = `init.defaultbranch=trunk
+	const want = `http.version=HTTP/1.1
+init.defaultbranch=trunk
 safe.directory=/workspace
 safe.directory=/workspace/*
 user.name=Zoë "Z" [core] pager = x # \
