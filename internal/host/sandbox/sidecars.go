@@ -83,7 +83,7 @@ rm $marker`
 
 // moveAnonymousVolumes copies those of a stopped sidecar, and then removes its container.
 func (s *Sandbox) moveAnonymousVolumes(ctx context.Context, c engine.Container) error {
-	allCopied := true
+	var copied []string
 	for _, old := range anonymousVolumes(c) {
 		name, target := plan.ImageVolume(c.Service(), old.Destination), termtext.Escape(old.Destination)
 		s.say("Moving the %s's %s to a volume that outlasts its container", c.Service(), target)
@@ -99,12 +99,22 @@ func (s *Sandbox) moveAnonymousVolumes(ctx context.Context, c engine.Container) 
 		if err != nil {
 			return errors.New(termtext.EscapeLines(err.Error())) // it may name the sidecar's files
 		}
-		if output != "" {
-			allCopied = false
+		if output == "" {
+			copied = append(copied, old.Name)
+		} else {
 			s.say("Warning: %s has data already, so the %s uses that. What this container had in %s stays in the volume %s",
 				s.VolumeName(name), c.Service(), target, old.Name)
 		}
 	}
-	_, err := s.docker.API.ContainerRemove(ctx, c.ID, client.ContainerRemoveOptions{Force: true, RemoveVolumes: allCopied})
-	return unlessGone(err)
+	_, err := s.docker.API.ContainerRemove(ctx, c.ID, client.ContainerRemoveOptions{Force: true})
+	if err := unlessGone(err); err != nil {
+		return err
+	}
+	// One by one, since the helper that copied a volume may hold it for a moment longer.
+	for _, name := range copied {
+		if err := s.removeVolume(ctx, name); err != nil {
+			s.say("Warning: the volume %s was copied, and could not be removed: %v", name, err)
+		}
+	}
+	return nil
 }
