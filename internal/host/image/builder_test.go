@@ -141,7 +141,7 @@ func TestBaseWithoutShellOrRoot(t *testing.T) {
 	// The Dockerfile is swapped after it has been accepted.
 	accepted, err := os.ReadFile(filepath.Join(spec.Build, "Dockerfile"))
 	f.Accepted = func(string) ([]byte, bool) { return accepted, true }
-	for name, text := range map[string]string{"app": "second version", "Dockerfile": "swapped"} {
+	for name, text := range map[string]string{"app": "second version, which no earlier run has cached: " + f.name, "Dockerfile": "swapped"} {
 		if err := errors.Join(err, writeFile(filepath.Join(spec.Build, name), []byte(text), 0o755)); err != nil {
 			t.Fatal(err)
 		}
